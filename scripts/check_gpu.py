@@ -18,7 +18,7 @@ from torch_hiso.engine.loop import run
 from torch_hiso.network.network import Network
 from torch_hiso.network.topologies import make_graph
 from torch_hiso.problems.classification import Classification
-from torch_hiso.problems.forms import FORMS
+from torch_hiso.problems.curvature.forms import FORMS
 from torch_hiso.solvers import SOLVERS, make_solver
 
 _AGENTS, _STEPS, _AGREEMENT = 6, 8, 1e-6

@@ -64,11 +64,12 @@ def main(arguments: list[str]) -> None:
     whole_number("--max-steps", options.max_steps, 1)
 
     # PyTorch takes seconds to import, which --help should not wait for.
+    from comparing.entries import compare, make_course, parse_solvers
+    from comparing.outputs import summary_table, write_report
+    from comparing.overrides import train_settings
+
     from torch_hiso.engine.job import build_job
     from torch_hiso.solvers import SOLVERS
-    from torch_hiso.studies.comparison import compare, make_course, parse_solvers
-    from torch_hiso.studies.comparison_report import summary_table, write_report
-    from torch_hiso.studies.overrides import train_settings
 
     solvers = parse_solvers(options.solvers or list(SOLVERS))
     settings = train_settings(options.overrides)

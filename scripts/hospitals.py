@@ -15,10 +15,10 @@ from hydra import compose, initialize_config_dir
 
 from torch_hiso.engine.job import build_job
 from torch_hiso.engine.loop import run
-from torch_hiso.runs.scores import final_scores
+from torch_hiso.results.job_scores import final_scores
+from torch_hiso.settings.admission import admit
 from torch_hiso.settings.command_line import CONFIG_DIR
 from torch_hiso.settings.commands import TrainSettings
-from torch_hiso.settings.door import admit
 
 HOSPITALS = ("cleveland", "hungarian", "switzerland", "va")
 SCORES = ["auc", "log_loss", "accuracy"]

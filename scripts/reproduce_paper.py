@@ -44,8 +44,8 @@ def main(arguments: list[str]) -> None:
     folder.mkdir(parents=True, exist_ok=True)
 
     # PyTorch takes seconds to import, which --help should not wait for.
-    from torch_hiso.studies import figure2, figure3
-    from torch_hiso.studies.claims import COMPARABLE_WITHIN
+    from paper_figures import figure2, figure3
+    from paper_figures.claims import COMPARABLE_WITHIN
 
     def report(figure: int, measure: str, table: str) -> None:
         text = (

@@ -12,10 +12,10 @@ from scipy.special import expit
 
 from torch_hiso.data.load import load_dataset
 from torch_hiso.predict import predict
-from torch_hiso.runs.model_file import save_model
 from torch_hiso.settings.commands import PredictSettings
 from torch_hiso.settings.data import parse_options
 from torch_hiso.settings.keys import read
+from torch_hiso.storage.model_file import save_model
 
 
 def write(path, content):
@@ -61,7 +61,7 @@ def dense(features):
 
 
 def report(dataset):
-    return "\n".join(dataset.report)
+    return "\n".join(dataset.remarks)
 
 
 def patients(rows=60, seed=0):
@@ -105,7 +105,7 @@ def field_of(dataset, name):
 
 
 def warnings_of(dataset):
-    return [line for line in dataset.report if line.startswith("warning:")]
+    return [line for line in dataset.remarks if line.startswith("warning:")]
 
 
 def predicted(dataset, folder, path, keep=None, **keys):

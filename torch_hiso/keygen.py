@@ -7,8 +7,8 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from torch_hiso.network.remote.certificates import write_pair
+from torch_hiso.settings.admission import admit
 from torch_hiso.settings.command_line import CONFIG_DIR, one_message_on_failure, run_command
-from torch_hiso.settings.door import admit
 from torch_hiso.settings.site import KeygenSettings
 
 

@@ -7,35 +7,35 @@ import hydra
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
+from torch_hiso.settings.admission import admit
 from torch_hiso.settings.command_line import CONFIG_DIR, one_message_on_failure, run_command
 from torch_hiso.settings.commands import PredictSettings
-from torch_hiso.settings.door import admit
 from torch_hiso.support.errors import InputError
 
 
 def predict(settings: PredictSettings) -> list[str]:
     """Write the predictions that `settings` ask for, and return the lines to print."""
     # Imported here, so that --help is quick.
-    from torch_hiso.runs.model_file import load_model
-    from torch_hiso.runs.new_rows import read_rows
-    from torch_hiso.runs.predictions import describe_accuracy, write_predictions
-    from torch_hiso.runs.score_lines import describe_scores
-    from torch_hiso.support.report import Report, counted
+    from torch_hiso.prediction.new_rows import read_rows
+    from torch_hiso.prediction.predictions import describe_accuracy, write_predictions
+    from torch_hiso.prediction.score_lines import describe_scores
+    from torch_hiso.storage.model_file import load_model
+    from torch_hiso.support.remarks import Remarks, counted
 
     paths = (settings.files.model, settings.data.path, settings.files.output)
     model_path, source, output = (Path(str(path)).expanduser() for path in paths)
     _check_output(output, {"model": model_path, "data.path": source})
 
     model = load_model(model_path).at_site(settings.site)
-    report = Report()
+    remarks = Remarks()
     rows, kept = read_rows(
-        model.encoding, settings.data, report, settings.keep or (), settings.site
+        model.encoding, settings.data, remarks, settings.keep or (), settings.site
     )
     probabilities = model.probabilities(rows.features)
     write_predictions(output, model.encoding.labels, probabilities, kept)
     written = f"wrote {counted(len(probabilities), 'prediction')} to {output}"
     scores = describe_scores(model.logits(rows.features), rows.classes, model.encoding.labels)
-    return [*report.lines(), written, *describe_accuracy(probabilities, rows.classes), *scores]
+    return [*remarks.lines(), written, *describe_accuracy(probabilities, rows.classes), *scores]
 
 
 def _check_output(output: Path, inputs: dict[str, Path]) -> None:

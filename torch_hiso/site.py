@@ -8,8 +8,8 @@ import hydra
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
+from torch_hiso.settings.admission import admit
 from torch_hiso.settings.command_line import CONFIG_DIR, one_message_on_failure, run_command
-from torch_hiso.settings.door import admit
 from torch_hiso.settings.site import SiteSettings
 from torch_hiso.sites.membership import join_study
 from torch_hiso.support.start_up import loading_libraries

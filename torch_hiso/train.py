@@ -10,8 +10,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from torch_hiso.runs.folders import Launch
-from torch_hiso.runs.sweep import Journal, SweepJob, varied
+from torch_hiso.settings.admission import admit
 from torch_hiso.settings.command_line import (
     CONFIG_DIR,
     config_flags,
@@ -19,12 +18,13 @@ from torch_hiso.settings.command_line import (
     run_command,
 )
 from torch_hiso.settings.commands import TrainSettings, Waiting
-from torch_hiso.settings.door import admit
 from torch_hiso.settings.keys import read
+from torch_hiso.storage.folders import Launch
+from torch_hiso.storage.sweep import SweepJob, SweepLog, varied
 from torch_hiso.support.errors import HisoError, InputError
 from torch_hiso.support.start_up import loading_libraries
 
-_journal = Journal()
+_sweep_log = SweepLog()
 
 
 @hydra.main(version_base="1.3", config_path=CONFIG_DIR, config_name="train")
@@ -43,7 +43,7 @@ def main(config: DictConfig) -> float:
     try:
         return _train(config, context, job)
     except HisoError as error:
-        _journal.jobs.setdefault(job.number, (job, {"status": "failed"}))
+        _sweep_log.jobs.setdefault(job.number, (job, {"status": "failed"}))
         # Hydra runs the other jobs, and then raises the first failure alone.
         print(f"error: {error}", file=sys.stderr)
         raise HisoError(f"job {job.number} of the sweep failed: see above.") from None
@@ -66,13 +66,13 @@ def _train(config: DictConfig, context: HydraConf, job: SweepJob | None) -> floa
     # Imported here so that --help and a refusal do not wait for PyTorch.
     with loading_libraries():
         from torch_hiso.engine.loop import load_libraries
-        from torch_hiso.runs.training import Diverged, train
+        from torch_hiso.runs.run import Diverged, train
 
         load_libraries(message_passing=False)
 
     is_time_stamped = OmegaConf.is_interpolation(context.sweep if job else context.run, "dir")
     folder = Path(context.runtime.output_dir)
-    launch = Launch(folder, is_time_stamped, record, job, _journal, config_flags())
+    launch = Launch(folder, is_time_stamped, record, job, _sweep_log, config_flags())
     try:
         return settings.reporting.score(train(settings, launch))
     except Diverged as error:
@@ -84,13 +84,13 @@ def _train(config: DictConfig, context: HydraConf, job: SweepJob | None) -> floa
 
 
 def _main_with_table() -> None:
-    global _journal
-    _journal = Journal()
+    global _sweep_log
+    _sweep_log = SweepLog()
     try:
         main()
     finally:
-        if _journal.jobs and os.environ.get("RANK", "0") == "0":
-            print(_journal.table(), flush=True)
+        if _sweep_log.jobs and os.environ.get("RANK", "0") == "0":
+            print(_sweep_log.table(), flush=True)
 
 
 def command() -> None:

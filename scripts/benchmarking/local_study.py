@@ -20,7 +20,12 @@ _FORKS = multiprocessing.get_context("forkserver")
 _FORKS.set_forkserver_preload(
     [
         *("torch_hiso.site", "torch_hiso.sites.run", "torch_hiso.network.neighbours"),
-        *("torch_hiso.runs.board", "torch_hiso.runs.graph_picture", "torch._dynamo", "pandas"),
+        *(
+            "torch_hiso.display.board",
+            "torch_hiso.display.graph_picture",
+            "torch._dynamo",
+            "pandas",
+        ),
     ]
 )
 

@@ -8,7 +8,7 @@ from sklearn.datasets import load_svmlight_file
 from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import StandardScaler
 
-from torch_hiso.files.graphs import read_graph
+from torch_hiso.files.readers.graphs import read_graph
 
 LIBSVM = ["a9a", "w8a", "mushrooms", "news20.bz2", "heart_scale", "german.numer", "dna.scale"]
 

@@ -11,7 +11,7 @@ from oracles import blobs, bundled, careful_optimum, distance, libsvm, optimum, 
 from scipy import sparse
 
 from torch_hiso.engine.loop import run
-from torch_hiso.problems.forms import FORMS
+from torch_hiso.problems.curvature.forms import FORMS
 from torch_hiso.solvers import make_solver
 from torch_hiso.support.errors import InputError
 

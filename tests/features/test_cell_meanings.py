@@ -281,7 +281,7 @@ def test_bad_column_keys_are_refused(keys, message):
 def test_one_notice_for_each_kind_of_thing(tmp_path):
     frame = pd.concat([pd.DataFrame(columns=[f"e{n}" for n in range(70)]), patients()])
     path = write(tmp_path / "t", frame.to_csv(index=False))
-    (notice,) = [line for line in raw(path, target="outcome").report if "notice" in line[:7]]
+    (notice,) = [line for line in raw(path, target="outcome").remarks if "notice" in line[:7]]
     assert "'e0' is empty" in notice
     assert "'e8' and 61 more" in notice
     assert "The label is the last column, 'outcome'" in report(raw(path))
@@ -305,7 +305,7 @@ def test_a_spreadsheets_numbers_among_dates_are_dates(tmp_path, column):
     ],
 )
 def test_dates_that_may_be_misread_get_a_notice(column, cells, said):
-    notices = [line for line in raw(column(cells), target="y").report if "notice" in line]
+    notices = [line for line in raw(column(cells), target="y").remarks if "notice" in line]
     assert [said in line for line in notices] == [True] * bool(said)
 
 

@@ -78,7 +78,7 @@ def test_a_notice_that_quotes_cells_stays_with_its_process(sites):
     configs = [{"name": "sites", "paths": paths}] * 2
     (first, second), sent = load_in_processes(configs, [range(1), range(1, 2)])
     assert "Dr Who" in second.own_notices[0]
-    assert "Dr Who" not in sent + "".join(first.report)
+    assert "Dr Who" not in sent + "".join(first.remarks)
 
 
 def test_a_sites_own_names_marks_and_dialect(tmp_path):
@@ -171,7 +171,7 @@ def test_labels_that_do_not_overlap(sites, labels, keys, count):
 def test_labels_that_overlap_in_two_get_only_a_notice(sites):
     dataset = raw(sites(["flu", "cold", "covid"] * 9, ["rsv", "cold", "covid"] * 9, as_label=True))
     assert warnings_of(dataset) == []
-    assert any(line.startswith("notice: The label 'y' has") for line in dataset.report)
+    assert any(line.startswith("notice: The label 'y' has") for line in dataset.remarks)
 
 
 @pytest.mark.parametrize(

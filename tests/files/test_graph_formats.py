@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from data_helpers import write
 
-from torch_hiso.files.graphs import read_graph
+from torch_hiso.files.readers.graphs import read_graph
 from torch_hiso.support.errors import InputError
 
 

@@ -8,7 +8,9 @@ import pytest
 from data_helpers import dense, encoded_by_pandas, labels_of, patients, raw, write
 
 from torch_hiso.features import table_features
-from torch_hiso.files import column_builder, delimited, records
+from torch_hiso.files.cells import column_builder
+from torch_hiso.files.dialects import records
+from torch_hiso.files.readers import delimited
 from torch_hiso.support.errors import InputError
 
 NUMBERS = [
@@ -83,7 +85,7 @@ def outcome(path, keys):
         return str(error)
     parts = filter(None, (dataset.train, dataset.test))
     rows = [(dense(part.features).tobytes(), part.labels.tolist()) for part in parts]
-    return dataset.report, dataset.encoding.layout, rows
+    return dataset.remarks, dataset.encoding.layout, rows
 
 
 def test_random_files_read_alike_in_bulk_and_cell_by_cell(tmp_path, monkeypatch):

@@ -6,8 +6,8 @@ from scipy import sparse
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_hiso.engine.loop import run
-from torch_hiso.problems import sparse_product
-from torch_hiso.problems.forms import FORMS
+from torch_hiso.problems.curvature.forms import FORMS
+from torch_hiso.problems.rows import sparse_product
 from torch_hiso.solvers import make_solver
 
 

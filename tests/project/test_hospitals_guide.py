@@ -12,7 +12,7 @@ from hydra import initialize_config_dir
 from oracles import pooled_fit
 from sklearn.metrics import log_loss
 
-from torch_hiso.features.holdout import hold_out
+from torch_hiso.agreement.holdout import hold_out
 from torch_hiso.settings.command_line import CONFIG_DIR
 
 

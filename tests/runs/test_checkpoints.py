@@ -17,7 +17,7 @@ from commands import (
     wait_for,
 )
 
-from torch_hiso.problems.forms import FORMS
+from torch_hiso.problems.curvature.forms import FORMS
 from torch_hiso.solvers import SOLVERS
 from torch_hiso.support.errors import InputError
 

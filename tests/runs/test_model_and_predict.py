@@ -18,10 +18,10 @@ from sklearn.preprocessing import StandardScaler
 
 from torch_hiso.data.load import load_dataset
 from torch_hiso.predict import predict
-from torch_hiso.runs.model_file import load_model, save_model
 from torch_hiso.settings.commands import PredictSettings
 from torch_hiso.settings.data import parse_options
 from torch_hiso.settings.keys import read
+from torch_hiso.storage.model_file import load_model, save_model
 from torch_hiso.support.errors import InputError
 
 # Written by the first release, for rows of age, town and outcome. It must always open.

@@ -29,7 +29,7 @@ from sklearn.datasets import dump_svmlight_file
 from sklearn.preprocessing import StandardScaler
 
 from torch_hiso.data.splits import deal
-from torch_hiso.problems.forms import FORMS
+from torch_hiso.problems.curvature.forms import FORMS
 from torch_hiso.solvers import SOLVERS
 
 WORKERS = Path(__file__).parents[1] / "workers"

@@ -10,10 +10,10 @@ import statsmodels.api as sm
 from commands import SMALL, command_here, gap, train_here
 from fitted import clinic, design_of, fit_sites, site_files, table_of
 
+from torch_hiso.display.report.charts import Axis
+from torch_hiso.display.report.graph_view import graph_view
 from torch_hiso.network.topologies import make_graph
-from torch_hiso.runs.report.charts import Axis
-from torch_hiso.runs.report.graph_view import graph_view
-from torch_hiso.runs.training import Diverged, Run
+from torch_hiso.runs.run import Diverged, Run
 
 INFER = ("l2=0", "inference=true", "report=true")
 

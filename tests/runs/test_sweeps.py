@@ -13,8 +13,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.backend.event_processing.event_multiplexer import EventMultiplexer
 from tensorboard.plugins.hparams import metadata
 
-from torch_hiso.runs import graph_picture, progress
-from torch_hiso.runs.sweep import varied
+from torch_hiso.display import graph_picture, progress
+from torch_hiso.storage.sweep import varied
 
 EULER = ["solver=dhiso", "solver.form=euler", "max_steps=40"]
 

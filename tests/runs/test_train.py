@@ -21,8 +21,8 @@ from sklearn.datasets import dump_svmlight_file
 from sklearn.metrics import log_loss
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from torch_hiso.display.graph_picture import draw_graph
 from torch_hiso.network.topologies import TOPOLOGIES, make_graph
-from torch_hiso.runs.graph_picture import draw_graph
 from torch_hiso.support.errors import HisoError, InputError
 
 

@@ -11,10 +11,10 @@ from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
 from torch_hiso.data.splits import SPLITS
-from torch_hiso.problems.forms import FORMS
+from torch_hiso.problems.curvature.forms import FORMS
+from torch_hiso.settings.admission import admit
 from torch_hiso.settings.command_line import CONFIG_DIR
 from torch_hiso.settings.commands import PredictSettings, TrainSettings
-from torch_hiso.settings.door import admit
 from torch_hiso.settings.job import GraphSettings
 from torch_hiso.settings.keys import keys_of
 from torch_hiso.solvers import SOLVERS

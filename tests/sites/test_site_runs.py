@@ -23,7 +23,7 @@ from local_studies import (
 )
 from sklearn.metrics import accuracy_score
 
-from torch_hiso.runs.model_file import load_model
+from torch_hiso.storage.model_file import load_model
 
 ROOT = Path(__file__).parents[2]
 

@@ -10,7 +10,7 @@ from scipy import linalg, sparse
 
 from torch_hiso import HISOClassifier
 from torch_hiso.engine.loop import iterate, run
-from torch_hiso.problems.forms import FORMS
+from torch_hiso.problems.curvature.forms import FORMS
 from torch_hiso.solvers import make_solver
 from torch_hiso.solvers.adaptive import gains
 from torch_hiso.solvers.adaptive.krylov import mean_ratio

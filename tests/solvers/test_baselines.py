@@ -18,7 +18,7 @@ from torch_hiso.engine.loop import iterate, run
 from torch_hiso.network.topologies import make_graph
 from torch_hiso.settings.command_line import CONFIG_DIR
 from torch_hiso.solvers import SOLVERS, make_solver
-from torch_hiso.solvers.baselines.default_steps import (
+from torch_hiso.solvers.baselines.parts.default_steps import (
     lowest_mixing_eigenvalue,
     mixing_gap,
     smoothness,

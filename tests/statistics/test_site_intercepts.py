@@ -8,7 +8,7 @@ from scipy import optimize, sparse, special
 
 from torch_hiso import HISOClassifier
 from torch_hiso.predict import predict
-from torch_hiso.problems.forms import FORMS
+from torch_hiso.problems.curvature.forms import FORMS
 from torch_hiso.settings.commands import PredictSettings
 from torch_hiso.settings.keys import read
 from torch_hiso.support.errors import InputError

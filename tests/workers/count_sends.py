@@ -9,10 +9,10 @@ from pathlib import Path
 
 import torch.distributed as dist
 
-from torch_hiso.runs import training
+from torch_hiso.runs import run
 
 sent = Counter()
-real_batch, real_train = dist.batch_isend_irecv, training.train
+real_batch, real_train = dist.batch_isend_irecv, run.train
 
 
 def counting_batch(operations):
@@ -35,5 +35,5 @@ def refuse(*_):
 
 assert dist.distributed_c10d._unpickler is pickle.Unpickler
 dist.distributed_c10d._unpickler = refuse
-dist.batch_isend_irecv, training.train = counting_batch, counting_train
+dist.batch_isend_irecv, run.train = counting_batch, counting_train
 runpy.run_module("torch_hiso.train", run_name="__main__")

@@ -31,7 +31,7 @@ from torch_hiso.statistics.terms import Terms
 from torch_hiso.support.checks import flag, number, whole_number
 from torch_hiso.support.errors import HisoError, InputError
 from torch_hiso.support.hardware import choose_device, choose_dtype
-from torch_hiso.support.report import listed
+from torch_hiso.support.remarks import listed
 
 # scikit-learn's contract has weighted and repeated rows agree to seven digits in every
 # probability, which the trainer's own default does not reach.

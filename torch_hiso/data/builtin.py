@@ -2,19 +2,19 @@
 
 import numpy as np
 
+from torch_hiso.agreement.labels import agree_labels
+from torch_hiso.agreement.sharing import Meeting
 from torch_hiso.data.bundled import load_bundled
 from torch_hiso.data.dataset import Dataset, Rows
 from torch_hiso.data.synthetic import DEFAULT_SEPARATION, two_gaussians
-from torch_hiso.features.agree_labels import agree_labels
 from torch_hiso.features.encoding import Encoding, Field, Scaling, TableLayout
 from torch_hiso.features.moments import dense_moments
-from torch_hiso.features.sharing import Meeting
+from torch_hiso.files.cells.raw_labels import RawLabels
 from torch_hiso.files.limits import MAX_CELLS
-from torch_hiso.files.raw_labels import RawLabels
 from torch_hiso.settings.data import Gaussians, Options
 from torch_hiso.settings.data_keys import BUNDLED
 from torch_hiso.support.errors import InputError
-from torch_hiso.support.report import Report
+from torch_hiso.support.remarks import Remarks
 
 
 def load_builtin(options: Options, agents: int, seed: int) -> Dataset:
@@ -22,9 +22,9 @@ def load_builtin(options: Options, agents: int, seed: int) -> Dataset:
     points, targets, names = (
         load_bundled(options.name) if bundled else _gaussians(options.gaussians, agents, seed)
     )
-    report = Report([f"data: {options.name}"])
+    remarks = Remarks([f"data: {options.name}"])
     raw = RawLabels([str(target) for target in range(targets.max() + 1)], targets)
-    alone = Meeting(lambda sites: sites, [options.name], report)
+    alone = Meeting(lambda sites: sites, [options.name], remarks)
     labelling = agree_labels([raw], "label", options.classes, seed, alone)
     (rows,) = labelling.sites
     train = Rows(points[rows.train] if len(rows.test) else points, rows.classes[rows.train])
@@ -37,14 +37,14 @@ def load_builtin(options: Options, agents: int, seed: int) -> Dataset:
         scaling.apply(train.features)
         scaling.apply(test.features)
     means = scaling.shift if scaling else train.features.mean(axis=0)
-    report.facts.append(f"features: {len(names):,}, {'' if scaling else 'not '}standardised")
+    remarks.facts.append(f"features: {len(names):,}, {'' if scaling else 'not '}standardised")
 
     # Described as a table with the label last, so that predict takes the same rows from a file.
     fields = [Field(name, "number", fill) for name, fill in zip(names, means.tolist(), strict=True)]
     layout = TableLayout((*fields, Field("target", "label")), named=bundled)
     encoding = Encoding(labelling.code, layout, scaling)
     held_out = test if labelling.held_out else None
-    return Dataset(train, held_out, encoding, labelling.class_counts, report.lines())
+    return Dataset(train, held_out, encoding, labelling.class_counts, remarks.lines())
 
 
 def _gaussians(size: Gaussians, agents: int, seed: int) -> tuple[np.ndarray, np.ndarray, list[str]]:

@@ -24,6 +24,6 @@ class Dataset:
     test: Rows | None  # None if no process has test rows; it may be empty on this one
     encoding: Encoding
     class_counts: np.ndarray  # [K] int64: training rows over all sites
-    report: list[str]  # what was understood, then notices and warnings
+    remarks: list[str]  # what was understood, then notices and warnings
     own_notices: list[str] = field(default_factory=list)  # those that quote this process's sites
     filled_cells: int = 0  # training cells of all sites that took their column's mean

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
+from torch_hiso.agreement.sharing import share_through
 from torch_hiso.data.builtin import load_builtin
 from torch_hiso.data.dataset import Dataset
 from torch_hiso.data.sites import load_sites
-from torch_hiso.features.sharing import share_through
 from torch_hiso.settings.data import Options
 from torch_hiso.support.errors import InputError
 

@@ -7,24 +7,30 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from torch_hiso.agreement.columns import agree_columns
+from torch_hiso.agreement.complete_rows import agree_complete_rows
+from torch_hiso.agreement.fields import agree_fields
+from torch_hiso.agreement.labels import Labelling, agree_labels
+from torch_hiso.agreement.libsvm import agree_indices, agree_scales
+from torch_hiso.agreement.roles import SiteTable
+from torch_hiso.agreement.sharing import Meeting, Share, Summaries
+from torch_hiso.agreement.site_rules import SiteRules
 from torch_hiso.data.dataset import Dataset, Rows
-from torch_hiso.features.agree_columns import Finder, agree_columns
-from torch_hiso.features.agree_fields import agree_fields
-from torch_hiso.features.agree_labels import Labelling, agree_labels
-from torch_hiso.features.agree_libsvm import agree_indices, agree_scales
-from torch_hiso.features.agree_roles import SiteTable
-from torch_hiso.features.complete_rows import agree_complete_rows
+from torch_hiso.features.column_names import Finder
 from torch_hiso.features.edits import (
     libsvm_column,
     recode_labels,
     renamed,
 )
 from torch_hiso.features.encoding import Encoding, Features
+from torch_hiso.features.new_files import encode_indexed, encode_table, hint_from, locate_fields
 from torch_hiso.features.review import review_cells, review_training
-from torch_hiso.features.scoring import encode_indexed, encode_table, hint_from, locate_fields
-from torch_hiso.features.sharing import Meeting, Share, Summaries
-from torch_hiso.features.site_rules import SiteRules
 from torch_hiso.features.table_features import table_features
+from torch_hiso.files.cells.raw_labels import RawLabels
+from torch_hiso.files.cells.raw_table import RawTable
+from torch_hiso.files.cells.spelling import column_key
+from torch_hiso.files.cells.table import Table, read_cells
+from torch_hiso.files.dialects.slabs import release_slabs
 from torch_hiso.files.formats import (
     DataFile,
     describe_file,
@@ -32,16 +38,11 @@ from torch_hiso.files.formats import (
     refuse_unused_keys,
     refuse_unused_site_keys,
 )
-from torch_hiso.files.libsvm import IndexedFile
-from torch_hiso.files.raw_labels import RawLabels
-from torch_hiso.files.raw_table import RawTable
-from torch_hiso.files.slabs import release_slabs
+from torch_hiso.files.readers.libsvm import IndexedFile
 from torch_hiso.files.source import Hint, Source
-from torch_hiso.files.spelling import column_key
-from torch_hiso.files.table import Table, read_cells
 from torch_hiso.settings.data import Options, Site
 from torch_hiso.support.errors import InputError
-from torch_hiso.support.report import Report, quoted
+from torch_hiso.support.remarks import Remarks, quoted
 
 _TEST_FILE_SITE = -1
 _MOST_FILES_LISTED = 10
@@ -59,28 +60,28 @@ class _Loader:
 
     def __init__(self, paths: dict[int, str], options: Options, seed: int, share: Share) -> None:
         self._paths, self._options, self._seed, self._share = paths, options, seed, share
-        self._report = Report()
-        self._meeting = Meeting(share, options.site_names, self._report)
+        self._remarks = Remarks()
+        self._meeting = Meeting(share, options.site_names, self._remarks)
         self._names = [self._meeting.site_names[site] for site in paths]  # of the sites here
         self._formats: set[str] = set()
         self._test: DataFile | None = None
         self._filled_cells = 0
 
     def load(self) -> Dataset:
-        options, report = self._options, self._report
+        options, remarks = self._options, self._remarks
         files = self._read_sites()
         if isinstance(files[0], RawTable):
             encoding = self._learn_tables(files)
         else:
             encoding = self._learn_indexed(files)
         standardised = "standardised" if encoding.scaling else "not standardised"
-        report.facts.append(f"features: {encoding.layout.width:,}, {standardised}")
+        remarks.facts.append(f"features: {encoding.layout.width:,}, {standardised}")
 
         labelling = self._labelling
         train, test = self._stack([site.train for site in labelling.sites]), None
         if self._test:
             refuse_unused_keys(self._formats, options)
-            test = _test_rows(self._test, encoding, options.columns.complete_rows, report)
+            test = _test_rows(self._test, encoding, options.columns.complete_rows, remarks)
         elif labelling.held_out or options.test_path:
             test = self._stack([site.test for site in labelling.sites])
         for rows in filter(None, (train, test)):
@@ -88,7 +89,7 @@ class _Loader:
                 encoding.scaling.apply(rows.features)
             if not options.paths:
                 rows.sites = None
-        lines = report.lines()
+        lines = remarks.lines()
         starts = tuple(f"notice: {path}" for path in self._paths.values())
         own = [line for line in lines if line.startswith(starts)] if options.paths else []
         return Dataset(
@@ -107,7 +108,7 @@ class _Loader:
         for name, path in zip(self._names, self._paths.values(), strict=True):
             site = options.by_site.get(name, Site())
             file, format_name = read_file(
-                Source(path, site.over(options.dialect), hint, self._report)
+                Source(path, site.over(options.dialect), hint, self._remarks)
             )
             refuse_unused_site_keys(format_name, name, site)
             files.append(renamed(file, site.edits.rename) if isinstance(file, RawTable) else file)
@@ -127,7 +128,7 @@ class _Loader:
 
     def _read_test(self, hint: Hint) -> None:
         if (path := self._options.test_path) and 0 in self._paths:
-            self._test, name = read_file(Source(path, self._options.dialect, hint, self._report))
+            self._test, name = read_file(Source(path, self._options.dialect, hint, self._remarks))
             self._formats.add(name)
             if isinstance(self._test, IndexedFile) != hint.libsvm:
                 kinds = ("a table", "LIBSVM text")
@@ -143,12 +144,12 @@ class _Loader:
         return self._labelling
 
     def _describe(self, files: list[Table] | list[IndexedFile]) -> None:
-        self._report.facts += [f"data: {describe_file(f)}" for f in files[:_MOST_FILES_LISTED]]
+        self._remarks.facts += [f"data: {describe_file(f)}" for f in files[:_MOST_FILES_LISTED]]
 
     def _learn_tables(self, files: list[RawTable]) -> Encoding:
-        options, report = self._options, self._report
-        columns = agree_columns(files, options.columns, self._share, report)
-        rules = SiteRules(options, Finder(columns.names, columns.named, report).name_of)
+        options, remarks = self._options, self._remarks
+        columns = agree_columns(files, options.columns, self._share, remarks)
+        rules = SiteRules(options, Finder(columns.names, columns.named, remarks).name_of)
         # Each file's text is let go once it is read.
         tables = [
             read_cells(files.pop(0), rules.of_cells(name, positions, columns))
@@ -171,7 +172,7 @@ class _Loader:
         for (table, positions), site in zip(located, labelling.sites, strict=True):
             review_cells(table, positions, layout, np.flatnonzero(site.classes >= 0))
             review_training(table, positions, layout, labelling.code.seen, columns.chosen)
-        rules.review(dict(zip(self._names, sites, strict=True)), layout, report)
+        rules.review(dict(zip(self._names, sites, strict=True)), layout, remarks)
         self._encoders = [partial(table_features, *site, layout) for site in located]
         used_scaling = None if options.standardize is False else scaling
         encoding = Encoding(labelling.code, layout, used_scaling, rules.edits, rules.by_site)
@@ -185,11 +186,11 @@ class _Loader:
         for file in every_file:
             file.require_labels()
         layout = agree_indices(files, every_file, self._options.dialect.index_base, self._share)
-        self._report.facts.append(f"indices: from {layout.index_base}")
+        self._remarks.facts.append(f"indices: from {layout.index_base}")
         rules = SiteRules(self._options, libsvm_column)
         recoded = map(recode_labels, files, map(rules.layers, self._names))
         labelling = self._learn_labels([file.labels for file in recoded], "label")
-        matrices = [file.features(layout.index_base, layout.width, self._report) for file in files]
+        matrices = [file.features(layout.index_base, layout.width, self._remarks) for file in files]
         self._encoders = [matrix.__getitem__ for matrix in matrices]
         scaling = None
         if self._options.standardize:
@@ -209,9 +210,9 @@ class _Loader:
         return Rows(features, np.concatenate(labels), sites)
 
 
-def _test_rows(file: DataFile, encoding: Encoding, only_complete: bool, report: Report) -> Rows:
+def _test_rows(file: DataFile, encoding: Encoding, only_complete: bool, remarks: Remarks) -> Rows:
     if isinstance(file, IndexedFile):
-        path, encoded = file.source, encode_indexed(file, encoding, [encoding.edits], None, report)
+        path, encoded = file.source, encode_indexed(file, encoding, [encoding.edits], None, remarks)
     else:
         positions = locate_fields(file, encoding)
         path = file.source.path
@@ -228,7 +229,7 @@ def _test_rows(file: DataFile, encoding: Encoding, only_complete: bool, report: 
             "model. Remove data.test_path, and give the file to torch_hiso.predict after training."
         )
     unlabelled = len(encoded.classes) - len(labelled)
-    report.facts.append(
+    remarks.facts.append(
         f"test data: {encoded.description}"
         + (f", {unlabelled:,} without a label left out" if unlabelled else "")
     )

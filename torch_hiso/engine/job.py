@@ -24,7 +24,7 @@ from torch_hiso.solvers import make_solver
 from torch_hiso.solvers.solver import Solver
 from torch_hiso.support.errors import InputError
 from torch_hiso.support.hardware import choose_device, choose_dtype
-from torch_hiso.support.report import in_order
+from torch_hiso.support.remarks import in_order
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ def build_job(settings: JobSettings, group: Group | None = None, graph: Graph | 
     own = group.own(graph.agents)
 
     dataset = load_dataset(data, agents=graph.agents, seed=seed, own=own, gather=group.gather)
-    dataset.report = in_order(dataset.report + pairing)
+    dataset.remarks = in_order(dataset.remarks + pairing)
     train, test = dataset.train, dataset.test
     if train.sites is None:
         owners = deal(train.labels, graph.agents, dealing.split, seed, dealing.split_alpha)

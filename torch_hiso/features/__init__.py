@@ -1,1 +1,1 @@
-"""From cells to features and labels, agreed between sites. Nothing here imports torch."""
+"""From cells to features and labels, under a known encoding. Nothing here imports torch."""

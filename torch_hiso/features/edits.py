@@ -6,15 +6,15 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
-from torch_hiso.files.column_builder import CellRules
-from torch_hiso.files.libsvm import IndexedFile
-from torch_hiso.files.raw_table import RawTable
-from torch_hiso.files.recoding import Recoder
-from torch_hiso.files.spelling import Vocabulary, column_key, value_name
+from torch_hiso.files.cells.column_builder import CellRules
+from torch_hiso.files.cells.raw_table import RawTable
+from torch_hiso.files.cells.recoding import Recoder
+from torch_hiso.files.cells.spelling import Vocabulary, column_key, value_name
+from torch_hiso.files.readers.libsvm import IndexedFile
 from torch_hiso.settings.data import Edits
 from torch_hiso.settings.data_keys import ColumnKey
 from torch_hiso.support.errors import InputError
-from torch_hiso.support.report import listed, quoted
+from torch_hiso.support.remarks import listed, quoted
 
 # Takes a user's name or index for a column, and the key that holds it; returns the column's name.
 NameOf = Callable[[ColumnKey, str], str]

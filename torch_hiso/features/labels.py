@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from torch_hiso.files.cells import LETTER_MARKS, MISSING_MARKS, PLACEHOLDERS
-from torch_hiso.files.raw_labels import NO_LABEL, RawLabels
-from torch_hiso.files.spelling import FLAGS, Vocabulary, find_value, is_number, value_name
+from torch_hiso.files.cells.meanings import LETTER_MARKS, MISSING_MARKS, PLACEHOLDERS
+from torch_hiso.files.cells.raw_labels import NO_LABEL, RawLabels
+from torch_hiso.files.cells.spelling import FLAGS, Vocabulary, find_value, is_number, value_name
 from torch_hiso.support.errors import InputError
-from torch_hiso.support.report import Report, listed, quoted
+from torch_hiso.support.remarks import Remarks, listed, quoted
 
 UNSEEN = -2
 GAP_MARKS = PLACEHOLDERS.union(MISSING_MARKS)
@@ -66,16 +66,16 @@ class LabelCode:
             raise InputError(f"{quoted(label)} is not a class. Use one of {listed(names, 30)}.")
         return index
 
-    def match(self, raw: RawLabels, source: str, report: Report) -> np.ndarray:
+    def match(self, raw: RawLabels, source: str, remarks: Remarks) -> np.ndarray:
         """Classes [R] for a file that was not trained on, with notices of inexact matches."""
         found = {name: self.vocabulary.find(name) for name in raw.names}
         loose = [name for name, at in found.items() if at >= 0 and self.seen[at] != name]
         if loose:
             matches = listed(self.seen[found[name]] for name in loose)
-            report.notices.append(f"{source}: the labels {listed(loose)} were read as {matches}.")
+            remarks.notices.append(f"{source}: the labels {listed(loose)} were read as {matches}.")
         unseen = [name for name, at in found.items() if at < 0 and not is_gap(name, self.seen)]
         if unseen and self.negative:
-            report.notices.append(
+            remarks.notices.append(
                 f"{source}: the labels {listed(unseen)} were not met in training. "
                 "They count as class 1, as data.negative does not list them."
             )

@@ -6,10 +6,10 @@ import numpy as np
 
 from torch_hiso.features.encoding import Field, TableLayout
 from torch_hiso.features.table_features import find_categories
-from torch_hiso.files.column import selector
-from torch_hiso.files.table import Table
+from torch_hiso.files.cells.column import selector
+from torch_hiso.files.cells.table import Table
 from torch_hiso.support.errors import InputError
-from torch_hiso.support.report import counted, listed, quoted
+from torch_hiso.support.remarks import counted, listed, quoted
 
 _DATE_NAME = re.compile(r"(?i:(?:^|[\W_])(?:date|dob|datum|fecha))|[a-z]Date|(?i:date$)")
 _YEAR_2200 = 84_006  # in days since 1970
@@ -110,7 +110,7 @@ def _review_numbers(table: Table, position: int, field: Field) -> None:
             f"The column {quoted(field.name)} looks like an id, but is used as a number. "
             "If it is an id, list it in data.drop."
         )
-        table.source.report.notice("id", quoted(field.name), text)
+        table.source.remarks.notice("id", quoted(field.name), text)
 
 
 def _date_form(numbers: np.ndarray, name: str) -> str | None:
@@ -157,7 +157,7 @@ def _warn(table: Table, field: Field, fault: str) -> None:
         f"{table.source.path}, column {name} {fault}. If it is written in another way, use "
         f"data.recode{', or scale in data.by_site' * (field.role == 'number')}."
     )
-    table.source.report.warning("new numbers", f"the column {name}", text)
+    table.source.remarks.warning("new numbers", f"the column {name}", text)
 
 
 def _is_other_level(values: np.ndarray, mean: float) -> bool:

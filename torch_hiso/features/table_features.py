@@ -4,9 +4,9 @@ import numpy as np
 from scipy import sparse
 
 from torch_hiso.features.encoding import Features, Field, TableLayout
-from torch_hiso.files.column import Column
-from torch_hiso.files.spelling import Vocabulary, without_float_zeros
-from torch_hiso.files.table import Table
+from torch_hiso.files.cells.column import Column
+from torch_hiso.files.cells.spelling import Vocabulary, without_float_zeros
+from torch_hiso.files.cells.table import Table
 
 # Above this many features for each column, and in all, one-hot zeros are not stored.
 _SPARSE_FEATURES_PER_COLUMN = 10

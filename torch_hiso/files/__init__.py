@@ -1,1 +1,1 @@
-"""From bytes to cells, with one reader for each format. Nothing here imports torch."""
+"""From bytes to cells, for every format that we read. Nothing here imports torch."""

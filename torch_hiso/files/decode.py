@@ -4,7 +4,7 @@ import codecs
 import re
 
 from torch_hiso.support.errors import InputError
-from torch_hiso.support.report import Report
+from torch_hiso.support.remarks import Remarks
 
 # UTF-32 comes first, as its little-endian mark starts with UTF-16's.
 _MARKS = (
@@ -24,7 +24,7 @@ def decode(
     content: bytes,
     source: str,
     encoding: str | None,
-    report: Report,
+    remarks: Remarks,
     remedy: str = "Save it as UTF-8, or name its code page, as in data.encoding=cp1251",
 ) -> bytes:
     """Re-encode `content`. A byte-order mark outranks `encoding`, which outranks a guess."""
@@ -53,7 +53,7 @@ def decode(
                 f"{remedy}."
             ) from None
         content = content.decode("cp1252").encode()
-        report.notice(
+        remarks.notice(
             "cp1252",
             source,
             f"{source} is not UTF-8 (line {line}), and was read as Western text (cp1252). "

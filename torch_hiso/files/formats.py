@@ -3,19 +3,24 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from torch_hiso.files.arff import is_arff, read_arff
+from torch_hiso.files.cells.raw_table import RawTable
+from torch_hiso.files.cells.table import Table
 from torch_hiso.files.decode import decode
-from torch_hiso.files.delimited import read_delimited
-from torch_hiso.files.frames import is_parquet, is_statistical, read_parquet, read_statistical
-from torch_hiso.files.libsvm import IndexedFile, is_libsvm, read_libsvm
-from torch_hiso.files.raw_table import RawTable
+from torch_hiso.files.readers.arff import is_arff, read_arff
+from torch_hiso.files.readers.delimited import read_delimited
+from torch_hiso.files.readers.libsvm import IndexedFile, is_libsvm, read_libsvm
+from torch_hiso.files.readers.spreadsheets import is_workbook, read_workbook
+from torch_hiso.files.readers.typed import (
+    is_parquet,
+    is_statistical,
+    read_parquet,
+    read_statistical,
+)
 from torch_hiso.files.source import Source
-from torch_hiso.files.spreadsheets import is_workbook, read_workbook
-from torch_hiso.files.table import Table
 from torch_hiso.files.unpack import read_bytes
 from torch_hiso.settings.data import ColumnRoles, Options, Site, keys_in
 from torch_hiso.support.errors import InputError
-from torch_hiso.support.report import counted
+from torch_hiso.support.remarks import counted
 
 DataFile = RawTable | IndexedFile
 
@@ -50,7 +55,7 @@ def read_file(source: Source) -> tuple[DataFile, str]:
     content = read_bytes(source.path)
     name = next((n for n, kind in _BINARY_FORMATS.items() if kind.recognises(content, source)), "")
     if not name:
-        content = decode(content, source.path, source.dialect.encoding, source.report)
+        content = decode(content, source.path, source.dialect.encoding, source.remarks)
         name = next(n for n, kind in _TEXT_FORMATS.items() if kind.recognises(content, source))
     return _FORMATS[name].read(content, source), name
 

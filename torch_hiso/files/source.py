@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from torch_hiso.settings.data import Dialect
-from torch_hiso.support.report import Report
+from torch_hiso.support.remarks import Remarks
 
 
 @dataclass(frozen=True)
@@ -26,8 +26,8 @@ class Source:
     path: str
     dialect: Dialect
     hint: Hint
-    report: Report
+    remarks: Remarks
 
     def notice(self, kind: str, text: str) -> None:
         """`text` goes on from the file's path."""
-        self.report.notice(kind, self.path, self.path + text)
+        self.remarks.notice(kind, self.path, self.path + text)

@@ -13,7 +13,7 @@ from typing import Any
 
 from torch_hiso.files import limits
 from torch_hiso.support.errors import InputError
-from torch_hiso.support.report import listed
+from torch_hiso.support.remarks import listed
 
 _BLOCK = 2**22
 _DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)

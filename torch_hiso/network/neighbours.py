@@ -40,7 +40,7 @@ class _Passing(MessagePassing):
         return edge_index @ x[0]
 
 
-class Links:
+class Arcs:
     """The arcs into the agents of one process.
 
     `rows` [arcs] says where each sender is in the table of heard values: the process's own agents
@@ -99,7 +99,7 @@ class Heard:
     own: Tensor
     arrived: Tensor | None
     _table: Tensor
-    _links: Links
+    _links: Arcs
 
     @property
     def delivered(self) -> Tensor:

@@ -15,7 +15,7 @@ from torch_hiso.support.hardware import CPU
 from torch_hiso.support.summands import Summands
 
 if TYPE_CHECKING:
-    from torch_hiso.network.neighbours import Heard, Links
+    from torch_hiso.network.neighbours import Arcs, Heard
 
 
 class Network:
@@ -104,18 +104,18 @@ class Network:
         return largest
 
     @cached_property
-    def links(self) -> "Links":
+    def links(self) -> "Arcs":
         """The arcs into this process's agents, for a solver that keeps something on each."""
         return self._links_to(self.graph.arcs[0], self.own)
 
     @cached_property
-    def _replies(self) -> "Links":
+    def _replies(self) -> "Arcs":
         return self._links_to(self.graph.reverse_arcs, self.own_arcs)
 
-    def _links_to(self, sources: np.ndarray, held: range) -> "Links":
-        from torch_hiso.network.neighbours import Links
+    def _links_to(self, sources: np.ndarray, held: range) -> "Arcs":
+        from torch_hiso.network.neighbours import Arcs
 
-        return Links(self.graph, self.own, self._table_rows(sources, held), self._like)
+        return Arcs(self.graph, self.own, self._table_rows(sources, held), self._like)
 
     def _table_rows(self, sources: np.ndarray, held: range) -> np.ndarray:
         """Where each arc's message is in the table. `sources` are its sender's rows, globally."""

@@ -4,15 +4,15 @@ from pathlib import Path
 
 import numpy as np
 
-from torch_hiso.files.spelling import Vocabulary, column_key
+from torch_hiso.files.cells.spelling import Vocabulary, column_key
 from torch_hiso.network.graph import Graph
 from torch_hiso.settings.data import Options, stem_of
-from torch_hiso.support.report import Report, listed, quoted
+from torch_hiso.support.remarks import Remarks, listed, quoted
 
 
 def pair_nodes(graph: Graph, data: Options) -> tuple[Graph, list[str]]:
     """The graph with site i at node i, and the lines that say how they were paired."""
-    nodes, report = graph.names, Report()
+    nodes, remarks = graph.names, Remarks()
     if nodes is None:
         return graph, []
     sites = data.site_names if data.paths else [f"agent {i}" for i in range(min(13, len(nodes)))]
@@ -24,7 +24,7 @@ def pair_nodes(graph: Graph, data: Options) -> tuple[Graph, list[str]]:
     elif any(node >= 0 for node in found):
         lone_sites = [site for site, node in zip(sites, found, strict=True) if node < 0]
         lone_nodes = [nodes[node] for node in sorted(set(range(len(nodes))) - set(found))]
-        report.warning(
+        remarks.warning(
             "nodes",
             "",
             "Only some of the graph's nodes are named after a site's file, so all are paired in "
@@ -34,8 +34,8 @@ def pair_nodes(graph: Graph, data: Options) -> tuple[Graph, list[str]]:
         )
     pairs = ", ".join(f"{quoted(n)} is {site}" for n, site in zip(nodes[:12], sites, strict=False))
     rest = f", and {len(nodes) - 12:,} more" if len(nodes) > 12 else ""
-    report.facts.append(f"graph nodes, paired {how}: {pairs}{rest}")
-    return graph, report.lines()
+    remarks.facts.append(f"graph nodes, paired {how}: {pairs}{rest}")
+    return graph, remarks.lines()
 
 
 def _find_nodes(nodes: list[str], data: Options) -> list[int]:

@@ -120,7 +120,7 @@ def make_graph(graph: Any, agents: int | None = None, seed: int = 0, /, **option
 
 
 def _from_file(path: str | None) -> Graph:
-    from torch_hiso.files.graphs import read_graph
+    from torch_hiso.files.readers.graphs import read_graph
 
     if path is None:
         raise InputError("graph=file needs a file. Set graph.path to an edge list, GML or GraphML.")

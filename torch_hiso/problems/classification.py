@@ -11,16 +11,16 @@ from scipy import sparse
 from torch import Tensor
 
 from torch_hiso.network.group import Group
-from torch_hiso.problems.curvature import Curvature
-from torch_hiso.problems.dense_shards import DenseShards
-from torch_hiso.problems.forms import FORMS, Shapes
-from torch_hiso.problems.linear_hessians import LinearHessians, Penalty
+from torch_hiso.problems.curvature.base import Curvature
+from torch_hiso.problems.curvature.forms import FORMS, Shapes
+from torch_hiso.problems.curvature.linear_hessians import LinearHessians, Penalty
 from torch_hiso.problems.losses import Logistic, Loss, Softmax
 from torch_hiso.problems.problem import Problem
-from torch_hiso.problems.shards import Shards, every
-from torch_hiso.problems.sparse_product import BLOCK
-from torch_hiso.problems.sparse_shards import SparseShards
-from torch_hiso.problems.unarranged import Unarranged
+from torch_hiso.problems.rows.dense_shards import DenseShards
+from torch_hiso.problems.rows.shards import Shards, every
+from torch_hiso.problems.rows.sparse_product import BLOCK
+from torch_hiso.problems.rows.sparse_shards import SparseShards
+from torch_hiso.problems.rows.unarranged import Unarranged
 from torch_hiso.support.checks import number, one_of
 from torch_hiso.support.hardware import CPU, fits, require_memory
 from torch_hiso.support.summands import Summands

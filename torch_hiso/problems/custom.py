@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.func import grad_and_value, hessian, vmap
 
-from torch_hiso.problems.curvature import Curvature, DenseCurvature
+from torch_hiso.problems.curvature.base import Curvature, DenseCurvature
 from torch_hiso.problems.problem import Problem
 from torch_hiso.support.errors import InputError
 from torch_hiso.support.summands import Summands

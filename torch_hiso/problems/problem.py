@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from torch_hiso.problems.curvature import Curvature
+from torch_hiso.problems.curvature.base import Curvature
 from torch_hiso.support.summands import Summands
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torch_hiso.problems.curvature import Curvature, Factor
+from torch_hiso.problems.curvature.base import Curvature, Factor
 from torch_hiso.problems.problem import Problem
 from torch_hiso.support.summands import Summands
 

@@ -1,1 +1,1 @@
-"""What a run leaves behind: progress, curves, result, model and checkpoints."""
+"""A run, from its settings to its files."""

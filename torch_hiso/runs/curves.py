@@ -7,12 +7,12 @@ from torch import Tensor
 from torch_hiso.engine.job import Job
 from torch_hiso.engine.loop import Progress, is_mark
 from torch_hiso.engine.reference import relative_distance
-from torch_hiso.runs.scores import accuracies
+from torch_hiso.results.job_scores import accuracies
 
 _ACCURACIES_PER_DOUBLING = 8
 
 
-class Observer:
+class CurveRecorder:
     """Turns a step into a row of curves. With the central `optimum` [d] it adds the true errors."""
 
     def __init__(self, job: Job, optimum: Tensor | None) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 from torch_hiso.settings.data_keys import KEYS, SITE_KEYS, ColumnKey, checked
 from torch_hiso.support.errors import InputError
-from torch_hiso.support.report import listed, quoted
+from torch_hiso.support.remarks import listed, quoted
 
 _COMPRESSED = (".gz", ".bz2", ".xz", ".zip")
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import yaml
 
 from torch_hiso.support.errors import InputError
-from torch_hiso.support.report import listed, quoted
+from torch_hiso.support.remarks import listed, quoted
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,62}")
 _ADDRESS = re.compile(r"(?:([A-Za-z0-9][A-Za-z0-9_.-]*)|\[([0-9A-Fa-f:.]+)\]):([0-9]{1,5})")

@@ -12,15 +12,15 @@ from hydra.errors import HydraException
 from omegaconf import OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
+from torch_hiso.settings.admission import WrittenSettings, admit
 from torch_hiso.settings.commands import Stopping, TrainSettings
 from torch_hiso.settings.data_keys import KEYS
-from torch_hiso.settings.door import Record, admit
 from torch_hiso.settings.job import Faults, ModelSettings
 from torch_hiso.settings.keys import keys_of
 from torch_hiso.settings.site import SiteSettings
 from torch_hiso.settings.study import Study
 from torch_hiso.support.errors import InputError
-from torch_hiso.support.report import quoted
+from torch_hiso.support.remarks import quoted
 
 _SHARED = {
     *(key for part in (ModelSettings, Stopping, Faults) for key in keys_of(part)),
@@ -36,7 +36,7 @@ class StudyJob:
     """`shared` is each setting that all sites must have alike, as text."""
 
     settings: TrainSettings
-    record: Record
+    record: WrittenSettings
     shared: Mapping[str, str]
 
 

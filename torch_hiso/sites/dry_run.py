@@ -3,12 +3,12 @@
 import json
 import textwrap
 
-from torch_hiso.features.sharing import Summaries
+from torch_hiso.agreement.sharing import Summaries
 from torch_hiso.settings.job import JobSettings
 from torch_hiso.sites.membership import Membership
 from torch_hiso.sites.rehearsal import Rehearsal, rehearse
 from torch_hiso.support.errors import InputError
-from torch_hiso.support.report import counted
+from torch_hiso.support.remarks import counted
 
 _IN_TRAINING = {
     "dhiso_qn": "the cost, its gradient, the Hessian's diagonal, and the inverse Hessian times a "

@@ -2,14 +2,14 @@
 
 from dataclasses import replace
 
+from torch_hiso.files.cells.raw_table import RawTable
 from torch_hiso.files.formats import read_file
-from torch_hiso.files.raw_table import RawTable
 from torch_hiso.files.source import Hint, Source
 from torch_hiso.settings.data import Dialect, Site
 from torch_hiso.sites.membership import Membership
 from torch_hiso.sites.policy import Refusal
 from torch_hiso.support.errors import InputError
-from torch_hiso.support.report import Report, listed
+from torch_hiso.support.remarks import Remarks, listed
 
 # The keys that can change which bytes of a file are taken for its header.
 _KEYS = ("skip_lines", "header", "unit_rows", "format", "encoding", "separator")
@@ -37,7 +37,7 @@ def screen_header(member: Membership, names: list[str]) -> None:
 
 def _table(path: str, dialect: Dialect) -> RawTable | None:
     try:
-        file = read_file(Source(path, dialect, Hint(), Report()))[0]
+        file = read_file(Source(path, dialect, Hint(), Remarks()))[0]
     except InputError:
         return None
     return file if isinstance(file, RawTable) else None

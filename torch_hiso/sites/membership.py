@@ -8,14 +8,14 @@ from ipaddress import ip_address
 from pathlib import Path
 
 from torch_hiso.network.remote.certificates import Certificate, read_certificate, read_key
-from torch_hiso.runs.folders import Launch
+from torch_hiso.settings.admission import WrittenSettings
 from torch_hiso.settings.commands import TrainSettings
-from torch_hiso.settings.door import Record
 from torch_hiso.settings.site import SiteSettings
 from torch_hiso.settings.study import Address, Study, read_study
 from torch_hiso.settings.study_job import study_job
+from torch_hiso.storage.folders import Launch
 from torch_hiso.support.errors import InputError
-from torch_hiso.support.report import listed
+from torch_hiso.support.remarks import listed
 
 # Raise this with any change to what sites send, or to its order.
 _PROTOCOL = 1
@@ -53,7 +53,7 @@ def _is_loopback(host: str) -> bool:
         return host == "localhost"
 
 
-def join_study(site: SiteSettings, record: Record, folder: Path) -> Membership:
+def join_study(site: SiteSettings, record: WrittenSettings, folder: Path) -> Membership:
     study = read_study(site.study)
     if site.name not in study.sites:
         raise InputError(f"The study has no site {site.name}. Use one of {listed(study.sites)}.")

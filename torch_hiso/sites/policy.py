@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from torch_hiso.agreement.sharing import Summaries
 from torch_hiso.engine.job import Job
-from torch_hiso.features.sharing import Summaries
 from torch_hiso.settings.job import ModelSettings
 from torch_hiso.settings.site import Policy
 from torch_hiso.statistics.cross_validation import assign_folds
 from torch_hiso.support.errors import InputError
-from torch_hiso.support.report import counted
+from torch_hiso.support.remarks import counted
 
 
 class Refusal(InputError):

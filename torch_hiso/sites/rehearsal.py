@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from torch_hiso.agreement.labels import LABELS
+from torch_hiso.agreement.sharing import Summaries
 from torch_hiso.engine.job import Job, build_job
-from torch_hiso.features.agree_labels import LABELS
-from torch_hiso.features.sharing import Summaries
-from torch_hiso.files.spelling import value_name
+from torch_hiso.files.cells.spelling import value_name
 from torch_hiso.network.group import Group
 from torch_hiso.network.topologies import make_graph
 from torch_hiso.settings.job import JobSettings

@@ -7,14 +7,14 @@ from typing import Any
 
 from torch import Tensor
 
+from torch_hiso.display.terminal import describe_job
 from torch_hiso.engine.job import Job, build_job
 from torch_hiso.engine.loop import Solution, iterate
 from torch_hiso.network.remote.frames import LinkSet
 from torch_hiso.network.remote.group import SiteGroup
-from torch_hiso.runs.curves import Observer
-from torch_hiso.runs.outcome import Outcome, job_terms
-from torch_hiso.runs.result import describe_job
-from torch_hiso.runs.training import Run
+from torch_hiso.results.outcome import Outcome, job_terms
+from torch_hiso.runs.curves import CurveRecorder
+from torch_hiso.runs.run import Run
 from torch_hiso.sites.membership import Membership
 from torch_hiso.sites.policy import screen_model
 from torch_hiso.support.errors import InputError
@@ -35,7 +35,7 @@ class SiteRun(Run):
         screen_model(member.site.policy, job, settings.model)
         _require_same_columns(job, group)
         self._terms = job_terms(settings, job)
-        self._tell(*job.dataset.report)
+        self._tell(*job.dataset.remarks)
         self._said += [f"notice: The link {a}–{b} was lost, and not used." for a, b in sorted(lost)]
         self._prepare()
         job, limits = self._job, member.settings.stopping
@@ -43,7 +43,7 @@ class SiteRun(Run):
         self._steps = iterate(job.problem, job.network, job.solver, limits.tol, limits.max_steps)
 
     def train(self) -> dict[str, Any]:
-        observer, curves = Observer(self._job, None), []
+        observer, curves = CurveRecorder(self._job, None), []
         with closing(self._open_board([])) as self._board, closing(self._shown_steps()) as steps:
             for progress in steps:
                 if row := observer.row(progress):

@@ -9,9 +9,9 @@ from typing import Any
 
 from torch_hiso.network.remote.journal import JOURNAL, Journal
 from torch_hiso.network.remote.links import NeighbourInOtherRun
-from torch_hiso.network.remote.records import AUDIT, CONNECTIONS
-from torch_hiso.runs import folders
+from torch_hiso.network.remote.site_log import AUDIT, CONNECTIONS
 from torch_hiso.sites.membership import Membership
+from torch_hiso.storage import folders
 from torch_hiso.support.errors import InputError
 
 

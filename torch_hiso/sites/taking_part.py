@@ -13,18 +13,18 @@ import numpy as np
 from torch_hiso.network.graph import Graph
 from torch_hiso.network.remote.frames import LinkSet
 from torch_hiso.network.remote.group import SiteGroup
-from torch_hiso.network.remote.links import Links
+from torch_hiso.network.remote.links import SiteLinks
 from torch_hiso.network.remote.post import LinkLost, Post, SiteAway
-from torch_hiso.network.remote.records import Records
+from torch_hiso.network.remote.site_log import SiteLog
 from torch_hiso.network.remote.streams import Streams
-from torch_hiso.runs import folders
-from torch_hiso.runs.training import Diverged
+from torch_hiso.runs.run import Diverged
 from torch_hiso.settings.study import Study
 from torch_hiso.sites.membership import Membership
 from torch_hiso.sites.policy import Refusal, screen_summary
 from torch_hiso.sites.rehearsal import rehearse
 from torch_hiso.sites.run import SiteRun
 from torch_hiso.sites.run_folder import earlier_run_aside, open_journal
+from torch_hiso.storage import folders
 from torch_hiso.support.errors import HisoError, PeerError
 
 
@@ -41,7 +41,7 @@ def take_part(member: Membership) -> None:
         print(f"Site {site.name}. If it is stopped, start it again with {resume}", flush=True)
         stack.enter_context(_leaving_on_signals(resume))
         patience = min(site.link_timeout, site.timeout / 3)
-        links = Links(member.study, site.name, member.terms, journal, Records(folder), patience)
+        links = SiteLinks(member.study, site.name, member.terms, journal, SiteLog(folder), patience)
         post = Post(links, site.timeout)
         streams = Streams(
             links, member.study, member.certificates, member.key, member.listen, site.timeout

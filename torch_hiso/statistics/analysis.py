@@ -14,7 +14,12 @@ from torch_hiso.problems.design import Design
 from torch_hiso.settings.commands import Stopping
 from torch_hiso.settings.job import ModelSettings
 from torch_hiso.solvers.solver import Solver
-from torch_hiso.statistics.coefficients import Likelihood, Table, coefficient_table, likelihood_at
+from torch_hiso.statistics.coefficients import (
+    CoefficientTable,
+    Likelihood,
+    coefficient_table,
+    likelihood_at,
+)
 from torch_hiso.statistics.cross_validation import (
     DEFAULT_GRID,
     PenaltyPath,
@@ -26,7 +31,7 @@ from torch_hiso.statistics.separation import describe_separation
 from torch_hiso.statistics.sums import pooled_counts
 from torch_hiso.statistics.terms import Terms
 from torch_hiso.support.errors import InputError
-from torch_hiso.support.report import quoted
+from torch_hiso.support.remarks import quoted
 
 
 @dataclass(frozen=True)
@@ -45,7 +50,7 @@ class Findings:
     """`grid` [w, K] is the model. `trouble` says why a run could not converge, if that is known."""
 
     grid: np.ndarray
-    table: Table
+    table: CoefficientTable
     likelihood: Likelihood | None
     trouble: str | None
 

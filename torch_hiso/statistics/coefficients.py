@@ -13,7 +13,7 @@ from torch_hiso.statistics.sums import pooled_derivatives
 from torch_hiso.statistics.terms import Terms
 
 # Columns by name, each with an entry for each term of each class.
-Table = dict[str, np.ndarray]
+CoefficientTable = dict[str, np.ndarray]
 
 # A step that gains less than this share of the cost leaves five digits of the Hessian as they are.
 # After a longer one, as from float32 or a loose `tol`, the Hessian is taken again.
@@ -68,7 +68,7 @@ def likelihood_at(
 
 def coefficient_table(
     design: Design, terms: Terms, grid: np.ndarray, contrasts: bool, spread: np.ndarray | None
-) -> Table:
+) -> CoefficientTable:
     names, rows = terms.shown(design)
     estimates = terms.values(design, grid[..., None], contrasts)[rows, :, 0].T
     classes = np.array(terms.classes[-len(estimates) :], dtype=object)

@@ -10,7 +10,7 @@ from torch_hiso.network.network import Network
 from torch_hiso.problems.design import Design
 from torch_hiso.statistics.sums import pooled_derivatives, pooled_tally
 from torch_hiso.statistics.terms import Terms
-from torch_hiso.support.report import listed, quoted
+from torch_hiso.support.remarks import listed, quoted
 
 # The share of a column's sum of squares that is left by the others, below which it is rounding.
 _NOTHING_LEFT = 1e-10

@@ -9,7 +9,7 @@ from torch_hiso.problems.design import Design
 from torch_hiso.problems.problem import Problem
 from torch_hiso.statistics.sums import pooled_derivatives
 from torch_hiso.statistics.terms import Terms
-from torch_hiso.support.report import listed
+from torch_hiso.support.remarks import listed
 
 # A term is flagged when its variance has grown this many times since x = 0. With a finite estimate
 # that would take a million rows of one class for each row of another.

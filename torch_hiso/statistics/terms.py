@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torch_hiso.features.agree_columns import Finder
+from torch_hiso.features.column_names import Finder
 from torch_hiso.features.encoding import Encoding, IndexLayout, Scaling, TableLayout
-from torch_hiso.files.spelling import find_value
+from torch_hiso.files.cells.spelling import find_value
 from torch_hiso.problems.design import Design
 from torch_hiso.settings.data_keys import ColumnKey
 from torch_hiso.support.errors import InputError
-from torch_hiso.support.report import Report, listed, quoted
+from torch_hiso.support.remarks import Remarks, listed, quoted
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ def _text_columns(
 ) -> tuple[TextColumn, ...]:
     if isinstance(layout, IndexLayout):
         return ()
-    finder = Finder([field.name for field in layout.fields], layout.named, Report())
+    finder = Finder([field.name for field in layout.fields], layout.named, Remarks())
     wanted = {finder.name_of(key, "reference"): value for key, value in references.items()}
     columns, start = [], 0
     for field in layout.fields:

@@ -22,7 +22,7 @@ from torch_hiso.network.remote.frames import (
     printable,
 )
 from torch_hiso.network.remote.journal import Journal
-from torch_hiso.network.remote.records import Records
+from torch_hiso.network.remote.site_log import SiteLog
 from torch_hiso.settings.study import Study
 from torch_hiso.support.errors import HisoError, InputError
 
@@ -44,7 +44,7 @@ class Session:
     notices: deque[Frame] = field(default_factory=deque)
 
 
-class Links:
+class SiteLinks:
     """All state here is guarded by `changed`. `terms` is what all sites must have alike."""
 
     def __init__(
@@ -53,10 +53,10 @@ class Links:
         name: str,
         terms: Mapping[str, str],
         journal: Journal,
-        records: Records,
+        site_log: SiteLog,
         link_timeout: float,
     ) -> None:
-        self.name, self.journal, self.records = name, journal, records
+        self.name, self.journal, self.site_log = name, journal, site_log
         self._study, self._terms, self._link_timeout = study, dict(terms), link_timeout
         self._reader = Reader(study.sites, study.links)
         self.changed = threading.Condition()
@@ -86,7 +86,7 @@ class Links:
             frame = self._greeting(session)
             while frame:
                 data = encode(frame)
-                self.records.audit(session.peer, frame, len(data))
+                self.site_log.audit(session.peer, frame, len(data))
                 yield data
                 frame = self._next_frame(session)
         except (OSError, sqlite3.Error) as error:
@@ -150,7 +150,7 @@ class Links:
                         return
                     self.changed.notify_all()
         except Malformed as error:
-            self.records.log(f"Turned away a malformed message from {session.peer}: {error}.")
+            self.site_log.note(f"Turned away a malformed message from {session.peer}: {error}.")
         except (OSError, sqlite3.Error) as error:
             self._fail_to_write(error)
         finally:
@@ -171,7 +171,7 @@ class Links:
                 del self.sessions[peer]
                 self.down_since[peer] = time.monotonic()
                 if not (self._is_closed or self.stop or self.done):
-                    self.records.log(
+                    self.site_log.note(
                         f"The link to {peer} broke, or brought an oversized message. It will be "
                         "opened again."
                     )
@@ -181,7 +181,7 @@ class Links:
         peer, known = session.peer, self._known_run(session.peer)
         difference = _difference(self._terms, hello["terms"], self.name, peer)
         if known and (difference or hello["run"] != known):
-            self.records.log(
+            self.site_log.note(
                 f"Turned away {peer}: {difference or 'it has started afresh'}, in the middle of a "
                 "run. It must start as before, with resume."
             )
@@ -211,7 +211,7 @@ class Links:
         session.is_open, session.next_number = True, hello["received"]
         self.sessions[peer] = session
         self.down_since.pop(peer, None)
-        self.records.log(f"The link to {peer} is open.", shown=False)
+        self.site_log.note(f"The link to {peer} is open.", shown=False)
         if self.lost:
             session.notices.append({"kind": "lost", "lost": sorted(self.lost)})
         if self.name in self.done:

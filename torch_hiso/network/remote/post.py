@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 
 from torch_hiso.network.remote.frames import LARGEST_FRAME, Frame, LinkSet
-from torch_hiso.network.remote.links import Links
+from torch_hiso.network.remote.links import SiteLinks
 from torch_hiso.support.errors import InputError, PeerError
 
 # Seconds for what is already on its way to arrive. A site that gets it may find the fault itself.
@@ -26,7 +26,7 @@ class SiteAway(PeerError):
 class Post:
     """Messages are kept apart by `lane`, and each lane of a link keeps its order."""
 
-    def __init__(self, links: Links, timeout: float) -> None:
+    def __init__(self, links: SiteLinks, timeout: float) -> None:
         self._links, self._journal, self._timeout = links, links.journal, timeout
         self._interval = min(5, timeout / 8)
         self.begin()
@@ -113,7 +113,7 @@ class Post:
                     self._announce(peers, now)
                     # By the second notice, those of the other sites have come.
                     if now >= began + 2 * self._interval or set(peers) <= set(links.down_since):
-                        links.records.log(f"Waiting for {self._absent(peers)}.")
+                        links.site_log.note(f"Waiting for {self._absent(peers)}.")
                     due = now + self._interval
                 links.changed.wait(0.2)
 
@@ -162,5 +162,5 @@ class Post:
                 return [peer for peer in links.neighbours() if peer not in links.done]
 
             if not links.changed.wait_for(lambda: not missing(), min(5, patience)):
-                links.records.log(f"Finished. Staying in case {', '.join(missing())} needs us.")
+                links.site_log.note(f"Finished. Staying in case {', '.join(missing())} needs us.")
                 links.changed.wait_for(lambda: not missing(), patience)

@@ -15,7 +15,7 @@ from cryptography import x509
 from torch_hiso.network.remote.certificates import Certificate
 from torch_hiso.network.remote.door import Door
 from torch_hiso.network.remote.frames import LARGEST_FRAME, printable
-from torch_hiso.network.remote.links import Links, Session
+from torch_hiso.network.remote.links import Session, SiteLinks
 from torch_hiso.settings.study import Address, Study
 
 # gRPC would print a line of its own for each failed attempt to dial.
@@ -48,7 +48,7 @@ class Streams:
 
     def __init__(
         self,
-        links: Links,
+        links: SiteLinks,
         study: Study,
         certificates: Mapping[str, Certificate],
         key: bytes,
@@ -56,7 +56,7 @@ class Streams:
         timeout: float,
     ) -> None:
         self._links, self._study, self._certificates, self._key = links, study, certificates, key
-        self._name, self._log = links.name, links.records.log
+        self._name, self._log = links.name, links.site_log.note
         self._options = _options(timeout)
         self._closed = threading.Event()
         self._channels: dict[str, Any] = {}
@@ -163,7 +163,7 @@ class Streams:
         )
 
     def close(self) -> None:
-        """Call this after `Links.close`, which ends each stream once it has been emptied."""
+        """Call this after `SiteLinks.close`, which ends each stream once it has been emptied."""
         self._closed.set()
         self._listening.close()
         for thread in self._diallers:

@@ -14,7 +14,7 @@ from torch_hiso.solvers.adaptive.plan import Plan
 from torch_hiso.solvers.solver import State
 
 if TYPE_CHECKING:
-    from torch_hiso.network.neighbours import Heard, Links
+    from torch_hiso.network.neighbours import Arcs, Heard
 
 # A link's boost rises by up to this factor a step while its ends are far apart beside the move of
 # its midpoint, and falls while they are close. The marks are for log₂ of that ratio; lower ones let
@@ -47,12 +47,12 @@ def start(plan: Plan, arcs: int, like: Tensor) -> State:
     return state | ({"link_model": like.new_zeros(square)} if plan.is_matrix else {})
 
 
-def told(state: State, links: "Links") -> Tensor:
+def told(state: State, links: "Arcs") -> Tensor:
     """[arcs]: how many of its corrections the agent has delivered on each link."""
     return state["counts"].gather(1, links.is_upper.long())[:, 0]
 
 
-def message(plan: Plan, state: State, links: "Links") -> Tensor:
+def message(plan: Plan, state: State, links: "Arcs") -> Tensor:
     """The level, then `rank` weights and vectors. The first message has the diagonal instead."""
     owners = links.edge_index[1, :, None]
     wanted = told(state, links)[:, None] + torch.arange(plan.rank, device=owners.device)
@@ -63,7 +63,7 @@ def message(plan: Plan, state: State, links: "Links") -> Tensor:
     return torch.cat([links.spread(state["level"]), weights, vectors.flatten(1)], 1)
 
 
-def hear(plan: Plan, state: State, links: "Links", heard: "Heard") -> None:
+def hear(plan: Plan, state: State, links: "Arcs", heard: "Heard") -> None:
     """Take in the two messages of each link that was up."""
     up = heard.delivered
     ours, theirs = heard.own * up, heard.latest(torch.zeros_like(heard.own))
@@ -130,12 +130,12 @@ def times(plan: Plan, state: State, vectors: Tensor) -> Tensor:
     return product.unflatten(1, (count, plan.columns)).mT.flatten(2)
 
 
-def plain_diagonals(state: State, links: "Links") -> Tensor:
+def plain_diagonals(state: State, links: "Arcs") -> Tensor:
     """[n, width]: Σⱼ Cᵢⱼ without the corrections."""
     return links.gather(state["strength"] * state["gain_level"] * state["link_diagonal"])
 
 
-def matrices(state: State, links: "Links") -> Tensor:
+def matrices(state: State, links: "Arcs") -> Tensor:
     """[n, width, width]: Σⱼ Cᵢⱼ, for gains that are matrices."""
     sums = links.weighted_gather(state["strength"][:, 0], state["gain"].flatten(1))
     sums = sums.unflatten(1, state["gain"].shape[1:])

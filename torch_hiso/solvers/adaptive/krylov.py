@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hiso.problems.curvature import Cholesky, Operator
+from torch_hiso.problems.curvature.base import Cholesky, Operator
 
 _DEPTH = 3
 _SEARCHED_WHOLE = 32

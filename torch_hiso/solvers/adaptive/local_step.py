@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from torch_hiso.network.network import Network
-from torch_hiso.problems.curvature import (
+from torch_hiso.problems.curvature.base import (
     Cholesky,
     Curvature,
     Operator,

@@ -6,7 +6,7 @@ The corrections wait in a ring, `queue`, from which every link takes them in ord
 import torch
 from torch import Tensor
 
-from torch_hiso.problems.curvature import Cholesky, Curvature, Operator, positive, shifted
+from torch_hiso.problems.curvature.base import Cholesky, Curvature, Operator, positive, shifted
 from torch_hiso.solvers.adaptive.krylov import Matrices, mean_ratio, noise, worst_directions
 from torch_hiso.solvers.adaptive.plan import Plan
 from torch_hiso.solvers.solver import State

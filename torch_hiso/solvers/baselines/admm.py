@@ -15,9 +15,9 @@ from torch import Tensor
 
 from torch_hiso.network.network import Network
 from torch_hiso.problems.problem import Problem
-from torch_hiso.solvers.baselines.default_steps import check_settings, given_or
-from torch_hiso.solvers.baselines.local_solves import minimise
-from torch_hiso.solvers.baselines.spectra import typical_curvature
+from torch_hiso.solvers.baselines.parts.default_steps import check_settings, given_or
+from torch_hiso.solvers.baselines.parts.local_solves import minimise
+from torch_hiso.solvers.baselines.parts.spectra import typical_curvature
 from torch_hiso.solvers.solver import Solver, State
 from torch_hiso.support.checks import number
 

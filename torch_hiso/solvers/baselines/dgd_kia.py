@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_hiso.network.network import Network
 from torch_hiso.problems.problem import Problem
-from torch_hiso.solvers.baselines.default_steps import check_settings, given_or, smoothness
+from torch_hiso.solvers.baselines.parts.default_steps import check_settings, given_or, smoothness
 from torch_hiso.solvers.solver import Solver, State
 from torch_hiso.support.checks import number
 

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torch_hiso.network.network import Network
 from torch_hiso.problems.problem import Problem
-from torch_hiso.solvers.baselines.default_steps import check_settings, given_or, smoothness
+from torch_hiso.solvers.baselines.parts.default_steps import check_settings, given_or, smoothness
 from torch_hiso.solvers.dhiso import Dhiso
 from torch_hiso.solvers.solver import State
 

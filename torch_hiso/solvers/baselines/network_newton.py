@@ -17,9 +17,9 @@ import torch
 from torch import Tensor
 
 from torch_hiso.network.network import Network
-from torch_hiso.problems.curvature import Curvature, DenseCurvature
+from torch_hiso.problems.curvature.base import Curvature, DenseCurvature
 from torch_hiso.problems.problem import Problem
-from torch_hiso.solvers.baselines.default_steps import (
+from torch_hiso.solvers.baselines.parts.default_steps import (
     check_settings,
     given_or,
     mixing_gap,

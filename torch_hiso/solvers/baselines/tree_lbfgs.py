@@ -9,7 +9,7 @@ from functools import cached_property
 from torch import Tensor
 
 from torch_hiso.network.network import Network
-from torch_hiso.problems.curvature import positive
+from torch_hiso.problems.curvature.base import positive
 from torch_hiso.problems.problem import Problem
 from torch_hiso.solvers.dhiso_qn import DhisoQn
 from torch_hiso.solvers.solver import Solver, State

@@ -14,9 +14,9 @@ from dataclasses import dataclass
 import torch
 
 from torch_hiso.network.network import Network
-from torch_hiso.problems.curvature import Cholesky, shifted
+from torch_hiso.problems.curvature.base import Cholesky, shifted
 from torch_hiso.problems.problem import Problem
-from torch_hiso.solvers.baselines.descent import is_lower
+from torch_hiso.solvers.baselines.parts.descent import is_lower
 from torch_hiso.solvers.solver import Solver, State
 from torch_hiso.support.checks import number
 

@@ -1,0 +1,1 @@
+"""The tuned comparison of solvers, which compare.py runs."""

@@ -1,0 +1,151 @@
+"""What a comparison leaves: its table, its curves, its trials and its figure."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from comparing import drawing
+from comparing.curves import Course, Curve
+from comparing.entries import Entry
+from comparing.method_groups import FAMILIES, family_of, worth_drawing
+from comparing.tables import as_code, as_text, markdown_table, write_csv
+
+_POINTS = 400
+_HIGHEST_SHOWN = 30
+_COUNTS = ("steps", "rounds", "bytes_sent", "seconds", "error")
+_TUNING = ("lowest_tried", "highest_tried", "note")
+_OURS = ("dhiso_qn", "dhiso_adaptive", "dhiso")
+
+
+def write_report(
+    folder: Path, entries: Sequence[Entry], course: Course, title: str, command: str
+) -> None:
+    """Write table.md, table.csv, trials.csv, curves.csv and comparison.png."""
+    text = [
+        f"# {as_text(title)}\n",
+        as_code(command),
+        f"The error is the farthest agent's ‖xᵢ − x\\*‖ / ‖x\\*‖. A run arrives at "
+        f"{course.target:g}, and has {course.max_steps:,} steps to do so.\n",
+        summary_table(entries),
+        *(f"{as_text(e.label)} was refused: {as_text(e.refusal)}\n" for e in entries if e.refusal),
+        "![Error against steps, rounds, bytes and seconds](comparison.png)\n",
+    ]
+    (folder / "table.md").write_text("\n".join(text), encoding="utf-8")
+    write_csv(
+        folder / "table.csv",
+        ["solver", "outcome", "step_size", *_COUNTS, *_TUNING, "setting"],
+        ([*_csv_row(entry), _setting(entry)] for entry in entries),
+    )
+    write_csv(
+        folder / "trials.csv",
+        ["solver", "outcome", "step_size", *_COUNTS, "setting"],
+        ([e.label, *_ending(t), _setting(e)] for e in entries if e.tuning for t in e.tuning.trials),
+    )
+    write_csv(
+        folder / "curves.csv",
+        ["solver", *_COUNTS],
+        ([e.label, *_at(e.curve, k)] for e in entries if e.curve for k in _thinned(e.curve)),
+    )
+    _draw(folder / "comparison.png", entries, course.target, title)
+
+
+def summary_table(entries: Sequence[Entry]) -> str:
+    header = ["solver", "outcome", "error", "steps", "rounds", "MB", "seconds", "step", "tried"]
+    return markdown_table(header, map(_markdown_row, entries))
+
+
+def _markdown_row(entry: Entry) -> list[str]:
+    # A label has passed as a solver's name and settings, so it holds no Markdown.
+    label, curve, tuning = f"`{entry.label}`", entry.curve, entry.tuning
+    if curve is None:
+        return [label, "refused", *[""] * 7]
+    tried = "not tuned"
+    if tuning:
+        tried = " to ".join(_short(tuning.trials[k].step_size, 2) for k in (0, -1))
+        tried += ", best at the edge" if tuning.at_edge else ""
+    megabytes, name = curve.bytes_sent[-1] / 1e6, _setting(entry)
+    return [
+        label,
+        curve.outcome,
+        f"{curve.error:.1e}",
+        f"{curve.steps:,}",
+        f"{curve.rounds[-1]:,}",
+        _short(megabytes, 3),
+        f"{curve.seconds[-1]:.2f}",
+        f"{name} {_short(curve.step_size, 3)}".removeprefix("step_size ") if name else "",
+        tried,
+    ]
+
+
+def _short(value: float, digits: int) -> str:
+    return f"{value:,.0f}" if 10 ** (digits - 1) <= value < 1e9 else f"{value:.{digits}g}"
+
+
+def _setting(entry: Entry) -> str:
+    """The name of the setting whose value stands in the column `step_size`, if there is one."""
+    if entry.curve is None or math.isnan(entry.curve.step_size):
+        return ""
+    return entry.solver.main_setting or "step_size"
+
+
+def _csv_row(entry: Entry) -> list[object]:
+    if entry.curve is None:
+        return [entry.label, "refused", *[""] * 8, entry.refusal]
+    if entry.tuning is None:
+        return [entry.label, *_ending(entry.curve), "", "", "not tuned"]
+    trials, note = entry.tuning.trials, "best at the edge" if entry.tuning.at_edge else ""
+    return [entry.label, *_ending(entry.curve), trials[0].step_size, trials[-1].step_size, note]
+
+
+def _ending(curve: Curve) -> list[object]:
+    return [curve.outcome, curve.step_size, *_at(curve, curve.steps)]
+
+
+def _at(curve: Curve, step: int) -> list[float]:
+    return [
+        step,
+        curve.rounds[step],
+        curve.bytes_sent[step],
+        curve.seconds[step],
+        curve.errors[step],
+    ]
+
+
+def _thinned(curve: Curve) -> list[int]:
+    """Steps from 0 to the last, evenly spaced on a logarithmic axis."""
+    return (np.unique(np.geomspace(1, curve.steps + 1, _POINTS).round().astype(int)) - 1).tolist()
+
+
+def _draw(path: Path, entries: Sequence[Entry], target: float, title: str) -> None:
+    figure, axes = drawing.panels(2, 2, height=7.6)
+    curves = {entry.label: entry.curve for entry in entries if entry.curve and entry.curve.steps}
+    shown, highest = worth_drawing(curves), 1.0
+    for label in shown:
+        *costs, errors = np.array([_at(curves[label], k) for k in _thinned(curves[label])[1:]]).T
+        highest = max(highest, errors[np.isfinite(errors)].max(initial=0))
+        legend = f"{label} ({family})" if (family := family_of(label)) else label
+        for panel, cost in zip(axes, costs, strict=True):
+            # A lone agent sends nothing, and 0 has no place on these axes.
+            if cost.all():
+                panel.plot(cost, errors, label=legend, **_look(label, shown))
+    if len(shown) < len(curves):
+        title += ": the best rivals of each family"
+    names = ["steps", "rounds of messages", "bytes sent, over all links", "seconds"]
+    for panel, name in zip(axes, names, strict=True):
+        panel.set(xscale="log", xlabel=name, ylim=(target / 3, min(2 * highest, _HIGHEST_SHOWN)))
+        drawing.mark_target(panel, target)
+    for panel in axes[::2]:
+        panel.set_ylabel("relative distance to the optimum")
+    drawing.save(figure, path, title, legend_columns=3)
+
+
+def _look(label: str, shown: Sequence[str]) -> dict[str, Any]:
+    """Each of our solvers, and each family of rivals, keeps its colour from figure to figure."""
+    groups = [*_OURS, *FAMILIES]
+    homes = [family_of(other) or other.split(":")[0] for other in shown]
+    groups += [home for home in dict.fromkeys(homes) if home not in groups]
+    place = shown.index(label)
+    return drawing.look(groups.index(homes[place]), variant=homes[:place].count(homes[place]))

@@ -1,0 +1,131 @@
+"""How sites with tables agree on their columns, and on which ones the user's keys name."""
+
+from dataclasses import dataclass
+
+from torch_hiso.agreement.sharing import Share, Summaries
+from torch_hiso.features.column_names import Finder, match_names, positions_of
+from torch_hiso.files.cells.raw_table import RawTable
+from torch_hiso.files.cells.spelling import column_key
+from torch_hiso.settings.data import ColumnRoles
+from torch_hiso.support.errors import InputError
+from torch_hiso.support.remarks import Remarks, listed, quoted
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The job's columns, in the order of the first file that has a header."""
+
+    names: list[str]
+    named: bool
+    target: int
+    chosen: dict[int, str]  # "drop", "text" or "numeric", for the columns where that is settled
+    positions: list[list[int]]  # for each site here, where it keeps each column, or -1
+
+
+def agree_columns(
+    tables: list[RawTable], roles: ColumnRoles, share: Share, remarks: Remarks
+) -> Columns:
+    headers = [
+        {"names": t.names[: t.used_width], "named": t.named, "indices": t.row_indices}
+        for t in tables
+    ]
+    sites = share(Summaries("The names of all columns, even those that are not used", headers))
+    first = next((site for site in sites if site["named"]), None)
+    names = (first or max(sites, key=lambda site: len(site["names"])))["names"]
+    if len(names) < 2:
+        raise InputError(
+            f"{tables[0].source.path} was read as a single column, but training needs a label and "
+            "a feature. Set data.separator or, if it is LIBSVM text, data.format=libsvm."
+        )
+    finder = Finder(names, first is not None, remarks)
+    target = len(names) - 1 if roles.target is None else finder.find(roles.target, "target")
+    if roles.target is None:
+        remarks.notices.append(
+            f"The label is the last column, {quoted(names[target])}, because none was named. "
+            "data.target names it."
+        )
+    # A column that only later sites have can still be left out.
+    others = {name for site in sites if site["named"] for name in site["names"]} - set(names)
+    extra = {column_key(name) for name in others}
+    chosen = _choose(finder, roles, target, extra)
+    if not roles.use:
+        extra &= {column_key(str(key)) for key in roles.drop}
+    wanted = {names[finder.find(column, "use")] for column in roles.use} | {names[target]}
+    wanted |= {names[index] for index, key in chosen.items() if key != "drop"}
+    for name in (site["names"][at] for site in sites for at in site["indices"]):
+        index = finder.by_name(name)
+        if name in wanted or index in chosen or (index < 0 and column_key(name) in extra):
+            continue
+        extra.add(column_key(name))
+        chosen |= {index: "drop"} if index >= 0 else {}
+        text = (
+            f"The column {quoted(name)} is a row index, as pandas and R write one, and is left "
+            "out. data.numeric or data.text would keep it."
+        )
+        remarks.notice("index", quoted(name), text)
+    dropped = {index for index, key in chosen.items() if key == "drop"}
+    indices = first["indices"] if first else []
+    positions = [_locate(table, names, dropped, extra, indices) for table in tables]
+    return Columns(names, first is not None, target, chosen, positions)
+
+
+def _choose(finder: Finder, roles: ColumnRoles, target: int, extra: set[str]) -> dict[int, str]:
+    """What the user's lists say of each column. `extra` are those that the first site lacks."""
+    names, chosen = finder.names, {target: "target"}
+    for key in ("drop", "text", "numeric"):
+        for column in getattr(roles, key):
+            if key == "drop" and column_key(str(column)) in extra and finder.by_name(column) < 0:
+                continue
+            index = finder.find(column, key)
+            if chosen.setdefault(index, key) != key:
+                other = "is the label" if index == target else f"data.{chosen[index]} lists too"
+                raise InputError(
+                    f"data.{key} lists the column {quoted(names[index])}, which {other}. "
+                    "Remove it from the list, or choose another label with data.target."
+                )
+    del chosen[target]
+    if not roles.use:
+        return chosen
+    used = {finder.find(column, "use") for column in roles.use}
+    if target in used and roles.target is None:
+        raise InputError(
+            f"data.use lists {quoted(names[target])}, which as the last column would be the label. "
+            "Name the label with data.target."
+        )
+    for index, key in chosen.items():
+        if (index in used) == (key == "drop"):
+            raise InputError(
+                f"data.{key} lists the column {quoted(names[index])}, but data.use "
+                f"{'does too' if index in used else 'does not'}. Change one of the lists."
+            )
+    return dict.fromkeys(set(range(len(names))) - used - {target}, "drop") | chosen
+
+
+def _locate(
+    table: RawTable, names: list[str], dropped: set[int], extra: set[str], indices: list[int]
+) -> list[int]:
+    if not table.named:
+        if not table.used_width <= len(names) <= len(table.names):
+            rest = [
+                index for index in range(len(names)) if index not in dropped or index not in indices
+            ]
+            if table.used_width <= len(rest) <= len(table.names):
+                return positions_of(rest, len(names))
+            raise InputError(
+                f"{table.source.path} has {table.used_width} columns and no header, but another "
+                f"site has {len(names)}. Give every file the same columns."
+            )
+        return list(range(len(names)))
+    present = table.names[: table.used_width]
+    positions = match_names(names, present)
+    lacking = [names[i] for i, at in enumerate(positions) if at < 0 and i not in dropped]
+    surplus = [present[at] for at in sorted(set(range(len(present))) - set(positions))]
+    surplus = [name for name in surplus if column_key(name) not in extra]
+    if lacking or surplus:
+        faults = [f"{how} {listed(x)}" for how, x in (("lacks", lacking), ("adds", surplus)) if x]
+        raise InputError(
+            f"{table.source.path} does not have the first site's columns: it "
+            f"{' and '.join(faults)}. Give them the same names with rename in data.by_site, add "
+            "them with empty cells, or list them in data.drop."
+        )
+    return positions

@@ -1,0 +1,1 @@
+"""What cells mean: numbers, dates, missing marks, and the spellings of one value."""

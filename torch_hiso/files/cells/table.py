@@ -1,0 +1,157 @@
+"""A table whose cells have been read as numbers, dates and texts."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+
+from torch_hiso.files.bar import bar
+from torch_hiso.files.cells.column import Column
+from torch_hiso.files.cells.column_builder import CellRules, ColumnBuilder
+from torch_hiso.files.cells.raw_labels import RawLabels
+from torch_hiso.files.cells.raw_table import RawTable
+from torch_hiso.files.cells.times import Dates, find_dates, read_clock_times
+from torch_hiso.files.limits import MAX_MAGNITUDE
+from torch_hiso.files.source import Source
+from torch_hiso.support.errors import InputError
+from torch_hiso.support.remarks import quoted
+
+_LEAST_ROWS_FOR_THREADS = 100_000
+
+
+@dataclass(frozen=True)
+class Table:
+    source: Source
+    names: list[str]
+    columns: list[Column]
+    lines: np.ndarray  # [R] each row's line number
+    form: str  # how it was written, for the remarks
+
+    def numbers(self, position: int) -> np.ndarray:
+        """A column [R] as numbers, NaN where missing. Refuses any that can't be trusted."""
+        column = self.columns[position]
+        if column.unclear_row is not None:
+            text = column.texts[column.codes[column.unclear_row]]
+            raise InputError(
+                f"{self.cell(column.unclear_row, position)}: {quoted(text)} may have a decimal "
+                "mark or a thousands mark. Set data.decimal=point or data.decimal=comma."
+            )
+        if column.is_too_large and (too_large := np.abs(column.numbers) > MAX_MAGNITUDE).any():
+            raise InputError(
+                f"{self.cell(int(too_large.argmax()), position)}: the value is infinite, or "
+                f"beyond ±{MAX_MAGNITUDE:g}. Give a smaller one, or leave the cell empty."
+            )
+        return column.numbers
+
+    def labels(self, position: int) -> RawLabels:
+        if not self.columns[position].words.any():
+            self.numbers(position)
+        return RawLabels(*self.columns[position].as_names())
+
+    def cell(self, row: int, position: int) -> str:
+        return f"{self.source.path}, line {self.lines[row]}, column {quoted(self.names[position])}"
+
+    def notice(self, kind: str, position: int, text: str) -> None:
+        path, name = self.source.path, quoted(self.names[position])
+        self.source.remarks.notice(kind, f"{name} in {path}", f"{path}, column {name}: {text}")
+
+
+def read_cells(raw: RawTable, rules: Mapping[int, CellRules]) -> Table:
+    """`rules` are by position. A column that has none comes out empty."""
+    source, rows = raw.source, len(raw.lines)
+
+    plain = CellRules()
+
+    def build(at: int) -> ColumnBuilder:
+        rule = rules.get(at, plain)
+        return ColumnBuilder(raw.columns[at], rows, rule, source.dialect, raw.may_use_commas)
+
+    builders = {}
+    with bar("converting", source.path, len(rules)) as show:
+        each = _in_threads if rows >= _LEAST_ROWS_FOR_THREADS else map
+        for at, builder in zip(rules, each(build, rules), strict=True):
+            builders[at] = builder
+            show(len(builders))
+    marks: set[str] = set()
+    if any(builder.asks_for_mark() for builder in builders.values()):
+        for at in range(len(raw.columns)):
+            marks |= (builders.get(at) or build(at)).decimal_marks()
+    empty = Column(np.broadcast_to(np.nan, rows), np.broadcast_to(np.int32(-1), rows))
+    columns = [
+        builders[at].finish(marks, source.hint.decimal_comma) if at in builders else empty
+        for at in range(len(raw.columns))
+    ]
+    form = raw.form + ", decimal commas" * any(column.decimal_comma for column in columns)
+    table = Table(source, raw.names, columns, raw.lines, form)
+    _read_times(table, rules)
+    return table
+
+
+def _in_threads(
+    build: Callable[[int], ColumnBuilder], positions: Iterable[int]
+) -> Iterator[ColumnBuilder]:
+    """Arrow works outside Python's lock. Its count of threads follows OMP_NUM_THREADS."""
+    import pyarrow
+
+    with ThreadPoolExecutor(min(pyarrow.cpu_count(), 8)) as pool:
+        yield from pool.map(build, positions)
+
+
+def _read_times(table: Table, rules: Mapping[int, CellRules]) -> None:
+    year_first = table.source.dialect.date_order == "ymd"
+    found: dict[int, Dates] = {}
+    for at, rule in rules.items():
+        column, expected = table.columns[at], len(rule.times) == 1
+        if column.labelled or not column.texts:
+            continue
+        if "date" in rule.times and (
+            dates := find_dates(column, year_first or rule.date_order == "ymd", expected)
+        ):
+            found[at] = dates
+        elif "time" in rule.times and (times := read_clock_times(column, expected)):
+            table.columns[at] = times
+    fitting = {at: dates.orders() for at, dates in found.items()}
+    of_file = {
+        order for orders in fitting.values() if len(orders or ()) == 1 for order in orders or ()
+    }
+    for at, dates in found.items():
+        orders = fitting[at]
+        order = (
+            None if orders is None else _date_order(table, at, dates, orders, of_file, rules[at])
+        )
+        table.columns[at] = dates.as_numbers(order)
+        if dates.serial:
+            text = f"numbers among its dates, as {dates.serial}, are read as a spreadsheet's dates."
+            table.notice("serial dates", at, text)
+        if dates.short_year:
+            text = (
+                f"years of two digits, as in {quoted(dates.short_year)}, are read as 1969 to 2068."
+            )
+            table.notice("short years", at, text)
+
+
+def _date_order(
+    table: Table, at: int, dates: Dates, orders: set[str], of_file: set[str], rule: CellRules
+) -> str | None:
+    """The user's order, or else the column's, the file's, or that of training."""
+    if chosen := table.source.dialect.date_order:
+        orders = {chosen}
+    elif len(orders) > 1 and len(of_file) == 1 and of_file <= orders:
+        orders = of_file
+    elif rule.date_order in orders and dates.first_unclear(orders) is not None:
+        orders = {rule.date_order}
+        text = f"dates are read as {rule.date_order}, as in training; data.date_order changes that."
+        table.notice("date order", at, text)
+    if (row := dates.first_unclear(orders)) is None:
+        return min(orders)
+    cell = f"{table.cell(row, at)}: {quoted(dates.column.texts[dates.column.codes[row]])}"
+    if chosen:
+        raise InputError(f"{cell} does not fit data.date_order={chosen}. Change one of the two.")
+    if not orders:
+        raise InputError(
+            f"{cell} is in a column where some dates start with the day and others with the "
+            "month. Write them all in one way, or list the column in data.drop or data.text."
+        )
+    keys = " or ".join(f"data.date_order={order}" for order in sorted(orders))
+    raise InputError(f"{cell} does not show which is the day and which the month. Set {keys}.")

@@ -1,0 +1,1 @@
+"""Guessing how a text or a sheet is written: its separator, its header and its rows."""

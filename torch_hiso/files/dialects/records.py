@@ -1,0 +1,154 @@
+"""How the records of a text file or a sheet become a table."""
+
+import gc
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from itertools import islice
+
+import numpy as np
+
+from torch_hiso.files.cells.raw_table import RawColumn, RawTable, check_width, column_names
+from torch_hiso.files.cells.spelling import loose_key, tidy
+from torch_hiso.files.dialects.header import Head, Record, find_head, fold
+from torch_hiso.files.dialects.slabs import Slab
+from torch_hiso.files.source import Source
+from torch_hiso.support.errors import InputError
+from torch_hiso.support.remarks import counted, quoted
+
+_SAMPLE_CELLS = 20_000
+_LEAST_SAMPLE_ROWS = 30
+_BLOCK_CELLS = 50_000
+_LEAST_BLOCK_ROWS = 64
+_TOTALS = ("total", "totals", "grandtotal", "sum", "subtotal", "average", "mean")
+
+
+@contextmanager
+def _without_collector() -> Iterator[None]:
+    """Rows hold no cycles, and Python's search for them would take a third of the time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@_without_collector()
+def build_table(
+    records: Iterator[Record],
+    source: Source,
+    form: str,
+    may_use_commas: bool,
+    next_slab: Callable[[Head], Slab | None] = lambda head: None,
+) -> RawTable:
+    """Find the header, then read the rows under it. Blank rows are no rows.
+
+    `next_slab` may take many rows at once from the front of `records`.
+    """
+    path = source.path
+    blank_lines: list[int] = []
+    sample: list[Record] = []
+    for record in _without_blanks(records, blank_lines):
+        check_width(len(record[1]), path)
+        sample.append(record)
+        if len(sample) > max(_LEAST_SAMPLE_ROWS, _SAMPLE_CELLS / len(record[1])):
+            break
+    if not sample:
+        raise InputError(f"{path} has no cells. Check the file, and data.skip_lines if it is set.")
+    head = find_head(sample, source)
+
+    columns = [RawColumn() for _ in range(head.width)]
+    lines = [np.empty(0, dtype=np.int64)]
+
+    def add(block: list[Record]) -> None:
+        if block := _checked(block, head, source):
+            block_lines, rows = zip(*block, strict=True)
+            lines.append(np.array(block_lines, dtype=np.int64))
+            for column, cells in zip(columns, zip(*rows, strict=True), strict=True):
+                column.add(cells)
+
+    last: list[Record] = []  # held back, as it may be a row of totals
+    size = max(_LEAST_BLOCK_ROWS, _BLOCK_CELLS // head.width)
+    block = sample[head.start :] + list(islice(records, size))
+    while block:
+        if not all(cells and cells[0].strip() for _, cells in block):
+            block = list(_without_blanks(block, blank_lines))
+        block = last + block
+        last = block[-1:] if block and _names_total(block[-1][1][0]) else []
+        add(block[: len(block) - len(last)])
+        while slab := next_slab(head):
+            add(last)
+            held = int(_names_total(slab.columns[0][-1].as_py()))
+            last = [(int(slab.lines[-1]), [c[-1].as_py() for c in slab.columns])] if held else []
+            if rows := len(slab.lines) - held:
+                lines.append(slab.lines[:rows])
+                for column, cells in zip(columns, slab.columns, strict=True):
+                    column.blocks.append(cells[:rows])
+        block = list(islice(records, size))
+    if last and _is_total(last[0][1], columns[0]):
+        line, name = last[0][0], quoted(last[0][1][0].strip())
+        source.notice("totals", f": skipped line {line}, {name}, as a row of totals.")
+    else:
+        add(last)
+    names, named = column_names(head.header or [], head.width, source), head.header is not None
+    form += ", with a header" if named else ", no header"
+    top = sample[head.start - 1][0] if head.start and source.hint.every_row else None
+    if len(lines) > 1:
+        inside = [line for line in blank_lines if (top or lines[1][0]) < line < lines[-1][-1]]
+        form += f", {counted(len(inside), 'blank row')} skipped" * bool(inside)
+        if inside and source.hint.every_row:
+            text = f": blank rows, as on line {inside[0]}, get no prediction. A row of NA gets one."
+            source.notice("blank rows", text)
+    numbers = np.concatenate(lines)
+    return RawTable(source, names, named, columns, numbers, form, may_use_commas, head.row_names)
+
+
+def _without_blanks(records: Iterable[Record], blank_lines: list[int]) -> Iterator[Record]:
+    for line, cells in records:
+        if any(map(str.strip, cells)):
+            yield line, cells
+        else:
+            blank_lines.append(line)
+
+
+def _names_total(cell: str) -> bool:
+    return loose_key(cell).rstrip(":") in _TOTALS
+
+
+def _is_total(cells: list[str], first_column: RawColumn) -> bool:
+    """Whether a last row that starts with a word such as Total is no row of data."""
+    key, rest = loose_key(cells[0]), [cell.strip() for cell in cells[1:]]
+    # "average" and "mean" are also fair categories, so the rest must hold no word.
+    return (
+        ("" in rest or key not in ("average", "mean"))
+        and not any(cell[:1].isalpha() for cell in rest)
+        and tidy(cells[0]) not in first_column.cells()
+    )
+
+
+def _checked(block: list[Record], head: Head, source: Source) -> list[Record]:
+    """The block less any repeated header, with each row as wide as the table."""
+    names = set(head.folded)
+    if all(len(cells) == head.width and fold(cells[0]) not in names for _, cells in block):
+        return block
+    rows = []
+    for line, cells in block:
+        folded = list(map(fold, cells)) if fold(cells[0]) in names else []
+        if folded and folded == head.folded:
+            source.notice("headers", ": skipped the lines that repeat the header.")
+        elif len(folded) > 2 and sorted(folded) == sorted(head.folded) and all(folded):
+            raise InputError(
+                f"{source.path}, line {line}: the header comes again, with its columns in another "
+                "order. Give each part as a file of data=sites, or put the columns in one order."
+            )
+        elif head.least <= len(cells) <= head.width:
+            rows.append((line, cells + [""] * (head.width - len(cells))))
+        else:
+            raise InputError(
+                f"{source.path}, line {line}: the row has {counted(len(cells), 'cell')}, but "
+                f"the table has {counted(head.width, 'column')}. Mend the row, with quotes "
+                "around any cell that holds the separator, or set data.separator or "
+                "data.skip_lines."
+            )
+    return rows

@@ -1,0 +1,1 @@
+"""The agents' Hessians, in the forms that solve."""

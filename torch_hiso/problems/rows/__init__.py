@@ -1,0 +1,1 @@
+"""The agents' rows as batched matrices, dense or sparse."""

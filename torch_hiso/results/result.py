@@ -1,0 +1,73 @@
+"""The fields of result.json."""
+
+import math
+from collections.abc import Mapping, Sequence
+from itertools import product, zip_longest
+from typing import Any
+
+from torch_hiso.engine.job import Job
+from torch_hiso.engine.loop import Solution
+from torch_hiso.settings.job import JobSettings
+from torch_hiso.statistics.coefficients import Likelihood
+from torch_hiso.statistics.cross_validation import PenaltyPath
+from torch_hiso.statistics.site_scores import Card
+
+
+def make_result(
+    settings: JobSettings,
+    job: Job,
+    solution: Solution,
+    path: PenaltyPath | None,
+    likelihood: Likelihood | None = None,
+    scores: Mapping[str, Card] | None = None,
+    site_scores: Sequence[Mapping[str, Card]] = (),
+) -> dict[str, Any]:
+    measured = {
+        key: getattr(solution, key) for key in ("objective", "grad_norm", "consensus_error")
+    }
+    traffic = {"training": (solution.rounds, solution.bytes_sent)} | job.network.traffic.others
+    rounds, bytes_sent = job.network.traffic.total()
+    sites = [
+        {
+            "path": str(path),
+            "rows": job.site_rows[index],
+            "test_rows": _score(own, "test", "rows") or 0,
+        }
+        | _headlines(own)
+        for index, (path, own) in enumerate(zip_longest(settings.data.paths, site_scores))
+    ]
+    return {
+        "status": solution.status,
+        "solver": settings.solver.name,
+        "agents": job.network.graph.agents,
+        "rows": int(job.dataset.class_counts.sum()),
+        "features": job.train.features.shape[1],
+        "l2": job.l2,
+        "steps": solution.steps,
+        "rounds": rounds,
+        "bytes_sent": bytes_sent,
+        **{key: value if math.isfinite(value) else None for key, value in measured.items()},
+        "log_likelihood": likelihood and likelihood.log_likelihood,
+        "aic": likelihood and likelihood.aic,
+        "seconds": max(job.network.group.gather(solution.seconds)),
+        "curvature": job.problem.form,
+        "traffic": {name: {"rounds": r, "bytes_sent": b} for name, (r, b) in traffic.items()},
+        "cross_validation": path
+        and [
+            {"l2": l2, "log_loss": f.mean(), "folds": f.tolist(), "rough": is_rough}
+            for l2, f, is_rough in zip(path.grid, path.losses, path.is_rough, strict=False)
+        ],
+        **_headlines(scores),
+        "sites": sites or None,
+    }
+
+
+def _score(scores: Mapping[str, Card] | None, part: str, name: str) -> Any:
+    return ((scores or {}).get(part) or {}).get(name)
+
+
+def _headlines(scores: Mapping[str, Card] | None) -> dict[str, Any]:
+    names = product(("accuracy", "auc", "log_loss"), ("train", "test"))
+    return {f"{part}_{name}": _score(scores, part, name) for name, part in names} | {
+        "scores": scores
+    }

@@ -1,1 +1,0 @@
-"""Comparisons of the solvers, and the paper's experiments. The scripts stand on these."""
