@@ -13,15 +13,38 @@ DOCS = Path(__file__).parents[1] / "docs"
 _NOT_RUN = ("tensorboard", "scripts/setup", ". .venv")
 
 
-def _without_numbers(text):
-    """Times and paths differ at every run, and last digits from one machine to the next."""
-    return " ".join(re.sub(r"[-+]?\d[\d,.]*(e[-+]?\d+)?", "#", text).split())
+def _without_times(text):
+    """`text` with a "#" for each time: a figure before "s", or one under the heading "seconds"."""
+    lines, headings = [], []
+    for line in re.sub(r"\b\d+\.\d+ s\b", "# s", text).splitlines():
+        words = line.split()
+        if "seconds" in words:
+            headings = words
+        elif headings and len(words) == len(headings):
+            words[headings.index("seconds")] = "#"
+        else:
+            headings = []
+        lines.append(" ".join(words))
+    return "\n".join(lines)
+
+
+def assert_shown(block, printed):
+    """Each line of `block` was printed, in that order and digit for digit, but for its times.
+
+    A "…" stands for what is left out of a line. Whole lines may be left out with or without one.
+    """
+    remaining = iter(_without_times(printed).splitlines())
+    for line in _without_times(block).splitlines():
+        if line not in ("", "…"):
+            pattern = ".*".join(map(re.escape, line.split("…")))
+            found = any(re.fullmatch(pattern, other) for other in remaining)
+            assert found, f"The page shows\n{line}\nbut the command printed\n{printed}"
 
 
 def follow(page, folder):
     """Run each `sh` block of docs/PAGE in `folder`, and return what each printed.
 
-    The words of a `text` block that comes next must be among that. "…" stands for what is left out.
+    A `text` block that comes next must show that output, with paths that start at `folder`.
     """
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     printed = []
@@ -41,6 +64,5 @@ def follow(page, folder):
             assert done.returncode == 0, done.stdout
             printed.append(done.stdout)
         elif kind == "text":
-            for part in re.split("[…\n]", block):
-                assert _without_numbers(part) in _without_numbers(printed[-1]), printed[-1]
+            assert_shown(block, printed[-1].replace(f"{folder}{os.sep}", ""))
     return printed
