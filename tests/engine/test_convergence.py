@@ -1,5 +1,6 @@
 """Our two solvers against scikit-learn, and the promise behind `converged`."""
 
+import re
 import subprocess
 import sys
 from functools import cache
@@ -145,18 +146,26 @@ def test_softmax_on_separable_features_near_a_million(scale, offset):
     assert_arrives(run(*setup(X, y), QN), careful_optimum(X, y, 1.0))
 
 
-@pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("seed", range(40))
-def test_converged_is_never_far_from_the_optimum_on_awkward_data(seed):
+def fit_awkward_data(seed):
+    """Badly scaled, offset rows. Returns the run's status, and its distance from the optimum."""
     random = np.random.default_rng(seed)
     X, y = blobs(random.choice([12, 60, 300]), random.choice([2, 8]), random.choice([2, 3]), seed)
     X = X * 10 ** random.uniform(-2, 2, X.shape[1]) + random.choice([0, 1e2, 1e5])
     l2, form = 10.0 ** random.choice([-3, 0, 3]), str(random.choice(list(FORMS)))
     solution = run(
-        *setup(X, y, int(random.choice([1, 4, 30])), l2=l2, curvature=form), QN, None, 200
+        *setup(X, y, int(random.choice([1, 4, 30])), l2=l2, curvature=form), QN, None, 300
     )
     assert solution.x.isfinite().all()
-    assert solution.status != "converged" or distance(solution.x, careful_optimum(X, y, l2)) < 1e-5
+    return solution.status, distance(solution.x, careful_optimum(X, y, l2))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_converged_is_never_far_from_the_optimum_on_awkward_data():
+    fits = {seed: fit_awkward_data(seed) for seed in range(40)}
+    errors = {seed: error for seed, (status, error) in fits.items() if status == "converged"}
+    assert [seed for seed, error in errors.items() if not error < 1e-5] == []
+    # Rounding hides the optimum of one of these, and another machine may lose one more.
+    assert len(errors) >= 38
 
 
 @pytest.mark.parametrize("solver", ["dhiso_qn", "dhiso"])
@@ -166,8 +175,8 @@ def test_no_optimum_is_never_converged(solver, classes, separable):
     X, y = blobs(90, 3, classes)
     X[:, 0] = 10 * y + X[:, 0] if separable == "all rows" else (y == 1) & (np.arange(90) < 12)
     solution = run(*setup(X, y, 3, l2=0), make_solver(solver), max_steps=1200)
-    assert solution.status != "converged"
-    assert "l2" in solution.message or solution.status == "diverged"
+    assert solution.status == "max_steps"
+    assert re.search("With l2=0 (there may be no|it may have no single) optimum", solution.message)
 
 
 @pytest.mark.parametrize("classes", [2, 3])

@@ -6,6 +6,7 @@ from queue import SimpleQueue
 import numpy as np
 import pytest
 import torch
+from oracles import blobs, setup
 from sklearn.linear_model import LogisticRegression
 
 from torch_hiso.engine.loop import run
@@ -81,3 +82,18 @@ def test_converged_means_the_pooled_model_at_every_site(solver, seed, shape, age
         assert (solution.status, solution.steps) == ("converged", first.steps)
         assert torch.equal(solution.x, first.x)
     assert group.spent["stopping"][0] <= first.rounds / 4
+
+
+def test_the_spread_is_that_of_the_site_farthest_from_the_root():
+    X, y = blobs(100)
+    owners, solver = np.arange(100) % 5, make_solver("dhiso", form="euler")
+
+    def work(group):
+        own = owners == group.rank
+        problem = Classification(X[own], y[own], owners[own], agents=5, classes=2, group=group)
+        return run(problem, SiteNetwork(group.graph, group=group), solver, 0, 3)
+
+    x = run(*setup(X, y, 5, "path", owners=owners), solver, 0, 3).x
+    farthest = (x - x[2]).norm(dim=1).max().item()
+    spreads = [solution.consensus_error for solution in at_sites("path", 5, work)]
+    assert spreads == pytest.approx([farthest] * 5)

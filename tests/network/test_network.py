@@ -114,8 +114,16 @@ def test_the_average_equals_real_messages_up_and_down_the_tree():
 
     network = Network(graph)
     assert_close(network.average(values)[0].expand(30, -1), held / 30, rtol=0, atol=1e-15)
-    assert (network.traffic.rounds, network.traffic.bytes_sent) == (rounds, messages * 4 * 8)
+    sent = messages * 4 * 8
+    assert (network.traffic.rounds, network.traffic.bytes_sent) == (rounds, sent)
     assert torch.equal(network.maximum(values), values.max(0).values)
+    assert (network.traffic.rounds, network.traffic.bytes_sent) == (2 * rounds, 2 * sent)
+
+
+def test_what_differs_by_link_is_counted_with_the_rest():
+    network = Network(make_graph("path", 3))
+    network.exchange(torch.zeros(3, 2).double(), per_link=torch.zeros(4, 5).double())
+    assert (network.traffic.rounds, network.traffic.bytes_sent) == (1, 4 * (2 + 5) * 8)
 
 
 @pytest.mark.parametrize(

@@ -60,7 +60,11 @@ def test_a_resumed_run_has_the_bits_and_curves_of_an_unbroken_one(tmp_path, sett
         ("curvature=shared", "curvature is shared now but dense"),
         ("l2=2", "l2 is 2 now but 1.0"),
         ("agent_sleep=0.1", "agent_sleep is 0.1 now but 0 in"),
-        ("class_weight={1:2}", "class_weight"),
+        ("class_weight={1:2}", "class_weight is "),
+        ("seed=1", "seed is 1 now but 0"),
+        ("split=sorted", "split is sorted now but iid"),
+        ("dtype=float32", "dtype is float32 now but float64"),
+        ("link_loss=0.1", "link_loss is 0.1 now but 0"),
     ],
 )
 def test_resuming_another_job_is_refused_and_changes_nothing(tmp_path, change, named):
@@ -69,6 +73,21 @@ def test_resuming_another_job_is_refused_and_changes_nothing(tmp_path, change, n
     with pytest.raises(InputError, match=f"{named}.*overrides: data=gaussians agents=7"):
         train_here(tmp_path, *SMALL, change, f"resume={tmp_path}")
     assert before == {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize(
+    "rows",
+    ["0 1:1\n0 2:2\n1 1:3\n", "1 1:1\n0 2:2\n0 1:4\n", "1 1:1\n0 2:2\n0 2:3\n"],
+    ids=["labels", "a value", "a value's column"],
+)
+def test_a_file_that_has_changed_is_another_job(tmp_path, rows):
+    path, run = tmp_path / "rows", tmp_path / "run"
+    job = ["data=file", f"data.path={path}", "agents=2", "max_steps=1"]
+    path.write_text("1 1:1\n0 2:2\n0 1:3\n")
+    train_here(run, *job)
+    path.write_text(rows)
+    with pytest.raises(InputError, match=r"data is 3 rows × 2 features .* now but 3 rows × 2"):
+        train_here(run, *job, f"resume={run}")
 
 
 @pytest.mark.parametrize(

@@ -170,6 +170,13 @@ def test_rows_that_do_not_fit_leave_the_old_output(tmp_path, content, message):
     assert (tmp_path / "out.csv").read_text() == "old"
 
 
+def test_an_output_that_is_a_link_stays_one(tmp_path):
+    (tmp_path / "out.csv").symlink_to(write(tmp_path / "shared.csv", "old"))
+    run(tmp_path, "age,town\n40,Oslo\n", model=VERSION_1)
+    assert (tmp_path / "out.csv").is_symlink()
+    assert pd.read_csv(tmp_path / "shared.csv").prediction.tolist() == ["well"]
+
+
 def test_the_inputs_are_never_overwritten(tmp_path):
     model = write(tmp_path / "model.npz", VERSION_1.read_bytes())
     rows = write(tmp_path / "rows", "age,town\n3,Oslo\n")
@@ -190,6 +197,7 @@ def test_the_inputs_are_never_overwritten(tmp_path):
         ({"coef": np.ones((1, 9))}, "damaged.*shapes"),
         ({"coef": np.full((1, 3), np.nan)}, "damaged.*finite"),
         ({"classes": np.array([{}, {}])}, "damaged"),
+        ({"classes": np.array(["well", "ill"])}, "damaged.*classes and its labels differ"),
         ({"encoding": "[]"}, "damaged"),
     ],
 )

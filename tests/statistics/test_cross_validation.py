@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from commands import SMALL, gap, train_here
@@ -74,6 +76,18 @@ def test_values_that_do_not_converge_are_not_chosen():
         model = HISOClassifier("cv", Cs=[1e-4, 1e6], max_steps=30).fit(*bundled("breast_cancer"))
     assert "l2=1e-06 did not converge" in str(caught[0].message)
     assert list(model.Cs_) == [model.C_] == [pytest.approx(1e-4)]
+
+
+@pytest.mark.parametrize(
+    ("grid", "end"), [([1e-4, 1e-3], "1e+03"), ([100, 1e4], "0.01"), ([1e-4, 0.3, 1e4], None)]
+)
+def test_only_a_choice_at_an_end_of_the_grid_gets_a_notice(grid, end):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        HISOClassifier("cv", Cs=grid, cv=2).fit(*blobs(60, 10))
+    notices = [str(each.message).partition(", which is at the end") for each in caught]
+    chosen = [start for start, found, _ in notices if found]
+    assert chosen == ([f"l2=cv chose {end}"] if end else [])
 
 
 def test_hopeless_values_are_fitted_roughly_and_so_the_path_is_cheap(tmp_path):
