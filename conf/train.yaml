@@ -27,8 +27,8 @@ device: auto  # auto (CUDA if there is one), cpu or cuda
 dtype: float64  # float64 or float32
 curvature: auto  # the form of the Hessians: auto, dense, low_rank, shared or diagonal
 
-link_loss: 0  # the chance that a simulated link is down in a round
-agent_sleep: 0  # the chance that a simulated agent sits out a round
+link_loss: 0  # the probability that a simulated link is down in a round
+agent_sleep: 0  # the probability that a simulated agent sits out a round
 log_distance: false  # also solve centrally, and log the distance to that optimum
 report: true  # false writes no report.html
 metric: rounds  # the field of result.json that a sweeper such as Optuna gets back

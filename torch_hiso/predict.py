@@ -1,14 +1,12 @@
 """python -m torch_hiso.predict model=RUN/model.npz data.path=FILE output=OUT.csv"""
 
-import os
 from pathlib import Path
 
-import hydra
-from hydra.core.hydra_config import HydraConfig
+from hydra.conf import HydraConf
 from omegaconf import DictConfig
 
 from torch_hiso.settings.admission import admit
-from torch_hiso.settings.command_line import CONFIG_DIR, one_message_on_failure, run_command
+from torch_hiso.settings.command_line import hydra_main, run_command
 from torch_hiso.settings.commands import PredictSettings
 from torch_hiso.support.errors import InputError
 
@@ -48,14 +46,10 @@ def _check_output(output: Path, inputs: dict[str, Path]) -> None:
             raise InputError(f"output={output} would overwrite {key}={path}. Choose another file.")
 
 
-@hydra.main(config_path=CONFIG_DIR, config_name="predict", version_base="1.3")
-def main(config: DictConfig) -> None:
-    context = HydraConfig.get()
-    # Under hydra.job.chdir=true too, a relative path starts where the user typed it.
-    os.chdir(context.runtime.cwd)
-    with one_message_on_failure():
-        settings, _ = admit(PredictSettings, config, context.overrides.task)
-        print("\n".join(predict(settings)))
+@hydra_main("predict")
+def main(config: DictConfig, context: HydraConf) -> None:
+    settings, _ = admit(PredictSettings, config, context.overrides.task)
+    print("\n".join(predict(settings)))
 
 
 def command() -> None:

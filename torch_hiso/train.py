@@ -4,19 +4,12 @@ import os
 import sys
 from pathlib import Path
 
-import hydra
 from hydra.conf import HydraConf
-from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from torch_hiso.settings.admission import admit
-from torch_hiso.settings.command_line import (
-    CONFIG_DIR,
-    config_flags,
-    one_message_on_failure,
-    run_command,
-)
+from torch_hiso.settings.command_line import config_flags, hydra_main, run_command
 from torch_hiso.settings.commands import TrainSettings, Waiting
 from torch_hiso.settings.keys import read
 from torch_hiso.storage.folders import Launch
@@ -27,15 +20,11 @@ from torch_hiso.support.start_up import loading_libraries
 _sweep_log = SweepLog()
 
 
-@hydra.main(version_base="1.3", config_path=CONFIG_DIR, config_name="train")
-def main(config: DictConfig) -> float:
+@hydra_main("train", sweeps=True)
+def main(config: DictConfig, context: HydraConf) -> float:
     """Run one job, and return its `metric` for a sweeper."""
-    context = HydraConfig.get()
-    # Under hydra.job.chdir=true too, a relative path starts where the user typed it.
-    os.chdir(context.runtime.cwd)
     if context.mode != RunMode.MULTIRUN:
-        with one_message_on_failure():
-            return _train(config, context, None)
+        return _train(config, context, None)
 
     ranges = [f"{key}={value}" for key, value in (context.sweeper.get("params") or {}).items()]
     changes = varied(context.overrides.task, ranges + sys.argv[1:])

@@ -1,3 +1,3 @@
-# Each pair is linked by chance. Stray pieces are then joined to the largest.
+# Each pair is linked at random. Stray pieces are then joined to the largest.
 name: erdos_renyi
-probability: null  # the chance of a link; null is 2 ln(N) / N
+probability: null  # the probability of a link; null is 2 ln(N) / N

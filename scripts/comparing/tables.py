@@ -1,10 +1,7 @@
-"""Rows of results as Markdown and CSV."""
+"""Rows of results as Markdown."""
 
-import csv
 import re
 from collections.abc import Iterable, Sequence
-from pathlib import Path
-from typing import Any
 
 
 def markdown_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -22,14 +19,3 @@ def as_code(text: str) -> str:
     """A fenced block that `text` can't close."""
     fence = "`" * max(3, 1 + max(map(len, re.findall("`+", text)), default=0))
     return f"{fence}\n{text}\n{fence}\n"
-
-
-def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    with path.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows([header, *([_inert(cell) for cell in row] for row in rows)])
-
-
-def _inert(cell: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
-    risky = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
-    return f"'{cell}" if risky else cell

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from comparing import drawing
 from comparing.overrides import train_settings
-from comparing.tables import markdown_table, write_csv
+from comparing.tables import markdown_table
 from torch import Tensor
 
 from paper_figures.claims import Claim, claim_rows, median_rows
@@ -21,6 +21,7 @@ from torch_hiso.network.network import Network
 from torch_hiso.problems.problem import Problem
 from torch_hiso.solvers import make_solver
 from torch_hiso.solvers.solver import Solver
+from torch_hiso.storage.csv_text import write_csv
 
 PROBLEM = ("data=gaussians", "data.features=5", "data.rows_per_agent=10", "graph=paper", "l2=2")
 # The gap is about the square of the distance, so these two ask for the same accuracy.

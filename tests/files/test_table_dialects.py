@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 from data_helpers import encoded_by_pandas, load, patients, report, write
 
-from torch_hiso.files.cells.meanings import read_number
+from torch_hiso.files.cells.numbers import read_number
 from torch_hiso.support.errors import InputError
 
 FRAME = patients()

@@ -11,7 +11,7 @@ import pytest
 import torch
 from comparing.curves import Course, Curve
 from comparing.method_groups import FAMILIES, worth_drawing
-from comparing.tables import as_code, as_text, write_csv
+from comparing.tables import as_code, as_text
 from comparing.tuning import tune
 from hydra import compose, initialize_config_dir
 from matplotlib.image import imread
@@ -26,6 +26,7 @@ from torch_hiso.settings.command_line import CONFIG_DIR
 from torch_hiso.settings.commands import TrainSettings
 from torch_hiso.solvers import make_solver
 from torch_hiso.solvers.baselines import BASELINES
+from torch_hiso.storage.csv_text import write_csv
 from torch_hiso.support.errors import InputError
 
 SMALL = ["data=gaussians", "graph=paper", "l2=2"]

@@ -29,5 +29,5 @@ class Source:
     remarks: Remarks
 
     def notice(self, kind: str, text: str) -> None:
-        """`text` goes on from the file's path."""
+        """Add a notice that starts with the file's path and goes on with `text`."""
         self.remarks.notice(kind, self.path, self.path + text)

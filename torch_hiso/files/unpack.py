@@ -52,7 +52,10 @@ def read_bytes(path: str | Path) -> bytes:
 
 
 def _inflate(path: str | Path, packed: bytes, opener: Callable[[io.BytesIO], Any]) -> bytes:
-    """Blocks of a large file are only counted at first, so that a refusal costs no memory."""
+    """Decompress within the limits.
+
+    A large file is measured first, so a refusal costs no memory.
+    """
     blocks, size = [], 0
     with opener(io.BytesIO(packed)) as stream:
         while block := stream.read(_BLOCK):

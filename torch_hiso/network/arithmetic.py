@@ -1,4 +1,4 @@
-"""Arithmetic on values that all agents hold alike, and that must stay alike.
+"""Arithmetic on values that are the same at all agents, and must stay so to the last bit.
 
 Libraries order a sum, and fuse products into it, as suits the processor. Between unlike machines
 that last bit would grow until the agents took different decisions, and waited on each other.

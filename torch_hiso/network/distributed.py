@@ -46,7 +46,7 @@ class DistributedNetwork(Network):
         return torch.from_numpy(agents - self.own.start).to(self._like.device)
 
     def _crossing(self, near: np.ndarray, far: np.ndarray) -> dict[int, Tensor]:
-        """Of the links from `near` to `far`, our agents on those that leave, by far process."""
+        """Our ends of the links from `near` to `far` that leave this process, by far process."""
         leaves = self._is_own[near] & ~self._is_own[far]
         near, peers = near[leaves], self._process_of[far[leaves]]
         return {int(peer): self._local(near[peers == peer]) for peer in np.unique(peers)}
@@ -94,7 +94,7 @@ class DistributedNetwork(Network):
 
     @cached_property
     def _levels(self) -> list[_Level]:
-        """From the root down, leaving out those with none of our agents."""
+        """The tree's levels from the root down, less those with no agent of this process."""
         tree = self.graph.tree
         ours = np.flatnonzero((tree.level > 0) & (self._is_own | self._is_own[tree.parent.clip(0)]))
         ours = ours[np.argsort(tree.level[ours], kind="stable")]

@@ -84,6 +84,10 @@ class Graph:
         """The arcs as PyG takes them."""
         return torch.from_numpy(self.arcs)
 
+    def metropolis_weights(self, arcs: range | slice = slice(None)) -> np.ndarray:
+        """wᵢⱼ = 1 / (1 + max(degᵢ, degⱼ)) for the chosen columns of `self.arcs`."""
+        return 1 / (1 + np.maximum(*self.degrees[self.arcs[:, arcs]]))
+
     @cached_property
     def max_degree(self) -> int:
         return int(self.degrees.max())

@@ -1,4 +1,4 @@
-"""The processes of a job, as set-up and the observer see them. Solvers never use this."""
+"""The processes of a job, for setting it up and measuring it. Solvers never use this."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -22,6 +22,7 @@ class Group:
     is_remote = False
 
     def own(self, agents: int) -> range:
+        """The block of the job's `agents` that this process holds."""
         return range(*block_starts(agents, self.size)[self.rank : self.rank + 2])
 
     def gather(self, payload: Any) -> list[Any]:

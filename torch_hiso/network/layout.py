@@ -23,8 +23,8 @@ def layout(graph: Graph) -> np.ndarray:
     axes, lengths, _ = np.linalg.svd(centred, full_matrices=False)
     points = axes[:, :2] * np.sqrt(lengths[:2])
     # Agents at equal hops from every pivot would hide each other.
-    spread = 0.1 * np.ptp(points) / graph.tree.depth
-    points += np.random.default_rng(0).normal(0, spread, points.shape)
+    jitter = 0.1 * np.ptp(points) / graph.tree.depth
+    points += np.random.default_rng(0).normal(0, jitter, points.shape)
     return _relaxed(graph, points) if graph.agents <= _MOST_FOR_SPRINGS else points
 
 

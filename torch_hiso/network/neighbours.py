@@ -58,10 +58,10 @@ class Arcs:
         # CSR wants each row's columns in order, which rows from other processes upset.
         self._order = torch.from_numpy(np.lexsort((rows, receivers))).to(like.device)
         self._starts = torch.from_numpy(starts - starts[0]).to(like.device)
-        larger_degree = np.maximum(graph.degrees[senders], graph.degrees[receivers])
+        metropolis = graph.metropolis_weights(slice(starts[0], starts[-1]))
         self._weights = {
             "unit": like.new_ones(len(rows)),
-            "metropolis": torch.from_numpy(1 / (1 + larger_degree)).to(like),
+            "metropolis": torch.from_numpy(metropolis).to(like),
         }
         self._all_up = {kind: self._build(weights) for kind, weights in self._weights.items()}
 
@@ -90,10 +90,14 @@ class Arcs:
 
 @dataclass(frozen=True)
 class Heard:
-    """One tensor after one round. Links that were down are left out of every sum.
+    """What the agents received of one tensor in one round of `Network.exchange`.
 
-    `own` is [n, k]; `arrived` is [arcs], or None when every message came. Of a part that differs
-    by neighbour, `own` is [arcs, k], and only `latest` has a meaning.
+    Below, xᵢ is agent i's row, and j runs over the neighbours whose message arrived. No method
+    sends anything. For a `per_link` part, only `delivered` and `latest` have a meaning.
+
+    Attributes:
+        own: what was sent: [n, k], or [arcs, k] for a `per_link` part.
+        arrived: booleans [arcs], or None if no message can be lost.
     """
 
     own: Tensor
@@ -103,7 +107,7 @@ class Heard:
 
     @property
     def delivered(self) -> Tensor:
-        """[arcs, 1]: whether each arc's link was up."""
+        """Booleans [arcs, 1]: whether the message on each incoming arc arrived."""
         if self.arrived is None:
             return torch.ones_like(self._links.is_upper)
         return self.arrived[:, None]
@@ -114,15 +118,25 @@ class Heard:
         return row_sums * self.own - sums
 
     def laplacian(self) -> Tensor:
-        """(Lx)ᵢ = Σⱼ (xᵢ − xⱼ), as [n, k]."""
+        """Return (Lx)ᵢ = Σⱼ (xᵢ − xⱼ) as [n, k], where L is the graph's Laplacian."""
         return self._differences("unit")
 
     def mixed(self) -> Tensor:
-        """(Wx)ᵢ with the Metropolis weights wᵢⱼ = 1 / (1 + max(degᵢ, degⱼ)), as [n, k]."""
+        """Return each agent's weighted mean of its own row and its neighbours', as [n, k].
+
+        This is (Wx)ᵢ = xᵢ + Σⱼ wᵢⱼ(xⱼ − xᵢ), with Metropolis weights 1 / (1 + max(degᵢ, degⱼ)).
+        """
         return self.own - self._differences("metropolis")
 
     def sum(self, of_arcs: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-        """Σⱼ of_arcs(xᵢ, xⱼ) as [n, k], where both arguments are [arcs, k]."""
+        """Sum a function of both ends' rows over each agent's neighbours.
+
+        Args:
+            of_arcs: takes the receivers' rows and the senders', both [arcs, k], to [arcs, k].
+
+        Returns:
+            Σⱼ of_arcs(xᵢ, xⱼ) as [n, k].
+        """
 
         def delivered(mine: Tensor, theirs: Tensor) -> Tensor:
             terms = of_arcs(mine, theirs)
@@ -131,6 +145,13 @@ class Heard:
         return self._links.passing(self._links.edge_index, (self._table, self.own), delivered)
 
     def latest(self, earlier: Tensor) -> Tensor:
-        """[arcs, k]: what each arc brought, or its row of `earlier` where it was down."""
+        """Give each neighbour's row separately.
+
+        Args:
+            earlier: [arcs, k], the rows that stand in for messages that did not arrive.
+
+        Returns:
+            [arcs, k], a row for each incoming arc.
+        """
         values = self._table[self._links.edge_index[0]]
         return values if self.arrived is None else values.where(self.arrived[:, None], earlier)

@@ -19,9 +19,25 @@ if TYPE_CHECKING:
 
 
 class Network:
-    """Neighbour exchange and exact tree averages over `graph`, counted in `traffic`.
+    """Exchange with neighbours, and exact averages over a spanning tree, with all traffic counted.
 
-    N is the number of agents in the graph, and n the number in this process: those in `own`.
+    In shapes, N is the number of agents in the graph, and n the number in this process. An arc is
+    one direction of a link, and `arcs` is the number of those that end at this process's agents.
+
+    Args:
+        graph: the agents and their links.
+        link_loss: the probability that a link is down in a round.
+        agent_sleep: the probability that an agent sits out a round.
+        seed: decides which links fail and which agents sleep.
+        device: where the messages are.
+        dtype: the messages' type, which sets the bytes that a number costs.
+        group: the job's processes. None is a single one.
+
+    Attributes:
+        own: the range of this process's agents among all N.
+        own_arcs: the range of their incoming arcs among `graph.arcs`.
+        degrees: [n, 1], each agent's number of neighbours.
+        traffic: the rounds and bytes so far, for the whole graph.
     """
 
     # What a solver must use to work on the results of averages.
@@ -48,7 +64,11 @@ class Network:
         self.degrees = torch.from_numpy(graph.degrees[self.own, None]).to(self._like)
 
     def awake(self) -> Tensor | None:
-        """[n, 1]: which agents take part in the next round, or None if none ever sleeps."""
+        """Tell which agents take part in the next round. Nothing is sent.
+
+        Returns:
+            Booleans [n, 1], or None if no agent ever sleeps.
+        """
         awake = self.traffic.awake()
         return None if awake is None else self._flags(awake[self.own, None])
 
@@ -56,10 +76,15 @@ class Network:
         return torch.from_numpy(flags).to(self._like.device)
 
     def exchange(self, *tensors: Tensor, per_link: Tensor | None = None) -> list["Heard"]:
-        """One round: each agent sends its row of every tensor [n, k] to all its neighbours.
+        """Spend one round, in which each agent sends one message to each of its neighbours.
 
-        `per_link` [arcs, k] adds a part that differs by neighbour, and is heard last. The row of
-        the arc from j into i is what i sends back to j.
+        Args:
+            tensors: each is [n, k], with a k of its own. All neighbours get the agent's row.
+            per_link: [arcs, k], a part that differs by neighbour. The row of the arc from j into i
+                is what i sends back to j.
+
+        Returns:
+            A `Heard` for each of `tensors`, and then one for `per_link` if it is given.
         """
         # PyG takes seconds to import, and a solver that only averages has no use for it.
         from torch_hiso.network.neighbours import Heard
@@ -75,13 +100,30 @@ class Network:
         ]
 
     def average(self, *parts: Tensor | Summands) -> list[Tensor]:
-        """The mean over all N agents of each part [n, ...], in one message up and down the tree."""
+        """Average over all N agents, in one pass up the tree and one down.
+
+        Lost messages are sent again, so the means are exact, and the same for every agent.
+
+        Args:
+            parts: each is [n, ...], or `Summands` that stand for such a tensor.
+
+        Returns:
+            The mean of each part, without the first axis.
+        """
         totals = self._totals([Summands.of(p) if isinstance(p, Tensor) else p for p in parts])
         self.traffic.charge_tree(sum(total.nbytes for total in totals))
         return [total / self.graph.agents for total in totals]
 
     def average_with_matrix(self, *parts: Tensor | Summands, matrices: Summands) -> list[Tensor]:
-        """As `average`, and then the mean of symmetric `matrices`, which travel as triangles."""
+        """As `average`, with symmetric matrices of which only one triangle is sent.
+
+        Args:
+            parts: as for `average`.
+            matrices: `Summands` that stand for [n, d, d].
+
+        Returns:
+            The mean of each part, and then the mean matrix [d, d].
+        """
         size = 0
 
         def packed(whole: Tensor) -> Tensor:
@@ -98,14 +140,21 @@ class Network:
         return [*means, matrix]
 
     def maximum(self, values: Tensor) -> Tensor:
-        """The largest over all N agents of `values` [n, ...], at the price of one average."""
+        """Take the maximum over all N agents, at the price of one average.
+
+        Args:
+            values: [n, ...].
+
+        Returns:
+            The largest value at each place, without the first axis.
+        """
         largest = self._largest(values)
         self.traffic.charge_tree(largest.nbytes)
         return largest
 
     @cached_property
     def links(self) -> "Arcs":
-        """The arcs into this process's agents, for a solver that keeps something on each."""
+        """The arcs into this process's agents, which turn [n, ...] into [arcs, ...] and back."""
         return self._links_to(self.graph.arcs[0], self.own)
 
     @cached_property
@@ -122,6 +171,7 @@ class Network:
         return sources
 
     def _tables(self, tensors: tuple[Tensor, ...], per_link: Tensor | None) -> list[Tensor]:
+        """For each part, the rows that this process can hear: its own, then other processes'."""
         return list(tensors) if per_link is None else [*tensors, per_link]
 
     def _totals(self, parts: list[Summands]) -> list[Tensor]:

@@ -21,12 +21,12 @@ from torch_hiso.support.errors import HisoError, InputError, PeerError
 
 @cache
 def join(timeout: float) -> Group:
-    """This job's processes. The jobs of a sweep share one group."""
+    """Meet the job's other processes, once: the jobs of a sweep share one group."""
     return ProcessGroup(timeout) if int(os.environ.get("WORLD_SIZE", 1)) > 1 else Group()
 
 
 class ProcessGroup(Group):
-    """Set-up and metrics go over gloo on the CPU, so they work before a device is chosen."""
+    """Several processes. Set-up and metrics go over gloo on the CPU, and need no device."""
 
     def __init__(self, timeout: float) -> None:
         self.rank, self.size = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
@@ -114,7 +114,7 @@ class ProcessGroup(Group):
         self.gather(None)
 
     def _gather_json(self, value: Any) -> list[Any]:
-        """As bytes of JSON: the `*_object` collectives would unpickle what a peer sends."""
+        """Gather a value as JSON, since the `*_object` collectives unpickle what a peer sends."""
         text = torch.frombuffer(bytearray(json.dumps(value).encode()), dtype=torch.uint8)
         lengths = [torch.zeros(1, dtype=torch.int64) for _ in range(self.size)]
         with self._watched():
@@ -128,6 +128,7 @@ class ProcessGroup(Group):
 
     @contextmanager
     def _watched(self) -> Iterator[None]:
+        """Turn a failure of the communication inside into a message that names the lost process."""
         began = self._roll_call.waiting_since = time.monotonic()
         try:
             yield
@@ -148,7 +149,7 @@ class ProcessGroup(Group):
             self._roll_call.waiting_since = None
 
     def _leave(self) -> None:
-        """A thread of ours or of gloo's that outlives the interpreter aborts the process."""
+        """Stop our threads and gloo's, since one that outlives the interpreter aborts it."""
         self._roll_call.close()
         if dist.is_initialized():
             dist.destroy_process_group()

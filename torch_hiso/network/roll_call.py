@@ -12,7 +12,7 @@ _PAUSE = 0.5
 
 
 class RollCall:
-    """A process answers only while it waits for others, so one stuck in its own work is silent."""
+    """Finds silent processes. A process answers only while it waits for the others."""
 
     def __init__(self, store: Store, rank: int, size: int) -> None:
         self._store, self._rank, self._size = store, rank, size
@@ -29,6 +29,7 @@ class RollCall:
                     self._store.set(f"present/{self._rank}", "")
 
     def absent(self) -> list[int]:
+        """Call the roll, and return the ranks that did not answer."""
         # The store lives with process 0. If that hangs, so does the call, and 0 stays the answer.
         missing = [0] if self._rank else []
 

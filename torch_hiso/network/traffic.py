@@ -28,7 +28,7 @@ class Traffic:
 
     @property
     def delivery(self) -> float:
-        """The chance that a link is up in a round, with the agents at both its ends awake."""
+        """The probability that a link is up in a round, with the agents at both its ends awake."""
         return (1 - self.link_loss) * (1 - self.agent_sleep) ** 2
 
     @contextmanager
@@ -45,7 +45,7 @@ class Traffic:
             self.rounds, self.bytes_sent, self.phase = fit
 
     def total(self) -> tuple[int, int]:
-        """The rounds and bytes of what was asked for: the fit, its penalty and its errors."""
+        """The rounds and bytes of the fit, of cross-validation and of inference, added up."""
         asked = [self.others.get(name, (0, 0)) for name in ("cross_validation", "inference")]
         return self.rounds + sum(r for r, _ in asked), self.bytes_sent + sum(b for _, b in asked)
 

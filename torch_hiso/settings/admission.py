@@ -41,7 +41,7 @@ def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 def admit(
     kind: type[Settings], config: DictConfig, overrides: Sequence[str] = ()
 ) -> tuple[Settings, WrittenSettings]:
-    """Check every key of a composed config, and its value."""
+    """Check every key and value of a config. Returns the settings, typed and as written."""
     values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     known = keys_of(kind)
     for override in overrides:
@@ -59,7 +59,7 @@ def admit(
 def _refuse_unknown(
     values: dict[str, Any], known: list[str], written: str, overrides: Sequence[str]
 ) -> None:
-    """A key of the user's own must be one that a value refers to, or a label added with +."""
+    """Refuse an unknown key, unless some value refers to it, or it is a label added with +."""
     groups = {key: values[key] for key in known if isinstance(values.get(key), dict)}
     names = [*known, *(f"{key}.{inner}" for key, group in groups.items() for inner in group)]
     referred_to = re.findall(r"\$\{(?:oc\.select:)?\s*\.*(\w+)", " ".join([written, *overrides]))

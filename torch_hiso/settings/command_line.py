@@ -8,9 +8,16 @@ import signal
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
+from functools import wraps
 from pathlib import Path
+from typing import Any
 
+import hydra
+from hydra.conf import HydraConf
+from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, OverrideParseException
+from hydra.types import RunMode
+from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from torch_hiso.settings.commands import PredictSettings, TrainSettings
@@ -20,6 +27,8 @@ from torch_hiso.support.errors import HisoError
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries conf/ inside the package; a checkout has it beside the package.
 CONFIG_DIR = str(_PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf")
+
+Task = Callable[[DictConfig, HydraConf], object]
 
 register("train", TrainSettings)
 register("predict", PredictSettings)
@@ -35,6 +44,29 @@ def config_flags() -> tuple[str, ...]:
         parser.add_argument(f"--config-{part}", f"-c{part[0]}", dest=part)
     given = vars(parser.parse_known_args()[0])
     return tuple(f"--config-{part}={value}" for part, value in given.items() if value)
+
+
+def hydra_main(name: str, sweeps: bool = False) -> Callable[[Task], Callable[..., Any]]:
+    """Make a Hydra `main` for conf/`name`.yaml from a function of the config and Hydra's context.
+
+    A failure ends the process with one message, except in the sweep of a command that `sweeps`.
+    """
+
+    def decorate(task: Task) -> Callable[..., Any]:
+        @hydra.main(config_path=CONFIG_DIR, config_name=name, version_base="1.3")
+        @wraps(task)
+        def main(config: DictConfig) -> object:
+            context = HydraConfig.get()
+            # Under hydra.job.chdir=true too, a relative path starts where the user typed it.
+            os.chdir(context.runtime.cwd)
+            if sweeps and context.mode == RunMode.MULTIRUN:
+                return task(config, context)
+            with one_message_on_failure():
+                return task(config, context)
+
+        return main
+
+    return decorate
 
 
 def run_command(main: Callable[[], object]) -> None:

@@ -57,7 +57,10 @@ class Reporting:
             )
 
     def score(self, result: Mapping[str, Any] | None) -> float:
-        """The worst value for a run with no result, or one that was cheap for stopping short."""
+        """A run's metric for a sweeper.
+
+        It is the worst value if there is no result, or if a cost is asked of an unconverged run.
+        """
         is_cost = self.metric in ("rounds", "bytes_sent", "steps", "seconds")
         if (
             not result

@@ -1,12 +1,12 @@
 """The `data.*` keys, checked and typed."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
-from torch_hiso.settings.data_keys import KEYS, SITE_KEYS, ColumnKey, checked
+from torch_hiso.settings.data_keys import KEYS, SITE_KEYS, ColumnKey, read_data_keys
 from torch_hiso.support.errors import InputError
 from torch_hiso.support.remarks import listed, quoted
 
@@ -63,6 +63,7 @@ class Site:
         return in_dialect | {key for key, value in vars(self.edits).items() if value}
 
     def over(self, common: Dialect) -> Dialect:
+        """The `common` dialect, with this site's own keys in place of its keys."""
         return replace(common, **{k: v for k, v in vars(self.dialect).items() if v is not None})
 
 
@@ -99,7 +100,7 @@ class Options:
     paths: tuple[str, ...] = ()
     test_path: str | None = None
     standardize: bool | None = None
-    # No key: to resume a checkpoint of release 0.1, dates, True and <0.1 stay words, as there.
+    # No key: to resume an early checkpoint, dates, True and <0.1 stay words, as they were then.
     plain_words: bool = False
     # No key: in a study, `paths` are the sites' names, and this gives a site's own file.
     files: Mapping[str, str] = field(default_factory=dict)
@@ -107,7 +108,10 @@ class Options:
     @property
     def site_names(self) -> list[str]:
         """Each file's stem or, where several files share a stem, its path."""
-        return _site_names(self.paths or (str(self.path),))
+        paths = self.paths or (str(self.path),)
+        stems = {path: stem_of(path) for path in paths}
+        uses = Counter(stems.values())
+        return [stems[path] if uses[stems[path]] == 1 else path for path in paths]
 
     def refuse(self, keys: Iterable[str], reason: str) -> None:
         """Refuse any of `keys` that is set, since it would have no effect."""
@@ -122,19 +126,13 @@ def stem_of(path: str) -> str:
     return Path(file.stem).stem if file.suffix.lower() in _COMPRESSED else file.stem
 
 
-def _site_names(paths: Sequence[str]) -> list[str]:
-    stems = {path: stem_of(path) for path in paths}
-    uses = Counter(stems.values())
-    return [stems[path] if uses[stems[path]] == 1 else path for path in paths]
-
-
 def keys_in(*parts: Any) -> list[str]:
     return [key.name for part in parts for key in fields(part)]
 
 
 def parse_options(config: Mapping[str, Any]) -> Options:
     """Check each value of the `data` config group, and that it suits the kind of data."""
-    values = checked(config, KEYS, "data.")
+    values = read_data_keys(config, KEYS, "data.")
     parts = (Dialect, ColumnRoles, Classes, Gaussians)
     defaults = {key.name: key.default for part in (*parts, Options) for key in fields(part)}
     given = frozenset(key for key, value in values.items() if value not in (defaults.get(key), {}))
@@ -147,7 +145,7 @@ def parse_options(config: Mapping[str, Any]) -> Options:
 
 
 def _take_edits(values: dict[str, Any]) -> Edits:
-    """A list under `missing` stays behind, as part of the dialect."""
+    """Remove the edits from `values`. A list under `missing` stays, as part of the dialect."""
     return Edits(**{k: values.pop(k) for k in keys_in(Edits) if isinstance(values.get(k), dict)})
 
 
@@ -162,7 +160,7 @@ def _site(name: str, config: Mapping[str, Any], options: Options) -> tuple[str, 
         raise InputError(
             f"data.by_site names {quoted(name)}, which is not one site. Use one of {listed(names)}."
         )
-    values = checked(config, SITE_KEYS, f"data.by_site.{name}.")
+    values = read_data_keys(config, SITE_KEYS, f"data.by_site.{name}.")
     edits = _take_edits(values)
     return found.pop(), Site(Dialect(**values), edits)
 

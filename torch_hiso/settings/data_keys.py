@@ -3,9 +3,11 @@
 import codecs
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from torch_hiso.settings.keys import near_name
+from torch_hiso.support.checks import flag, number, one_of, whole_number
 from torch_hiso.support.errors import InputError
 
 BUNDLED = ("digits", "breast_cancer", "wine")
@@ -13,27 +15,35 @@ KINDS = (*BUNDLED, "gaussians", "file", "sites")
 SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "pipe": "|", "space": " "}
 
 ColumnKey = str | int
+Convert = Callable[[Any], Any]
+# What a value must be, in words, and the function that checks and converts it. The words replace
+# the function's own message, so the functions of support/checks.py are given no key.
+Rule = tuple[str, Convert]
 
 
-def checked(config: Mapping[str, Any], keys: Mapping[str, Any], prefix: str) -> dict[str, Any]:
-    """The values of `config` that are set, converted. `keys` is one of the tables below."""
+def read_data_keys(
+    config: Mapping[str, Any], rules: Mapping[str, Rule], prefix: str
+) -> dict[str, Any]:
+    """The values of `config` that are set, each checked and converted by its entry in `rules`."""
     values = {}
     for key, value in config.items():
-        if key not in keys:
-            guess = f" Did you mean {prefix}{near}?" if (near := near_name(key, keys)) else ""
-            raise InputError(f"{prefix}{key} is not a key.{guess} The keys are: {', '.join(keys)}.")
-        wanted, convert = keys[key]
+        if key not in rules:
+            guess = f" Did you mean {prefix}{near}?" if (near := near_name(key, rules)) else ""
+            known = ", ".join(rules)
+            raise InputError(f"{prefix}{key} is not a key.{guess} The keys are: {known}.")
+        wanted, convert = rules[key]
         if value is None or (value == "auto" and wanted.startswith("auto")):
             continue
         try:
             values[key] = convert(value)
-        except (TypeError, ValueError, LookupError):
+        except (TypeError, ValueError, LookupError, OverflowError):
             raise InputError(f"{prefix}{key} must be {wanted}, not {value!r}.") from None
     return values
 
 
 def columns(key: str, value: Any) -> tuple[ColumnKey, ...]:
-    return checked({key: value}, {key: _COLUMNS}, "").get(key, ())
+    """The columns that a key outside `data`, such as `keep`, lists by name or by index."""
+    return read_data_keys({key: value}, {key: _COLUMNS}, "").get(key, ())
 
 
 def _require(value: Any, holds: bool) -> Any:
@@ -42,21 +52,15 @@ def _require(value: Any, holds: bool) -> Any:
     return value
 
 
-def _one_of(*choices: object) -> Callable[[Any], Any]:
-    return lambda value: _require(
-        value, any(value == c and type(value) is type(c) for c in choices)
-    )
+def _auto_or(*names: str) -> Rule:
+    return f"auto, {', '.join(names[:-1])} or {names[-1]}", partial(one_of, "", choices=names)
 
 
-def _whole(least: int) -> Callable[[Any], int]:
-    return lambda value: _require(value, type(value) is int and value >= least)
+def _whole(least: int) -> Convert:
+    return partial(whole_number, "", least=least)
 
 
-def _real(below: float) -> Callable[[Any], float]:
-    return lambda value: float(_require(value, type(value) is not bool and 0 <= value < below))
-
-
-def _list_of(convert: Callable[[Any], Any]) -> Callable[[Any], tuple[Any, ...]]:
+def _list_of(convert: Convert) -> Convert:
     def convert_all(value: Any) -> tuple[Any, ...]:
         is_list = isinstance(value, Sequence) and not isinstance(value, str)
         return tuple(convert(item) for item in (value if is_list else [value]))
@@ -68,7 +72,7 @@ def _scalar(value: Any) -> Any:
     return _require(value, isinstance(value, str | int | float))
 
 
-def _mapping(key: Callable[[Any], Any], item: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def _mapping(key: Convert, item: Convert) -> Convert:
     return lambda value: {
         key(k): item(v) for k, v in _require(value, isinstance(value, Mapping)).items()
     }
@@ -107,26 +111,27 @@ def _encoding(value: Any) -> str:
     return codecs.lookup(str(value)).name
 
 
+_from_zero = partial(number, "", zero=True)
 _COLUMNS = ("a list of column names or indices", _list_of(_column))
-_SWITCH = ("auto, true or false", _one_of(True, False))
-# For each key: what it must be, in words, and the function that checks and converts it.
-KEYS: dict[str, tuple[str, Callable[[Any], Any]]] = {
-    "name": (f"one of {', '.join(KINDS)}", _one_of(*KINDS)),
+_FLAG = ("true or false", partial(flag, ""))
+_SWITCH = ("auto, true or false", partial(flag, ""))
+KEYS: dict[str, Rule] = {
+    "name": (f"one of {', '.join(KINDS)}", partial(one_of, "", choices=KINDS)),
     "path": ("one file's path (for several files, use data=sites and data.paths)", _path),
     "paths": ("a list of paths", _list_of(_path)),
     "test_path": ("one file's path", _path),
-    "test_fraction": ("a number that is at least 0 and below 1", _real(1)),
+    "test_fraction": ("a number that is at least 0 and below 1", partial(_from_zero, below=1)),
     "standardize": _SWITCH,
     "negative": ("a list of labels", _list_of(_scalar)),
-    "many_classes": ("true or false", _one_of(True, False)),
-    "spellings": ("auto, merge or keep", _one_of("merge", "keep")),
+    "many_classes": _FLAG,
+    "spellings": _auto_or("merge", "keep"),
     "target": ("a column's name, or its index from 0", _column),
     "drop": _COLUMNS,
     "text": _COLUMNS,
     "numeric": _COLUMNS,
     "use": _COLUMNS,
     "reference": ("a category for each column, as in {ward:east}", _mapping(_column, _scalar)),
-    "complete_rows": ("true or false", _one_of(True, False)),
+    "complete_rows": _FLAG,
     "missing": ("a list of marks, or lists by column, as in {chol:[0]}", _missing),
     "recode": (
         "new values by column and old value, as in {sex:{F:Female,M:Male}}",
@@ -136,19 +141,19 @@ KEYS: dict[str, tuple[str, Callable[[Any], Any]]] = {
         "keys by a file's stem, as in {south:{scale:{fat:0.01}}}",
         _mapping(_text, _mapping(_text, lambda value: value)),
     ),
-    "format": ("auto, table or libsvm", _one_of("table", "libsvm")),
+    "format": _auto_or("table", "libsvm"),
     "encoding": ("auto, or an encoding such as utf-8, cp1251 or gbk", _encoding),
     "separator": ("auto, comma, semicolon, tab, pipe, space or one character", _separator),
-    "decimal": ("auto, point or comma", _one_of("point", "comma")),
-    "date_order": ("auto, dmy, mdy or ymd", _one_of("dmy", "mdy", "ymd")),
+    "decimal": _auto_or("point", "comma"),
+    "date_order": _auto_or("dmy", "mdy", "ymd"),
     "header": _SWITCH,
     "skip_lines": ("auto, or a whole number from 0", _whole(0)),
     "unit_rows": ("auto, or a whole number from 0", _whole(0)),
     "sheet": ("a sheet's name, or its index from 0", _column),
-    "index_base": ("auto, 0 or 1", _one_of(0, 1)),
+    "index_base": ("auto, 0 or 1", lambda value: _require(value, _whole(0)(value) <= 1)),
     "rows_per_agent": ("a whole number from 1", _whole(1)),
     "features": ("a whole number from 1", _whole(1)),
-    "separation": ("a finite number that is at least 0", _real(math.inf)),
+    "separation": ("a finite number that is at least 0", _from_zero),
 }
 _OWN_KEYS = (
     "format encoding separator decimal date_order header skip_lines unit_rows sheet index_base"

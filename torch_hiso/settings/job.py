@@ -7,16 +7,7 @@ from types import MappingProxyType
 from typing import Annotated, Any, Literal
 
 from torch_hiso.settings.data import Options, parse_options
-from torch_hiso.settings.keys import (
-    Chance,
-    OptionalText,
-    Positive,
-    group_of,
-    keys_of,
-    no_such_key,
-    read,
-    real,
-)
+from torch_hiso.settings.keys import OptionalText, Positive, Probability, group_of, read_group, real
 from torch_hiso.support.checks import number, whole_number
 from torch_hiso.support.errors import InputError
 
@@ -49,17 +40,9 @@ class GraphSettings:
         return {"path": None} | given if self.name == "file" else given
 
 
-def _graph(key: str, value: Any) -> GraphSettings:
-    values, known = group_of(key, value), keys_of(GraphSettings)
-    for name in values:
-        if name not in known:
-            raise no_such_key(name, known, "graph.")
-    return read(GraphSettings, values, "graph.")
-
-
 @dataclass(frozen=True)
 class SolverSettings:
-    """`target` names a user's class. The solver's own class declares and checks its `arguments`."""
+    """The chosen solver. `target` names a user's class; the class checks its `arguments`."""
 
     name: str
     target: str | None
@@ -134,14 +117,14 @@ class Computing:
 
 @dataclass(frozen=True)
 class Faults:
-    link_loss: Chance = 0
-    agent_sleep: Chance = 0
+    link_loss: Probability = 0
+    agent_sleep: Probability = 0
 
 
 @dataclass(frozen=True)
 class JobSettings:
     data: Annotated[Options, data_options]
-    graph: Annotated[GraphSettings, _graph]
+    graph: Annotated[GraphSettings, partial(read_group, GraphSettings)]
     solver: Annotated[SolverSettings, _solver]
     dealing: Dealing
     model: ModelSettings

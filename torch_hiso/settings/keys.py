@@ -20,24 +20,25 @@ Settings = TypeVar("Settings")
 
 
 def text(key: str, value: Any) -> str:
-    """Hydra reads a name such as 2024 as a number."""
+    """Check a name, and return it as text even where Hydra read it as a number, such as 2024."""
     if isinstance(value, list | dict):
         raise InputError(f"{key} is {value!r}. Set it to one name, in quotes if it has brackets.")
     return str(value)
 
 
 def real(key: str, value: Any, **limits: Any) -> float:
-    """A number as it was written, so that messages and checkpoints say 2 where the user did."""
+    """Check a number, and return it unconverted, so that messages say 2 where the user did."""
     number(key, value, **limits)
     return value
 
 
 Positive = Annotated[float, real]
-Chance = Annotated[float, partial(real, zero=True, below=1)]
+Probability = Annotated[float, partial(real, zero=True, below=1)]
 OptionalText = Annotated[str | None, text]
 
 
 def keys_of(kind: Any) -> dict[str, Field[Any]]:
+    """The keys of a settings dataclass, with those of its parts, by name."""
     found: dict[str, Field[Any]] = {}
     for field in fields(kind):
         found |= keys_of(field.type) if is_dataclass(field.type) else {field.name: field}
@@ -46,16 +47,16 @@ def keys_of(kind: Any) -> dict[str, Field[Any]]:
 
 def read(kind: type[Settings], values: Mapping[str, Any], prefix: str = "") -> Settings:
     """Check the keys of `kind`, and pass over all others. One that is absent takes its default."""
-    checked: dict[str, Any] = {}
+    arguments: dict[str, Any] = {}
     for field in fields(kind):  # type: ignore[arg-type]
         name = field.name
         if isinstance(field.type, type) and is_dataclass(field.type):
-            checked[name] = read(field.type, values, prefix)
+            arguments[name] = read(field.type, values, prefix)
         elif name not in values and field.default is MISSING:
             raise InputError(f"{prefix}{name} is not set. Add it; --help shows every key.")
         elif name in values and not (values[name] is None and field.default is None):
-            checked[name] = _check(field.type, prefix + name, values[name])
-    return kind(**checked)
+            arguments[name] = _check(field.type, prefix + name, values[name])
+    return kind(**arguments)
 
 
 def _check(kind: Any, key: str, value: Any) -> Any:
@@ -71,6 +72,15 @@ def group_of(key: str, value: Any) -> dict[str, Any]:
             f"options under defaults, as in '- override /{key}: NAME'."
         )
     return dict(value)
+
+
+def read_group(kind: type[Settings], key: str, value: Any) -> Settings:
+    """The dataclass `kind` from the group of keys under `key`, which may hold no others."""
+    values, known = group_of(key, value), keys_of(kind)
+    for name in values:
+        if name not in known:
+            raise no_such_key(name, known, f"{key}.")
+    return read(kind, values, f"{key}.")
 
 
 def near_name(name: object, known: Collection[str]) -> str | None:

@@ -6,17 +6,8 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from torch_hiso.settings.data_keys import SITE_KEYS, checked
-from torch_hiso.settings.keys import (
-    OptionalText,
-    Positive,
-    group_of,
-    keys_of,
-    no_such_key,
-    read,
-    real,
-    text,
-)
+from torch_hiso.settings.data_keys import SITE_KEYS, read_data_keys
+from torch_hiso.settings.keys import OptionalText, Positive, group_of, read_group, real, text
 from torch_hiso.settings.study import Address, address, site_name
 from torch_hiso.support.checks import whole_number
 from torch_hiso.support.errors import InputError
@@ -26,23 +17,16 @@ _Count = Annotated[int, partial(whole_number, least=0)]
 
 @dataclass(frozen=True)
 class Policy:
-    """0 turns a rule off."""
+    """The limits past which a site refuses to take part. 0 turns a rule off."""
 
     min_rows: _Count = 10
     min_count: _Count = 3
     max_weights_per_row: Annotated[float, partial(real, zero=True)] = 0.33
 
 
-def _policy(key: str, value: Any) -> Policy:
-    values = group_of(key, value)
-    for name in values.keys() - keys_of(Policy).keys():
-        raise no_such_key(name, keys_of(Policy), "policy.")
-    return read(Policy, values, "policy.")
-
-
 @dataclass(frozen=True)
 class OwnFile:
-    """`written` says how the file is written, as an entry of `data.by_site` would."""
+    """A site's data file. `written` has its keys, as an entry of `data.by_site` would."""
 
     path: str
     written: Mapping[str, Any]
@@ -51,7 +35,7 @@ class OwnFile:
 def _own_file(key: str, value: Any) -> OwnFile:
     values = group_of(key, value)
     path = _needed("FILE", text)("data.path", values.pop("path", None))
-    given = checked(values, SITE_KEYS, "data.")
+    given = read_data_keys(values, SITE_KEYS, "data.")
     return OwnFile(path, {name: values[name] for name in given})
 
 
@@ -73,7 +57,7 @@ class SiteSettings:
     study: Annotated[Path, _needed("study.yaml", _path)]
     name: Annotated[str, _needed("NAME", site_name)]
     data: Annotated[OwnFile, _own_file]
-    policy: Annotated[Policy, _policy]
+    policy: Annotated[Policy, partial(read_group, Policy)]
     key: Annotated[Path | None, _path] = None
     listen: Annotated[Address | None, address] = None
     dry_run: bool = False

@@ -50,7 +50,7 @@ class Member:
 
 @dataclass(frozen=True)
 class Study:
-    """Each link has its two names in alphabetical order. `settings` are overrides of `train`."""
+    """A study's sites, its links as sorted pairs of names, and its overrides of `train`."""
 
     sites: Mapping[str, Member]
     links: frozenset[Link]
@@ -61,7 +61,7 @@ class Study:
         return [site for site in self.sites if site in ends and site != name]
 
     def dials(self, name: str, peer: str) -> bool:
-        """Of two with an address, the later name dials, so studies in another order still meet."""
+        """Whether `name` opens the connection to `peer`. If both listen, the later name does."""
         listens, peer_listens = (self.sites[site].address is not None for site in (name, peer))
         return peer_listens and (not listens or name > peer)
 
@@ -83,7 +83,7 @@ def read_study(path: Path) -> Study:
 
 
 def _plain_yaml(path: Path) -> Any:
-    """Nothing but text, lists and mappings."""
+    """Read YAML as nothing but text, lists and mappings."""
     with path.open("rb") as file:
         text = file.read(_LARGEST_FILE + 1)
     if len(text) > _LARGEST_FILE:

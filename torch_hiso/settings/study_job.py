@@ -33,7 +33,7 @@ _IGNORED = ("data=sites", "device=", "checkpoint_every=")
 
 @dataclass(frozen=True)
 class StudyJob:
-    """`shared` is each setting that all sites must have alike, as text."""
+    """A site's job. `shared` has, as text, each setting that must be the same at all sites."""
 
     settings: TrainSettings
     record: WrittenSettings
@@ -41,7 +41,7 @@ class StudyJob:
 
 
 def study_job(study: Study, site: SiteSettings) -> StudyJob:
-    """Hydra must have been initialised with our configs."""
+    """Compose the job that `study` asks of `site`. Hydra must be initialised with our configs."""
     overrides = [each for each in study.settings if not each.startswith(_IGNORED)]
     try:
         for override in overrides:
@@ -77,7 +77,7 @@ def _text(value: object) -> str:
 
 
 def _require_harmless(override: str) -> None:
-    """Only keys that are known to be plain values pass, since Hydra can load and run anything."""
+    """Refuse any override but a plain value of a shared key, since Hydra can run any code."""
     key = override.partition("=")[0]
     group, _, option = key.partition(".")
     is_solver_option = group == "solver" and option.isidentifier() and option[0] != "_"

@@ -19,7 +19,10 @@ SOLVERS: dict[str, Any] = {
 
 
 def make_solver(solver: str | Solver | type[Solver], /, **settings: Any) -> Solver:
-    """From a name in the table, a name such as `my_file.MySolver`, a class or an instance."""
+    """Build a solver from a name in SOLVERS, a name such as `my_file.MySolver`, or a class.
+
+    An instance is returned as it is, and takes no `settings`.
+    """
     if isinstance(solver, Solver):
         if settings:
             raise InputError(

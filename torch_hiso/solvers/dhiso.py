@@ -28,7 +28,7 @@ FORM_DEFAULTS = {"semi_implicit": (1.0, math.inf), "clipped": (0.1, 1.0), "euler
 
 @dataclass(frozen=True)
 class Dhiso(Solver):
-    """`step_size` is h, `sign_gain` is k and `consensus_gain` is c; None picks the form's own."""
+    """DHISO. `step_size` is h, `sign_gain` k and `consensus_gain` c; None is the form's default."""
 
     form: str = "semi_implicit"
     step_size: float | None = None
@@ -64,17 +64,18 @@ class Dhiso(Solver):
         (log_eigenvalue,) = network.average(factor.log_det() / problem.dim)
         return log_eigenvalue.exp() / math.sqrt(math.prod(network.graph.spectrum))
 
-    def _solve(self, problem: Problem, x: Tensor, z: Tensor, shift: Tensor) -> Tensor:
-        return problem.curvature(x).solve(z, shift)
+    def _solve(self, problem: Problem, state: State, z: Tensor, shift: Tensor) -> Tensor:
+        """(Hᵢ + shiftᵢ·I)⁻¹zᵢ as [n, d], with the Hessians at the state's x."""
+        return problem.curvature(state["x"]).solve(z, shift)
 
     def _agreement(self, z: "Heard", hk: float, network: Network) -> Tensor:
         """hk Σⱼ sgn(zᵢ − zⱼ), or its clipped form, with which no link overshoots agreement."""
         if self.form == "euler":
             return hk * z.sum(lambda mine, theirs: (mine - theirs).sign())
-        spread = 2 * max(1, network.graph.max_degree)
+        divisor = 2 * max(1, network.graph.max_degree)
         if hk == math.inf:
-            return z.laplacian() / spread
-        return z.sum(lambda mine, theirs: ((mine - theirs) / spread).clamp(-hk, hk))
+            return z.laplacian() / divisor
+        return z.sum(lambda mine, theirs: ((mine - theirs) / divisor).clamp(-hk, hk))
 
     def step(self, problem: Problem, network: Network, state: State) -> State:
         x, v, c = state["x"], state["v"], state["c"]
@@ -85,13 +86,12 @@ class Dhiso(Solver):
         if self.form == "semi_implicit":
             (z,) = network.exchange(g + v)
             v = v - self._agreement(z, hk, network)
-            x = x - h * self._solve(
-                problem, x, g + v + c * state["Lx"], 2 * h * c * network.degrees
-            )
+            shift = 2 * h * c * network.degrees
+            x = x - h * self._solve(problem, state, g + v + c * state["Lx"], shift)
             Lx = network.exchange(x)[0].laplacian()
             return {"x": x, "v": v + h * c * Lx, "c": c, "Lx": Lx}
 
         z, points = network.exchange(g + v, x)
         Lx = points.laplacian()
-        x = x - h * self._solve(problem, x, g + v + c * Lx, torch.zeros_like(network.degrees))
+        x = x - h * self._solve(problem, state, g + v + c * Lx, torch.zeros_like(network.degrees))
         return {"x": x, "v": v - self._agreement(z, hk, network) + h * c * Lx, "c": c}

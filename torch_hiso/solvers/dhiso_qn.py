@@ -27,20 +27,21 @@ _MOST_IDLE_STEPS = 50
 
 
 def _may_refresh(step: int) -> bool:
+    """Whether `step` is one of 5, 10, 20, 40 and so on."""
     multiple, rest = divmod(step, _FIRST_REFRESH)
     return not (rest or multiple & (multiple - 1))
 
 
-def _needs_refresh(state: State, alike: Arithmetic) -> bool:
-    """At steps 5, 10, 20 and so on, unless the old factors still serve.
+def _needs_refresh(state: State, arithmetic: Arithmetic) -> bool:
+    """Whether to factorise the Hessians again: at steps 5, 10, 20 and so on, unless it is needless.
 
-    They do if x is about where they were taken, or has all but arrived and is closing in fast.
+    It is needless if x is near where they were taken, or is near the optimum and converging fast.
     """
     if not _may_refresh(state["steps"]):
         return False
     if state.get("moved") is None:
         vectors = state["x"], state["x"] - state["factored_x"]
-        size, moved = map(math.sqrt, alike.dots([(v, v) for v in vectors]).tolist())
+        size, moved = map(math.sqrt, arithmetic.dots([(v, v) for v in vectors]).tolist())
     else:
         size, moved = state["measured"][2], state["moved"]
     has_arrived = state["distance"] < _ARRIVED * size
@@ -48,28 +49,35 @@ def _needs_refresh(state: State, alike: Arithmetic) -> bool:
     return moved > _STILL_NEAR * size and not (has_arrived and is_fast)
 
 
-def _measure(state: State, trial: State, p: Tensor, alike: Arithmetic) -> list[float]:
-    """Read all that the step, the next one and the observer need, in the step's one transfer.
+def _measure(state: State, trial: State, p: Tensor, arithmetic: Arithmetic) -> list[float]:
+    """Compute a trial point's scalars, and fetch them from the device in a single transfer.
 
-    Returns the old f and the slopes along p at both ends. The rest goes into the two states.
+    Returns f at the current point, and the slopes along p there and at the trial point. Stores
+    ‖p‖ in `state` as "distance". Stores in `trial` its f, gradient norm and ‖x‖ as "measured", its
+    distance from the last factorisation as "moved", and the secant pair as "_secant".
     """
     x, g, new_g = trial["x"], state["gradient"], trial["gradient"]
     s, y = x - state["x"], new_g - g
     lengths = [new_g, x, p]
     if "factored_x" in state and _may_refresh(state["steps"] + 1):
         lengths.append(x - trial.get("factored_x", state["factored_x"]))
-    pairs = [(g, p), (new_g, p), *((v, v) for v in lengths), *secants.wanted(state, s, y)]
+    pairs = [(g, p), (new_g, p), *((v, v) for v in lengths), *secants.needed_products(state, s, y)]
     values = torch.stack([trial["value"], state["value"]])
-    new_f, *numbers = torch.cat([values, alike.dots(pairs)]).tolist()
-    steepness, size, state["distance"], *moved = map(math.sqrt, numbers[3 : 3 + len(lengths)])
-    trial["measured"], trial["moved"] = [new_f, steepness, size], moved[0] if moved else None
+    new_f, *numbers = torch.cat([values, arithmetic.dots(pairs)]).tolist()
+    grad_norm, size, state["distance"], *moved = map(math.sqrt, numbers[3 : 3 + len(lengths)])
+    trial["measured"], trial["moved"] = [new_f, grad_norm, size], moved[0] if moved else None
     trial["_secant"] = s, y, numbers[3 + len(lengths) :]
     return numbers[:3]
 
 
 @dataclass(frozen=True)
 class DhisoQn(Solver):
-    """With no memory, search or fill, and `refresh="always"`, this is Euler's method on HISO."""
+    """L-BFGS whose initial inverse Hessian is the mean of the agents' own inverse Hessians.
+
+    `memory` is the number of secant pairs. Each Hessian's diagonal is raised to at least `fill`
+    times the agents' mean. `refresh` says when the Hessians are factorised. With no memory, line
+    search or fill, and `refresh="always"`, this is Euler's method on HISO.
+    """
 
     memory: int | None = None
     fill: float = 0.1
@@ -93,7 +101,7 @@ class DhisoQn(Solver):
         number("solver.step_size", self.step_size)
 
     def _pairs(self, dim: int) -> int:
-        """With very many unknowns, reading 30 pairs takes longer than the steps that they save."""
+        """The number of secant pairs: fewer for large models, where they cost too much time."""
         return min(30, max(8, 2**24 // dim)) if self.memory is None else self.memory
 
     def numbers(self, problem: Problem, network: Network) -> float:
@@ -132,7 +140,7 @@ class DhisoQn(Solver):
         return self.refresh == "always" or _needs_refresh(state, network.arithmetic)
 
     def _visit(self, problem: Problem, network: Network, x: Tensor, refresh: bool) -> State:
-        """Average f and g at x. Before a refresh, the Hessians' diagonals ride along."""
+        """Average f and g at x. For a `refresh`, also average the Hessians' diagonals."""
         if not refresh:
             value, gradient = network.average(*problem.evaluate(x))
             return {"x": x, "value": value, "gradient": gradient}
@@ -142,6 +150,7 @@ class DhisoQn(Solver):
         return {"x": x, "value": value, "gradient": gradient} | refreshed
 
     def _move(self, state: State, point: State) -> State:
+        """The state at `point`, with a new factorisation if `point` brings its curvature."""
         curvature = point.pop("_curvature", None)
         if curvature is not None:
             # Free the old factors before making the new.
@@ -151,29 +160,30 @@ class DhisoQn(Solver):
 
     def _search(self, problem: Problem, network: Network, state: State, p: Tensor) -> State | None:
         """Backtrack along p to a point that is lower, or return None if there is none."""
-        steps, alike = state["steps"], network.arithmetic
+        steps, arithmetic = state["steps"], network.arithmetic
         refresh = self._wants_refresh(network, state)
         eps = torch.finfo(p.dtype).eps
         t = self.step_size
         for attempt in range(_MOST_TRIALS):
-            trial = self._visit(problem, network, alike.add(state["x"], t, p), refresh)
-            f, slope, new_slope = _measure(state, trial, p, alike)
-            new_f, steepness, _ = trial["measured"]
+            trial = self._visit(problem, network, arithmetic.add(state["x"], t, p), refresh)
+            f, slope, new_slope = _measure(state, trial, p, arithmetic)
+            new_f, grad_norm, _ = trial["measured"]
             rise = new_f - f
             # Near the optimum, changes of f drown in its rounding. The slopes still tell.
             if abs(rise) <= eps**0.6 * abs(f):
                 rise = t * (slope + new_slope) / 2
-            if not self.line_search or (rise <= _ARMIJO * t * slope < 0 and steepness < math.inf):
-                if new_f < state["least_f"] or steepness < state["least_g"]:
+            if not self.line_search or (rise <= _ARMIJO * t * slope < 0 and grad_norm < math.inf):
+                if new_f < state["least_f"] or grad_norm < state["least_g"]:
                     state["improved_at"] = steps
                 state["least_f"] = min(new_f, state["least_f"])
-                state["least_g"] = min(steepness, state["least_g"])
+                state["least_g"] = min(grad_norm, state["least_g"])
                 return trial
             if not slope < 0:
                 break
             # Far out the cost is nearly linear, and a parabola would creep back by halves.
-            bend = rise - t * slope
-            t *= min(0.5, max(0.1, -t * slope / (2 * bend))) if bend > 0 and attempt < 3 else 0.1
+            curvature = rise - t * slope
+            fits_parabola = curvature > 0 and attempt < 3
+            t *= min(0.5, max(0.1, -t * slope / (2 * curvature))) if fits_parabola else 0.1
         return None
 
     def _start_over(self, problem: Problem, network: Network, state: State) -> State:

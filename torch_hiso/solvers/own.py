@@ -14,7 +14,7 @@ from torch_hiso.support.errors import InputError
 
 
 def find_class(target: str) -> Any:
-    """What a name such as `my_file.MySolver` stands for."""
+    """Import the class that a name such as `my_file.MySolver` stands for."""
     module_name, _, class_name = target.rpartition(".")
     if not module_name or class_name == "py" or not all(map(str.isidentifier, target.split("."))):
         raise InputError(

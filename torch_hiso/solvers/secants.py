@@ -20,6 +20,7 @@ _LEAST_LEFT = 0.01
 
 
 def empty(x: Tensor, capacity: int) -> State:
+    """A memory with room for `capacity` pairs of vectors like x [d], and none in it."""
     return {
         "S": x.new_zeros(capacity, len(x)),
         "Y": x.new_zeros(capacity, len(x)),
@@ -41,15 +42,17 @@ def _in_use(state: State) -> tuple[Tensor, ...]:
     return S, Y, R_inverse[:, :count], sy
 
 
-def wanted(state: State, s: Tensor, y: Tensor) -> list[tuple[Tensor, Tensor]]:
-    """The pairs whose products `remember` needs, so that a caller can read them with its own."""
+def needed_products(state: State, s: Tensor, y: Tensor) -> list[tuple[Tensor, Tensor]]:
+    """The pairs of vectors whose dot products `remember` needs as `products`."""
     if not state["pairs"]:
         return [(s, y)]
     last = _newest(state)
     return [(s, y), (s, state["Y"][last]), (y, state["S"][last])]
 
 
-def remember(state: State, s: Tensor, y: Tensor, numbers: list[float], alike: Arithmetic) -> None:
+def remember(
+    state: State, s: Tensor, y: Tensor, products: list[float], arithmetic: Arithmetic
+) -> None:
     """Add the pair in place, over the oldest, unless sᵀy ≤ 0.
 
     It is first made conjugate to the one before, where the cost looks quadratic along both. That
@@ -57,17 +60,17 @@ def remember(state: State, s: Tensor, y: Tensor, numbers: list[float], alike: Ar
     """
     if not len(state["sy"]):
         return
-    sy = numbers[0]
+    sy = products[0]
     if state["pairs"]:
         last = _newest(state)
-        forward, backward = numbers[1:]
+        forward, backward = products[1:]
         # A checkpoint may lack this copy on the host.
         sy_last = state.get("newest_sy") or state["sy"][last].item()
         left = sy - forward * (backward / sy_last)
         asymmetry = (forward - backward) * (forward - backward)
         if asymmetry < _MOST_ASYMMETRY * sy * sy_last and left > _LEAST_LEFT * sy:
-            s = alike.add(s, -forward / sy_last, state["S"][last])
-            y = alike.add(y, -forward / sy_last, state["Y"][last])
+            s = arithmetic.add(s, -forward / sy_last, state["S"][last])
+            y = arithmetic.add(y, -forward / sy_last, state["Y"][last])
             sy = left
     if not sy > torch.finfo(s.dtype).tiny ** 0.75:
         return
@@ -79,7 +82,7 @@ def remember(state: State, s: Tensor, y: Tensor, numbers: list[float], alike: Ar
     S[slot], Y[slot], all_sy[slot] = s, y, sy
     # Dropping the oldest pair drops its row and column of R⁻¹; the newest borders what is left.
     row, column = R_inverse[slot].zero_(), R_inverse[:, slot].zero_()
-    torch.div(alike.dot(R_inverse, alike.dot(S, y)), -sy, out=column)
+    torch.div(arithmetic.dot(R_inverse, arithmetic.dot(S, y)), -sy, out=column)
     row[slot] = 1 / sy
 
 
@@ -87,14 +90,14 @@ def inverse_times(
     state: State,
     g: Tensor,
     apply_initial: Callable[[Tensor, Tensor], list[Tensor]],
-    alike: Arithmetic,
+    arithmetic: Arithmetic,
 ) -> Tensor:
     """The inverse Hessian's estimate times g. `apply_initial(q, y)` returns Mq and yᵀMy."""
     if not state["pairs"]:
         return apply_initial(g, g)[0]
     S, Y, R_inverse, sy = _in_use(state)
     newest = _newest(state)
-    alpha = alike.dot(R_inverse, alike.dot(S, g))
-    Mq, yMy = apply_initial(alike.add_rows(g, -alpha, Y), Y[newest])
+    alpha = arithmetic.dot(R_inverse, arithmetic.dot(S, g))
+    Mq, yMy = apply_initial(arithmetic.add_rows(g, -alpha, Y), Y[newest])
     r = Mq.mul_(sy[newest] / yMy)
-    return alike.add_rows(r, alike.dot(R_inverse.T, sy * alpha - alike.dot(Y, r)), S)
+    return arithmetic.add_rows(r, arithmetic.dot(R_inverse.T, sy * alpha - arithmetic.dot(Y, r)), S)

@@ -14,9 +14,13 @@ State = dict[str, Any]
 class Solver(ABC):
     """A decentralized method. Subclass it, and write `init` and `step`.
 
-    The instance holds the settings, as a dataclass's fields or as the arguments of `__init__`.
-    All that changes is in the state: a dict whose "x" [n, d] has a row for each of the n agents
-    in this process. docs/own-solver.md has an example, and what `problem` and `network` offer.
+    The instance holds the settings, as a dataclass's fields or as the arguments of `__init__`. All
+    that changes during a run is in the state, a dict of tensors and Python numbers. Its "x" [n, d]
+    holds the weights: a row for each of the n agents in this process, and a column for each of the
+    d unknowns. A key that starts with "_" is left out of checkpoints.
+
+    The class attributes below declare what the method can do. docs/own-solver.md has an example,
+    and lists what `problem` and `network` offer.
     """
 
     # Steps allowed when the user sets no limit.
@@ -31,29 +35,69 @@ class Solver(ABC):
     # For a solver that wants the curvature as matrices where they fit: how many more of that size
     # it keeps for each agent and for each arc.
     matrices_kept: ClassVar[tuple[int, int]] = (0, 0)
-    # A tensor's first axis is the agent, but for those that all agents hold alike (as are all
-    # numbers and 0-d tensors), and those with a row for each arc into an agent of this process.
+    # A tensor in the state has a row for each agent, unless it is 0-d or is named here: as one
+    # that is the same for all agents, or as one with a row for each arc into this process's agents.
     common_fields: ClassVar[tuple[str, ...]] = ()
     arc_fields: ClassVar[tuple[str, ...]] = ()
 
     @abstractmethod
     def init(self, problem: Problem, network: Network) -> State:
-        """The first state."""
+        """Make the state from which the first step starts.
+
+        Args:
+            problem: the costs of this process's n agents. `problem.start()` is [n, d].
+            network: the only way to other agents. What is sent here is counted too.
+
+        Returns:
+            A state whose "x" is [n, d], with the dtype and the device of `problem.x0`.
+        """
 
     @abstractmethod
     def step(self, problem: Problem, network: Network, state: State) -> State:
-        """The next state. It may take over the tensors of the old one."""
+        """Take one step for all n agents at once.
+
+        Args:
+            problem: the agents' costs, with their gradients [n, d] and their curvature.
+            network: the only way to other agents. All processes must make the same calls.
+            state: what `init` or the last step returned. Its tensors may be changed in place.
+
+        Returns:
+            The next state, whose "x" is [n, d].
+        """
 
     def restore(self, problem: Problem, state: State) -> State:
-        """Complete a state that was read from a checkpoint."""
+        """Rebuild what a checkpoint leaves out, such as a factorisation. Nothing may be sent.
+
+        Args:
+            problem: the agents' costs.
+            state: the saved state, without its keys that start with "_".
+
+        Returns:
+            A state that `step` can take.
+        """
         return state
 
     def check_job(self, problem: Problem, network: Network) -> None:
-        """Raise an `InputError` if these settings can't run this job. Nothing may be sent."""
+        """Refuse, before the first step, a job that these settings can't run.
+
+        Args:
+            problem: the agents' costs.
+            network: the graph and its simulated faults. Nothing may be sent.
+
+        Raises:
+            InputError: with the cause and the remedy.
+        """
         return
 
     def advice(self, status: str) -> str:
-        """What to change in the solver, after a run that ended as "diverged" or "max_steps"."""
+        """Say what to change in the solver after a run that did not converge.
+
+        Args:
+            status: how the run ended, "diverged" or "max_steps".
+
+        Returns:
+            Whole sentences for the user, or "" if there is nothing to say.
+        """
         if status != "diverged":
             return "Raise max_steps."
         if hasattr(self, "step_size"):
@@ -63,9 +107,25 @@ class Solver(ABC):
         return ""
 
     def matrices(self, network: Network) -> int:
+        """Count the Hessian-sized matrices that `matrices_kept` asks for in this process.
+
+        Args:
+            network: gives the numbers of this process's agents and arcs.
+
+        Returns:
+            The count, which decides whether curvature fits in memory as matrices.
+        """
         by_agent, by_arc = self.matrices_kept
         return by_agent * len(network.own) + by_arc * len(network.own_arcs)
 
     def numbers(self, problem: Problem, network: Network) -> float:
-        """About how many numbers a step holds at its peak, beside the data."""
+        """Estimate the memory of a step, so that a job that is too large is refused early.
+
+        Args:
+            problem: gives n, d and the size of the curvature.
+            network: gives the number of arcs into this process's agents.
+
+        Returns:
+            About how many floating-point numbers a step holds at its peak, beside the data.
+        """
         return (12 * problem.agents + 4 * len(network.own_arcs)) * problem.dim

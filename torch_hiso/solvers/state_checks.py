@@ -13,7 +13,7 @@ from torch_hiso.support.errors import InputError
 
 
 def checked(state: Any, problem: Problem, solver: Solver, method: str) -> State:
-    """The `state` that `method` returned, if the observer can measure it. No value is read."""
+    """Return the `state` that the solver's `method` made, or refuse its keys, types or shapes."""
     source, x0 = f"{type(solver).__name__}.{method}", problem.x0
     x = state.get("x") if isinstance(state, dict) else None
     if not isinstance(state, dict):

@@ -6,7 +6,7 @@ _WIDEST = 40
 
 
 def lined_up(rows: Sequence[Sequence[str]], names: int = 1) -> list[str]:
-    """The first `names` columns are set to the left, and the others to the right."""
+    """Pad rows into lines. The first `names` columns are set to the left, the others right."""
     cells = [[_plain(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return [
@@ -19,6 +19,6 @@ def lined_up(rows: Sequence[Sequence[str]], names: int = 1) -> list[str]:
 
 
 def _plain(cell: str) -> str:
-    """Short, and with nothing that a terminal would obey."""
+    """A cell, shortened and with its control characters escaped."""
     text = cell if cell.isprintable() else repr(cell)[1:-1]
     return text if len(text) <= _WIDEST else f"{text[: _WIDEST - 13]}...{text[-10:]}"

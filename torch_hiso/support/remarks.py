@@ -33,7 +33,7 @@ class Remarks:
 
 
 def in_order(lines: list[str]) -> list[str]:
-    """Facts, then notices, then warnings."""
+    """Sort lines: facts, then notices, then warnings."""
     return sorted(lines, key=lambda line: (line.startswith("warning:"), line.startswith("notice:")))
 
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def loading_libraries() -> Iterator[None]:
-    """Imports make many objects that live to the end. The collector need not walk them."""
+    """Keep the garbage collector off the objects that imports make, which live to the end."""
     gc.disable()
     try:
         yield

@@ -1,4 +1,4 @@
-"""One term an agent, on its way to being added up."""
+"""The terms of a sum over agents, computed only when they are asked for."""
 
 from collections.abc import Callable
 from typing import NamedTuple

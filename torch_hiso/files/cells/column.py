@@ -6,12 +6,15 @@ from functools import cached_property
 import numpy as np
 
 from torch_hiso.files.cells.meanings import PLACEHOLDERS
-from torch_hiso.files.cells.spelling import number_name
+from torch_hiso.files.cells.numbers import number_name
 
 
 @dataclass(frozen=True)
 class Column:
-    """Each cell has a number, a text, both (as `$5` does), or neither if it is missing."""
+    """A column of R cells.
+
+    Each has a number, a text, both (as `$5` does), or neither if missing.
+    """
 
     numbers: np.ndarray  # [R] float64, NaN where there is none
     codes: np.ndarray  # [R] int32 into texts, -1 where there is none

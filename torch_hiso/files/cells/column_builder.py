@@ -9,21 +9,18 @@ from itertools import compress
 
 import numpy as np
 
+from torch_hiso.files.cells.bulk_numbers import Plain, plain_cells, plain_strings
 from torch_hiso.files.cells.column import Column
 from torch_hiso.files.cells.meanings import (
     MISSING_MARKS,
     PLACEHOLDERS,
     PROGRAMS_MARKS,
-    Reading,
-    as_written,
     missing_marks,
-    read_bound,
-    read_number,
 )
-from torch_hiso.files.cells.plain_numbers import Plain, plain_cells, plain_strings
+from torch_hiso.files.cells.numbers import Reading, as_written, is_number, read_bound, read_number
 from torch_hiso.files.cells.raw_table import RawColumn, Strings, cells_of
 from torch_hiso.files.cells.recoding import Recoder
-from torch_hiso.files.cells.spelling import FLAGS, is_number, tidy, without_float_zeros
+from torch_hiso.files.cells.spelling import FLAGS, tidy, without_float_zeros
 from torch_hiso.files.limits import MAX_MAGNITUDE
 from torch_hiso.settings.data import Dialect
 
@@ -53,7 +50,10 @@ def _no_codes(rows: int) -> np.ndarray:
 
 
 class ColumnBuilder:
-    """Reads cells. Those such as 1,234 wait until the whole file has shown its decimal mark."""
+    """Reads one column's cells, for `finish` to make a `Column` of them.
+
+    A cell such as 1,234 gets its value only then, when the whole file has shown its decimal mark.
+    """
 
     def __init__(
         self, raw: RawColumn, rows: int, rules: CellRules, dialect: Dialect, may_use_commas: bool
@@ -81,7 +81,7 @@ class ColumnBuilder:
             self._read_all(raw, False)  # so 1.234 can't go by the cells near it
 
     def _read_all(self, raw: RawColumn, in_bulk: bool) -> None:
-        """Plain numbers may be read `in_bulk`, which gives what `_read` would, only faster."""
+        """Read every cell. `in_bulk` allows a faster way to the same values for plain numbers."""
         self._codes, self._done = _no_codes(len(self._numbers)), 0
         self._code_of: dict[str, int] = {}
         self._waiting: dict[int, Reading] = {}
@@ -116,7 +116,7 @@ class ColumnBuilder:
         return np.where(np.isin(numbers, self._numeric_marks), np.nan, numbers)
 
     def _takes(self, plain: Plain) -> bool:
-        """Whether the numbers' mark is known to be the decimal one."""
+        """Whether numbers that were read in bulk stand, as their mark is surely the decimal one."""
         if plain.mark is None:
             return True
         if self._decimal not in (None, plain.mark):
@@ -180,6 +180,7 @@ class ColumnBuilder:
         return np.array(values, np.float64).take(which), np.array(codes, np.int32).take(which)
 
     def _read(self, cell: str) -> tuple[float, int]:
+        """One cell's number, or NaN, and the code of its text, or -1."""
         text = tidy(cell)
         if not self._is_plain and (edited := self._read_edited(as_written(text))):
             return edited
@@ -218,7 +219,7 @@ class ColumnBuilder:
         return value, -1 if bare else self._code(text)
 
     def _read_edited(self, text: str) -> tuple[float, int] | None:
-        """A cell that is recoded, or that has a value label. Either of its names may be used."""
+        """As `_read` for a cell that is recoded or has a value label, and None for any other."""
         label = self._labels.get(text)
         names = [text] if label is None else [text, label]
         if (new := self._recoder(*names)) is not None:
@@ -250,7 +251,11 @@ class ColumnBuilder:
         return bool(self._waiting) and not self._shown
 
     def finish(self, file_marks: set[str], expects_comma: bool) -> Column:
-        """`file_marks` are those that all columns prove; `expects_comma`: training used them."""
+        """Settle the ambiguous numbers, and return the column.
+
+        `file_marks` are the decimal marks that the file's columns prove. `expects_comma` says that
+        the training file had decimal commas.
+        """
         numbers, codes, texts = self._numbers, self._codes, list(self._code_of)
         marks = self._shown or file_marks
         if not marks and not expects_comma and not any("," in texts[c] for c in self._waiting):

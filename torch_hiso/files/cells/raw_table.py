@@ -9,8 +9,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from torch_hiso.files.cells.meanings import as_written, missing_marks, typed_cell
-from torch_hiso.files.cells.spelling import is_number, tidy
+from torch_hiso.files.cells.meanings import missing_marks
+from torch_hiso.files.cells.numbers import as_written, is_number, typed_cell
+from torch_hiso.files.cells.spelling import tidy
 from torch_hiso.files.limits import MAX_CELLS, MAX_COLUMNS
 from torch_hiso.files.source import Source
 from torch_hiso.support.errors import InputError
@@ -69,6 +70,8 @@ class RawColumn:
 
 @dataclass(frozen=True)
 class RawTable:
+    """A file's columns of unread cells, with their names."""
+
     source: Source
     names: list[str]  # "column 3" where the file gives none
     named: bool  # it has a header
@@ -80,7 +83,7 @@ class RawTable:
 
     @cached_property
     def used_width(self) -> int:
-        """The columns, less the nameless and empty ones that trailing separators make."""
+        """The number of columns, less the nameless and empty ones from trailing separators."""
         marks = missing_marks(self.source.dialect.missing)
         width = len(self.names)
         while (
@@ -105,7 +108,7 @@ class RawTable:
         return found or list(takewhile(self._counts_rows, range(self.used_width - 2)))
 
     def _counts_rows(self, at: int) -> bool:
-        """R reads its row names back as X, which could also be a coordinate, or start a series."""
+        """Whether a column with a name such as X or V1 holds rising row numbers, and no data."""
         name = self.names[at]
         sequel = "Y" if name == "X" else name[:-1] + {"0": "1", "1": "2"}.get(name[-1], "")
         if not _STAND_IN.fullmatch(name) or sequel in self.names:
@@ -116,6 +119,7 @@ class RawTable:
 
 
 def _tells_rows_apart(cells: list[str], name: str) -> bool:
+    """Whether `cells` are distinct enough to be an index of the rows."""
     numbers = [float(cell) for cell in cells if is_number(cell)]
     distinct = len(set(cells))
     if not all(number.is_integer() for number in numbers) or not all(cells):

@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
-from torch_hiso.files.cells.meanings import read_number
-from torch_hiso.files.cells.spelling import number_name, spelling_key, tidy
+from torch_hiso.files.cells.numbers import number_name, read_number
+from torch_hiso.files.cells.spelling import spelling_key, tidy
 
 
 class Recoder:

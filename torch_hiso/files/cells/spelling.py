@@ -6,9 +6,9 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import lru_cache
 
-PLAIN_NUMBER = re.compile(r"[+-]?+(?:\d++\.?+\d*+|\.\d++)(?:[eE][+-]?\d+)?", re.ASCII)
-# float64 tells all whole numbers below this apart.
-EXACT_BELOW = 1e15
+from torch_hiso.files.cells.numbers import PLAIN_NUMBER as PLAIN_NUMBER
+from torch_hiso.files.cells.numbers import is_number, number_name
+
 FLAGS = {"false": "0", "true": "1"}
 _INVISIBLE = "\x00\x1a\u200b\u200e\u200f\ufeff"
 
@@ -22,16 +22,6 @@ def tidy(text: str) -> str:
 def tidy_row(cells: list[str]) -> list[str]:
     text = "".join(cells)
     return list(map(str.strip if text.isascii() and text.isprintable() else tidy, cells))
-
-
-def number_name(number: float) -> str:
-    """The one name of a number, however it was written."""
-    return str(int(number)) if number.is_integer() and abs(number) < EXACT_BELOW else repr(number)
-
-
-def is_number(text: str) -> bool:
-    """Whether `text` is a plain number that float64 can't confuse with its neighbours."""
-    return bool(PLAIN_NUMBER.fullmatch(text)) and abs(float(text)) < EXACT_BELOW
 
 
 def value_name(value: object) -> str:
@@ -80,7 +70,7 @@ def without_float_zeros(names: Sequence[str]) -> list[str]:
 
 @lru_cache(maxsize=2**16)
 def column_key(name: str) -> str:
-    """As `loose_key`, so that `Body mass`, `body-mass` and `body_mass` name one column."""
+    """What the spellings of a column's name share: `Body mass`, `body-mass` and `body_mass`."""
     return re.sub(r"[_.-]", "", loose_key(value_name(name))) or name
 
 

@@ -22,6 +22,8 @@ _LEAST_ROWS_FOR_THREADS = 100_000
 
 @dataclass(frozen=True)
 class Table:
+    """A file's named columns, whose cells have been read."""
+
     source: Source
     names: list[str]
     columns: list[Column]
@@ -58,7 +60,7 @@ class Table:
 
 
 def read_cells(raw: RawTable, rules: Mapping[int, CellRules]) -> Table:
-    """`rules` are by position. A column that has none comes out empty."""
+    """Read the columns of `raw` that have `rules`, by position. The others come out empty."""
     source, rows = raw.source, len(raw.lines)
 
     plain = CellRules()
@@ -91,7 +93,7 @@ def read_cells(raw: RawTable, rules: Mapping[int, CellRules]) -> Table:
 def _in_threads(
     build: Callable[[int], ColumnBuilder], positions: Iterable[int]
 ) -> Iterator[ColumnBuilder]:
-    """Arrow works outside Python's lock. Its count of threads follows OMP_NUM_THREADS."""
+    """Build columns in threads, as Arrow releases Python's lock. OMP_NUM_THREADS limits them."""
     import pyarrow
 
     with ThreadPoolExecutor(min(pyarrow.cpu_count(), 8)) as pool:
@@ -99,6 +101,7 @@ def _in_threads(
 
 
 def _read_times(table: Table, rules: Mapping[int, CellRules]) -> None:
+    """Replace each column of dates or times of day by one of numbers."""
     year_first = table.source.dialect.date_order == "ymd"
     found: dict[int, Dates] = {}
     for at, rule in rules.items():
@@ -134,7 +137,7 @@ def _read_times(table: Table, rules: Mapping[int, CellRules]) -> None:
 def _date_order(
     table: Table, at: int, dates: Dates, orders: set[str], of_file: set[str], rule: CellRules
 ) -> str | None:
-    """The user's order, or else the column's, the file's, or that of training."""
+    """The order of day, month and year: the user's, the column's, the file's or training's."""
     if chosen := table.source.dialect.date_order:
         orders = {chosen}
     elif len(orders) > 1 and len(of_file) == 1 and of_file <= orders:

@@ -11,7 +11,7 @@ from itertools import compress
 import numpy as np
 
 from torch_hiso.files.cells.column import Column
-from torch_hiso.files.cells.spelling import is_number
+from torch_hiso.files.cells.numbers import is_number
 
 _EPOCH = date(1970, 1, 1).toordinal()
 SERIAL_EPOCH = 25569  # what a spreadsheet calls 1970-01-01
@@ -129,6 +129,7 @@ def _as_texts(column: Column) -> Column:
 
 
 def _mostly(column: Column, fits: list[bool]) -> bool:
+    """Whether most cells have a text that `fits`, which has an entry for each distinct text."""
     counts = np.bincount(column.codes[column.codes >= 0], minlength=len(fits))
     others = [not fit and t not in column.gaps for fit, t in zip(fits, column.texts, strict=True)]
     # One or two words, such as "never", may stand for any number of gaps.
@@ -162,7 +163,7 @@ def _serials(texts: list[str], days: list[Days]) -> dict[int, float]:
 
 
 def read_clock_times(column: Column, expected: bool) -> Column | None:
-    """As `find_dates`, for times of day."""
+    """The column as hours if most of its cells are times of day or, if `expected`, any is."""
     if all(math.isnan(_hours(text.lower())) for text in column.texts[: None if expected else 100]):
         return None
     column = _as_texts(column)

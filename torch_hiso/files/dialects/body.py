@@ -4,8 +4,9 @@ import re
 from collections import Counter
 from itertools import filterfalse, pairwise
 
-from torch_hiso.files.cells.meanings import PLACEHOLDERS, missing_marks, read_bound, read_number
-from torch_hiso.files.cells.spelling import PLAIN_NUMBER, column_key, is_number, loose_key
+from torch_hiso.files.cells.meanings import PLACEHOLDERS, missing_marks
+from torch_hiso.files.cells.numbers import PLAIN_NUMBER, is_number, read_bound, read_number
+from torch_hiso.files.cells.spelling import column_key, loose_key
 from torch_hiso.files.source import Source
 
 _UNIT = re.compile(
@@ -23,6 +24,7 @@ _NO_ANSWER = re.compile(
 
 
 def used_width(row: list[str]) -> int:
+    """The number of cells up to the last one that is filled."""
     return next((width for width in range(len(row), 0, -1) if row[width - 1]), 0)
 
 
@@ -36,7 +38,7 @@ def _count_numbers(cells: list[str]) -> int:
 
 
 def _counts_up(numbers: list[float]) -> bool:
-    """As the columns of frames that pandas has put side by side do: 0, 1, 2, 0."""
+    """Whether numbers count from 0 and may start again, as pandas' column names do: 0, 1, 2, 0."""
     return numbers[:2] == [0, 1] and all(b in (0, a + 1) for a, b in pairwise(numbers))
 
 
@@ -50,7 +52,7 @@ def _may_be_names(row: list[str]) -> bool:
 
 
 class Body:
-    """What the sampled rows hold in each column, against which one row can stand out."""
+    """A summary of each column in a sample of rows, by which to judge whether a row is data."""
 
     def __init__(self, rows: list[list[str]], source: Source) -> None:
         self.width = len(rows[0])
@@ -106,6 +108,7 @@ class Body:
         return +tally
 
     def has_known_names(self, row: list[str]) -> bool:
+        """Whether most of a row's cells are column names that the user or the model gave."""
         if not self._hint.names:
             return False
         keys = {column_key(cell) for cell in row if cell}
@@ -114,6 +117,7 @@ class Body:
         return 2 * len(keys & self._hint.names) > min(len(keys), len(self._hint.names)) > 0
 
     def is_title(self, row: list[str]) -> bool:
+        """Whether a row is a comment, or a single cell of text above the table."""
         filled = [cell for cell in row if cell]
         if row[0].startswith(("#", "%", "@")) and len(row) != self.width:
             return True
@@ -126,6 +130,7 @@ class Body:
         )
 
     def is_wordy(self, row: list[str]) -> bool:
+        """Whether a full row has only new words, where its columns hold numbers or categories."""
         if any(is_number(cell) and cell not in self._gaps for cell in row):
             return False
         tally = self._tally(row)
@@ -225,7 +230,7 @@ class Body:
         return are_whole and len(cells) == len(self._rows) - 1 > 0
 
     def _counts_columns(self, row: list[str]) -> bool | None:
-        """0,1,2 is pandas' default header, and 1,2,3 another's, if it does not fit the columns."""
+        """Whether a row such as 0,1,2 numbers the columns, and is no data. None if unclear."""
         first = int(not row[0])  # above a row index
         names = row[first : self.width]
         if not all(name.isascii() and name.isdigit() and len(name) < 7 for name in names):

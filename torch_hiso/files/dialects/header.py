@@ -4,20 +4,22 @@ from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 
-from torch_hiso.files.cells.meanings import read_number
+from torch_hiso.files.cells.numbers import read_number
 from torch_hiso.files.cells.spelling import tidy_row
 from torch_hiso.files.dialects.body import Body, used_width
 from torch_hiso.files.source import Source
 from torch_hiso.support.errors import InputError
 from torch_hiso.support.remarks import counted, listed, quoted
 
-Record = tuple[int, list[str]]  # a line number, and the cells that start there
+NumberedRow = tuple[int, list[str]]  # a line number, and the cells that start there
 _MOST_LINES_ABOVE = 50
 _MOST_UNIT_ROWS = 3
 
 
 @dataclass(frozen=True)
 class Head:
+    """Where a table starts, and how wide its rows are."""
+
     header: list[str] | None  # as the file has it
     start: int  # the index of the first record of data
     width: int  # cells in a row
@@ -26,16 +28,17 @@ class Head:
 
     @cached_property
     def folded(self) -> list[bytes]:
-        """What a line that repeats the header has. None can be told if all names are numbers."""
+        """The names as `fold` gives them, to find repeated headers. Empty if all are numbers."""
         names = self.header or []
         return [] if all(map(read_number, names)) else list(map(fold, names))
 
 
 def fold(cell: str) -> bytes:
+    """A cell without its case and its padding."""
     return cell.strip(" ").encode().lower()
 
 
-def find_head(sample: list[Record], source: Source) -> Head:
+def find_head(sample: list[NumberedRow], source: Source) -> Head:
     """Judge the top of a table by `sample`, its first records that are not blank."""
     dialect = source.dialect
     rows = [tidy_row(cells) for _, cells in sample]
@@ -97,8 +100,9 @@ def _short_header(rows: list[list[str]], body: Body) -> int | None:
 
 
 def _find_header(
-    rows: list[list[str]], sample: list[Record], body: Body, source: Source
+    rows: list[list[str]], sample: list[NumberedRow], body: Body, source: Source
 ) -> int | None:
+    """The index of the row that names the columns, or None if there is none."""
     dialect = source.dialect
     header, most_names = None, 0
     for index, row in enumerate(rows[: _MOST_LINES_ABOVE if dialect.skip_lines is None else 1]):
@@ -130,9 +134,12 @@ def _find_header(
 
 
 def _pass_units(
-    rows: list[list[str]], sample: list[Record], header: int, body: Body, source: Source
+    rows: list[list[str]], sample: list[NumberedRow], header: int, body: Body, source: Source
 ) -> tuple[int, int]:
-    """The header, which is a later row if this one was only a title, and the first row of data."""
+    """Skip rows of units. Returns the indices of the header and of the first row of data.
+
+    The header is a later row than `header` if that was only a title.
+    """
     start, dialect = header + 1, source.dialect
     if dialect.unit_rows is not None:
         return header, start

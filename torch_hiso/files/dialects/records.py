@@ -9,7 +9,7 @@ import numpy as np
 
 from torch_hiso.files.cells.raw_table import RawColumn, RawTable, check_width, column_names
 from torch_hiso.files.cells.spelling import loose_key, tidy
-from torch_hiso.files.dialects.header import Head, Record, find_head, fold
+from torch_hiso.files.dialects.header import Head, NumberedRow, find_head, fold
 from torch_hiso.files.dialects.slabs import Slab
 from torch_hiso.files.source import Source
 from torch_hiso.support.errors import InputError
@@ -24,7 +24,7 @@ _TOTALS = ("total", "totals", "grandtotal", "sum", "subtotal", "average", "mean"
 
 @contextmanager
 def _without_collector() -> Iterator[None]:
-    """Rows hold no cycles, and Python's search for them would take a third of the time."""
+    """Pause the garbage collector: rows hold no cycles, and it would take a third of the time."""
     was_on = gc.isenabled()
     gc.disable()
     try:
@@ -36,7 +36,7 @@ def _without_collector() -> Iterator[None]:
 
 @_without_collector()
 def build_table(
-    records: Iterator[Record],
+    records: Iterator[NumberedRow],
     source: Source,
     form: str,
     may_use_commas: bool,
@@ -48,7 +48,7 @@ def build_table(
     """
     path = source.path
     blank_lines: list[int] = []
-    sample: list[Record] = []
+    sample: list[NumberedRow] = []
     for record in _without_blanks(records, blank_lines):
         check_width(len(record[1]), path)
         sample.append(record)
@@ -61,14 +61,14 @@ def build_table(
     columns = [RawColumn() for _ in range(head.width)]
     lines = [np.empty(0, dtype=np.int64)]
 
-    def add(block: list[Record]) -> None:
-        if block := _checked(block, head, source):
+    def add(block: list[NumberedRow]) -> None:
+        if block := _full_rows(block, head, source):
             block_lines, rows = zip(*block, strict=True)
             lines.append(np.array(block_lines, dtype=np.int64))
             for column, cells in zip(columns, zip(*rows, strict=True), strict=True):
                 column.add(cells)
 
-    last: list[Record] = []  # held back, as it may be a row of totals
+    last: list[NumberedRow] = []  # held back, as it may be a row of totals
     size = max(_LEAST_BLOCK_ROWS, _BLOCK_CELLS // head.width)
     block = sample[head.start :] + list(islice(records, size))
     while block:
@@ -104,7 +104,9 @@ def build_table(
     return RawTable(source, names, named, columns, numbers, form, may_use_commas, head.row_names)
 
 
-def _without_blanks(records: Iterable[Record], blank_lines: list[int]) -> Iterator[Record]:
+def _without_blanks(
+    records: Iterable[NumberedRow], blank_lines: list[int]
+) -> Iterator[NumberedRow]:
     for line, cells in records:
         if any(map(str.strip, cells)):
             yield line, cells
@@ -127,7 +129,7 @@ def _is_total(cells: list[str], first_column: RawColumn) -> bool:
     )
 
 
-def _checked(block: list[Record], head: Head, source: Source) -> list[Record]:
+def _full_rows(block: list[NumberedRow], head: Head, source: Source) -> list[NumberedRow]:
     """The block less any repeated header, with each row as wide as the table."""
     names = set(head.folded)
     if all(len(cells) == head.width and fold(cells[0]) not in names for _, cells in block):

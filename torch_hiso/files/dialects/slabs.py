@@ -25,7 +25,10 @@ class Slab(NamedTuple):
 
 
 def split_slab(chunk: bytes, line: int, separator: str, head: Head) -> Slab | None:
-    """The whole rows in `chunk`, which starts with that of `line`. None if any needs more care."""
+    """Split the whole rows in `chunk`, whose first line has the number `line`.
+
+    Returns None if any row must be left to Python's reader.
+    """
     if not separator.isascii() or not separator.strip("\0") or chunk.startswith(codecs.BOM_UTF8):
         return None
     data = np.frombuffer(chunk, np.uint8)
@@ -50,7 +53,7 @@ def split_slab(chunk: bytes, line: int, separator: str, head: Head) -> Slab | No
 
 
 def release_slabs() -> None:
-    """Arrow keeps the memory that it has freed, where NumPy can't use it."""
+    """Give the memory that Arrow has freed back to the system, so that NumPy can use it."""
     if arrow := sys.modules.get("pyarrow"):
         arrow.default_memory_pool().release_unused()
 
@@ -91,6 +94,7 @@ def _split(data: np.ndarray, separator: str, width: int, block: int) -> list[Any
 
 
 def _need_care(columns: list[Any], longest: int, separator: str, head: Head) -> bool:
+    """Whether some row is blank, repeats the header, or would be split otherwise by `csv`."""
     import pyarrow as pa
     from pyarrow import compute as pc
 
@@ -100,21 +104,21 @@ def _need_care(columns: list[Any], longest: int, separator: str, head: Head) -> 
             least, most = pc.min_max(pc.binary_length(column)).as_py().values()
             if most > limit or (separator == " " and not least):  # a run of spaces
                 return True
-    if _any_row(columns, lambda _, cells: pc.match_substring_regex(cells, _MAYBE_BLANK)):
+    if _any_row(columns, lambda cells: pc.match_substring_regex(cells, _MAYBE_BLANK)):
         return True
     names = pa.array(head.folded, pa.string())
     return _any_row(
-        columns, lambda _, cells: pc.is_in(pc.ascii_lower(pc.ascii_trim(cells, " ")), names)
+        columns, lambda cells: pc.is_in(pc.ascii_lower(pc.ascii_trim(cells, " ")), names)
     )
 
 
-def _any_row(columns: list[Any], holds: Callable[[int, Any], Any]) -> bool:
+def _any_row(columns: list[Any], holds: Callable[[Any], Any]) -> bool:
     """Whether something `holds` of all cells in a row. The first column mostly settles it."""
     from pyarrow import compute as pc
 
-    rows = pc.indices_nonzero(holds(0, columns[0]))
-    for at, column in enumerate(columns[1:], start=1):
+    rows = pc.indices_nonzero(holds(columns[0]))
+    for column in columns[1:]:
         if not len(rows):
             break
-        rows = rows.filter(holds(at, column.take(rows)))
+        rows = rows.filter(holds(column.take(rows)))
     return len(rows) > 0

@@ -1,4 +1,4 @@
-"""CSV and its relatives: finding the separator, and splitting lines into cells."""
+"""CSV and its relatives: splitting lines into cells."""
 
 import csv
 import io
@@ -8,29 +8,27 @@ from dataclasses import replace
 from itertools import islice
 
 from torch_hiso.files.bar import bar
-from torch_hiso.files.cells.meanings import read_number
-from torch_hiso.files.cells.raw_table import RawTable, check_width
-from torch_hiso.files.cells.spelling import column_key
-from torch_hiso.files.dialects.header import Head, Record, usual_width
+from torch_hiso.files.cells.raw_table import RawTable
+from torch_hiso.files.dialects.header import Head, NumberedRow
 from torch_hiso.files.dialects.records import build_table
+from torch_hiso.files.dialects.separator import (
+    NO_SEPARATOR,
+    SEPARATOR_NAMES,
+    csv_reader,
+    guess_separator,
+)
 from torch_hiso.files.dialects.slabs import Slab, split_slab
-from torch_hiso.files.source import Hint, Source
+from torch_hiso.files.source import Source
 from torch_hiso.support.errors import InputError
 from torch_hiso.support.remarks import quoted
 
-# In order of preference: a comma or a space is the likeliest to be part of a cell.
-_SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "pipes", ",": "commas", " ": "spaces"}
-_NO_SEPARATOR = "\x1f"
 _EXCEL_SEPARATOR_LINE = re.compile(rb'"?sep=([^"\n])"?[,;\t]*\n')
 # As R's write.table has it. In other quoted text, no word follows a backslash and a quote.
 _ESCAPED_QUOTE = re.compile(rb'\\"\w')
-_SAMPLE_BYTES = 2**16
-_SAMPLE_LINES = 100
 _SLAB_BYTES = 2**23
 # Arrow pays only for long columns.
 _LEAST_BYTES_A_COLUMN = 2**11
 _LEAST_SLAB_BYTES = 2**18
-_UNSPLIT = re.compile(r"[\t;|,]|^[\d.+-]++(?: +[\d.+-]++)+$")
 
 
 def read_delimited(text: bytes, source: Source) -> RawTable:
@@ -44,15 +42,15 @@ def read_delimited(text: bytes, source: Source) -> RawTable:
         separator, skip = separator or declared[1].decode(), max(skip, 1)
     if text.startswith(b'"') and b"\\" in text and _ESCAPED_QUOTE.search(text):
         text = text.replace(b'\\"', b'""')
-    separator = separator or _find_separator(text, skip, path, hint)
+    separator = separator or guess_separator(text, skip, path, hint)
     if separator == ",":
         may_use_commas = b'"' in text and bool(re.search(rb'"[^",\n]{0,40}\d,\d', text))
     else:
         may_use_commas = b"," in text
     may_use_commas = may_use_commas or hint.decimal_comma
     form = "one column"
-    if separator != _NO_SEPARATOR:
-        form = f"separated by {_SEPARATORS.get(separator, quoted(separator))}"
+    if separator != NO_SEPARATOR:
+        form = f"separated by {SEPARATOR_NAMES.get(separator, quoted(separator))}"
     if re.match(rb'"[^\n]*\n"', text):
         source = replace(source, hint=replace(hint, quotes_first_cells=True))
     with bar("reading", path, len(text)) as show:
@@ -61,7 +59,7 @@ def read_delimited(text: bytes, source: Source) -> RawTable:
 
 
 def _without_padding(text: bytes, separator: str) -> bytes:
-    """The strict reader, which alone notices an unclosed quote, allows no padding after one."""
+    """Drop spaces after closing quotes, which the strict reader of `csv` would refuse."""
     if separator == " " or b'"' not in text or not re.search(rb'"[ \t]', text):
         return text
     padding = b" " if separator == "\t" else b"[ \t]"
@@ -80,11 +78,8 @@ class _Rows:
         self._line = 1 + sum(1 for _ in islice(self._stream, skip))
         self._careful_until = 0
 
-    def records(self) -> Iterator[Record]:
-        lines: Iterator[str] = map(bytes.decode, self._stream)
-        if self._separator == " ":
-            lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-        reader = csv.reader(lines, delimiter=self._separator, skipinitialspace=True, strict=True)
+    def records(self) -> Iterator[NumberedRow]:
+        reader = csv_reader(map(bytes.decode, self._stream), self._separator, strict=True)
         read = 0
         try:
             for cells in reader:
@@ -110,41 +105,3 @@ class _Rows:
         else:
             self._careful_until = start + len(chunk)
         return slab
-
-
-def _find_separator(text: bytes, skip: int, source: str, hint: Hint) -> str:
-    lines, size = [], 0
-    for line in islice(io.BytesIO(text), skip, None):
-        if not line.isspace():
-            check_width(max(line.count(mark.encode()) for mark in "\t;,") + 1, source)
-            lines.append(line.decode())
-            size += len(line)
-        if len(lines) == _SAMPLE_LINES or (size > _SAMPLE_BYTES and len(lines) >= 10):
-            break
-    if hint.one_column and lines and column_key(lines[0].strip('"\n ')) in hint.names:
-        return _NO_SEPARATOR
-    scores = {separator: _score(lines, separator) for separator in _SEPARATORS}
-    best = max(scores, key=scores.__getitem__)
-    return best if scores[best] else _NO_SEPARATOR
-
-
-def _score(lines: list[str], separator: str) -> float:
-    """How evenly a separator splits the lines, plus how few cells it leaves looking unsplit."""
-    if separator == " ":
-        lines = [line.replace("\t", " ").strip() + "\n" for line in lines]
-    try:
-        rows = [row for row in csv.reader(lines, delimiter=separator, skipinitialspace=True) if row]
-    except csv.Error:
-        return 0
-    width = usual_width(rows) if rows else 0
-    even = [row for row in rows if len(row) == width]
-    if len(rows) == 2 and len(rows[0]) == width - 1 and lines[0].startswith('"'):
-        even = rows  # one row under R's header
-    if width < 2 or (separator == " " and 2 * len(even) <= len(rows)):
-        return 0
-    cells = [cell.strip() for row in even for cell in row]
-    # A cell that holds the separator was quoted on purpose.
-    suspects = filter(_UNSPLIT.search, cells)
-    unsplit = sum(separator not in cell and read_number(cell) is None for cell in suspects)
-    # Splitting at spaces also cuts up names and sentences, so it must win clearly.
-    return len(even) / len(rows) + 1 - unsplit / len(cells) - (0.3 if separator == " " else 0)

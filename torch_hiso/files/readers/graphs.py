@@ -156,7 +156,7 @@ def _read_edge_list(text: str, path: str | Path) -> Nodes:
 
 
 def _refuse_split_names(rows: list[list[str]], lines: list[int], path: str | Path) -> None:
-    """`New York Boston` among lines of two names is no edge from New to York."""
+    """Refuse a line such as `New York Boston`, which would be read as an edge from New to York."""
     fewest = min(map(len, rows))
     for line, row in zip(lines, rows, strict=True):
         if len(row) > fewest and row[2][:1].isalpha():

@@ -10,8 +10,9 @@ from itertools import islice
 import numpy as np
 from scipy import sparse
 
+from torch_hiso.files.cells.numbers import PLAIN_NUMBER
 from torch_hiso.files.cells.raw_labels import NO_LABEL, RawLabels
-from torch_hiso.files.cells.spelling import PLAIN_NUMBER, value_name
+from torch_hiso.files.cells.spelling import value_name
 from torch_hiso.files.limits import MAX_FEATURES, MAX_MAGNITUDE
 from torch_hiso.files.source import Source
 from torch_hiso.support.errors import InputError
@@ -97,7 +98,7 @@ def is_libsvm(text: bytes, source: Source) -> bool:
 
 
 def _has_header(text: bytes) -> bool:
-    """A table whose second column is a time of day differs from LIBSVM text only by this."""
+    """Whether the text starts with column names, as a table with a column of times may."""
     first, *others = (line for _, line in islice(_content_lines(text), 3))
     names = len(first.split())
     is_words = names > 1 and b":" not in first and first[:1].isalpha()

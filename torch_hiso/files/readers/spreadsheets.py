@@ -8,9 +8,9 @@ from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
-from torch_hiso.files.cells.meanings import typed_cell
+from torch_hiso.files.cells.numbers import is_number, typed_cell
 from torch_hiso.files.cells.raw_table import RawTable, check_cells
-from torch_hiso.files.cells.spelling import Vocabulary, is_number
+from torch_hiso.files.cells.spelling import Vocabulary
 from torch_hiso.files.dialects.records import build_table
 from torch_hiso.files.readers.typed import through_library
 from torch_hiso.files.source import Source

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_hiso.files.cells.meanings import as_written, typed_cell
+from torch_hiso.files.cells.numbers import EXACT_BELOW, as_written, typed_cell
 from torch_hiso.files.cells.raw_table import (
     RawColumn,
     RawTable,
@@ -18,7 +18,7 @@ from torch_hiso.files.cells.raw_table import (
     check_width,
     declared_table,
 )
-from torch_hiso.files.cells.spelling import EXACT_BELOW, tidy
+from torch_hiso.files.cells.spelling import tidy
 from torch_hiso.files.source import Source
 from torch_hiso.settings.data import stem_of
 from torch_hiso.support.errors import InputError
@@ -35,6 +35,7 @@ _PACKAGES = [
 
 @contextmanager
 def through_library(source: str, kind: str) -> Iterator[None]:
+    """Turn a missing library, or its failure on the file `source`, into one clear message."""
     try:
         with warnings.catch_warnings(action="ignore"):  # openpyxl warns of styles that it skips
             yield
@@ -73,7 +74,7 @@ def is_statistical(content: bytes, source: Source) -> bool:
 
 
 def read_statistical(content: bytes, source: Source) -> RawTable:
-    """The library turns missing codes into gaps, and dates into dates."""
+    """Read a Stata, SPSS or SAS file, with its missing codes, dates and value labels."""
     package, reader = next(kind[1:] for kind in _PACKAGES if kind[0].match(content))
     with through_library(source.path, f"a file of {package}"):
         import pyreadstat
@@ -94,7 +95,7 @@ def read_statistical(content: bytes, source: Source) -> RawTable:
 
 
 def _catalogue(path: str) -> Path | None:
-    """SAS keeps value labels in a file of their own."""
+    """The file beside `path` in which SAS keeps value labels, if there is one."""
     beside = (
         Path(path).expanduser().with_name(f"{s}.sas7bcat") for s in (stem_of(path), "formats")
     )

@@ -1,8 +1,9 @@
-"""The matrix gain C of each link. Both ends build it alike, from the messages that arrived.
+"""The matrix gain C of each link. Both ends build the same one, from the messages that arrived.
 
-Every tensor here has a row for each arc. A link's target is the mean of its ends' levels times the
-mean of their models, and the gain glides toward it. The lower-numbered end's corrections come
-first at both ends, so that their sums round alike.
+Every tensor here has a row for each arc. An agent's model of its Hessian has a scalar factor, its
+level (see models.py). A link's target is the mean of its ends' levels times the mean of their
+models, and the gain is a moving average of the target. A boost is a further factor for one link.
+The lower-numbered end's corrections come first at both ends, so that their sums round alike.
 """
 
 from typing import TYPE_CHECKING
@@ -29,6 +30,7 @@ FIELDS = (
 
 
 def start(plan: Plan, arcs: int, like: Tensor) -> State:
+    """The state of links on which nothing has arrived yet."""
     square = (arcs, plan.width, plan.width)
     state = {
         "met": like.new_zeros(arcs, 1, dtype=torch.bool),
@@ -47,15 +49,18 @@ def start(plan: Plan, arcs: int, like: Tensor) -> State:
     return state | ({"link_model": like.new_zeros(square)} if plan.is_matrix else {})
 
 
-def told(state: State, links: "Arcs") -> Tensor:
+def delivered(state: State, links: "Arcs") -> Tensor:
     """[arcs]: how many of its corrections the agent has delivered on each link."""
     return state["counts"].gather(1, links.is_upper.long())[:, 0]
 
 
 def message(plan: Plan, state: State, links: "Arcs") -> Tensor:
-    """The level, then `rank` weights and vectors. The first message has the diagonal instead."""
+    """Each link's message: the level, then `rank` corrections as weights and vectors.
+
+    Until a first message has arrived, the model's diagonal takes the place of the first vector.
+    """
     owners = links.edge_index[1, :, None]
-    wanted = told(state, links)[:, None] + torch.arange(plan.rank, device=owners.device)
+    wanted = delivered(state, links)[:, None] + torch.arange(plan.rank, device=owners.device)
     is_ready = (wanted < state["published"][owners]) & state["met"]
     weights = state["queue_weights"][owners, wanted % plan.queue] * is_ready
     vectors = state["queue"][owners, wanted % plan.queue] * is_ready[..., None]
@@ -64,7 +69,7 @@ def message(plan: Plan, state: State, links: "Arcs") -> Tensor:
 
 
 def hear(plan: Plan, state: State, links: "Arcs", heard: "Heard") -> None:
-    """Take in the two messages of each link that was up."""
+    """Add the messages of both ends to the model of each link that was up."""
     up = heard.delivered
     ours, theirs = heard.own * up, heard.latest(torch.zeros_like(heard.own))
     both = torch.stack([theirs.where(links.is_upper, ours), ours.where(links.is_upper, theirs)], 1)
@@ -85,9 +90,10 @@ def hear(plan: Plan, state: State, links: "Arcs", heard: "Heard") -> None:
 
 
 def balance(plan: Plan, state: State, apart: Tensor, moved: Tensor) -> None:
-    """Move each boost, given two squared norms [arcs, 1] that are both 0 on a link that was down.
+    """Raise each link's boost while its ends are far `apart` beside how far their midpoint `moved`.
 
-    The rule has no jump, so ends that round differently still agree.
+    Both are squared norms [arcs, 1], and 0 on a link that was down. The rule is continuous, so ends
+    that round differently still agree.
     """
     tiny = torch.finfo(apart.dtype).tiny
     excess = (apart.clamp(min=tiny).log2() - moved.clamp(min=tiny).log2()) / 2

@@ -1,6 +1,6 @@
 """How a Hessian H differs from a model M of it, from a few products with each.
 
-Both methods look at the pairs Hs = ρMs, for all agents at once.
+Both methods estimate the generalised eigenpairs Hs = ρMs, for all agents at once.
 """
 
 from typing import NamedTuple
@@ -54,7 +54,7 @@ def _eigenpairs(matrices: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _basis(hessian: Matrices, model: Matrices, roots: Tensor, count: int, seed: int) -> Tensor:
-    """Powers of M⁻¹H find the largest ratios, and powers of H⁻¹M the smallest."""
+    """A Krylov basis: powers of M⁻¹H find the largest ρ, and powers of H⁻¹M the smallest."""
     width = roots.shape[1]
     if width <= max(3 * _DEPTH * count, _SEARCHED_WHOLE):
         return torch.diag_embed(1 / roots[..., 0])

@@ -57,22 +57,22 @@ def newton(
         ]
         solve = models.inverse(diagonal, state["queue"], weights[..., None])
 
-    def stiffness(p: Tensor) -> Tensor:
+    def gains_times(p: Tensor) -> Tensor:
         if plan.is_matrix:
             return (p.unflatten(1, shape).mT @ sums).mT.flatten(1)
         return links.gather(gains.times(plan, held, links.spread(p)[:, None])[:, 0])
 
-    def helper(z: Tensor) -> Tensor:
+    def preconditioner(z: Tensor) -> Tensor:
         return solve(z.unflatten(1, shape)).flatten(1)
 
     def direction(z: Tensor) -> tuple[Tensor, Tensor]:
         if plan.is_matrix and plan.columns == 1:
-            p = helper(z)
+            p = preconditioner(z)
         else:
             p = conjugate_gradients(
-                lambda p: curvature.times(p) + stiffness(p), helper, z, _CG_STEPS
+                lambda p: curvature.times(p) + gains_times(p), preconditioner, z, _CG_STEPS
             )
-        return p, vecdot(p, stiffness(p))
+        return p, vecdot(p, gains_times(p))
 
     return direction
 
@@ -86,8 +86,8 @@ def descend(problem: Problem, network: Network, state: State) -> None:
     if (awake := network.awake()) is not None:
         moves &= awake
     z = (gradient + pull).where(moves, 0)
-    p, bend = state["_newton"](z)
-    promised, along = vecdot(z, p), vecdot(pull, p)
+    p, gain_curvature = state["_newton"](z)
+    decrement, along = vecdot(z, p), vecdot(pull, p)
     rounding = torch.finfo(x.dtype).eps ** 0.6 * value.abs()
     t = torch.ones_like(value)
     for _ in range(_MOST_TRIALS):
@@ -96,9 +96,9 @@ def descend(problem: Problem, network: Network, state: State) -> None:
         rise = new_value - value
         # Near the optimum, changes of f drown in its rounding. The slopes still tell.
         rise = (-t * vecdot(gradient + new_gradient, p) / 2).where(rise.abs() <= rounding, rise)
-        change = rise - t * along + t * t * bend / 2
-        uphill = t * bend - along - vecdot(new_gradient, p)
-        is_short = (change <= -_ARMIJO * t * promised) & (uphill <= _MOST_UPHILL * promised)
+        change = rise - t * along + t * t * gain_curvature / 2
+        uphill = t * gain_curvature - along - vecdot(new_gradient, p)
+        is_short = (change <= -_ARMIJO * t * decrement) & (uphill <= _MOST_UPHILL * decrement)
         is_short |= (trial == x).all(1)
         if is_short.all().item():
             break

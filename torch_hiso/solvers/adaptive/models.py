@@ -19,6 +19,7 @@ _ULPS = 64
 
 
 def start(plan: Plan, curvature: Curvature) -> State:
+    """The first models: each Hessian's diagonal, at level 1 and with no corrections."""
     diagonal = positive(curvature.diagonal().each())
     agents = len(diagonal)
     places = torch.arange(plan.width, device=diagonal.device, dtype=diagonal.dtype)

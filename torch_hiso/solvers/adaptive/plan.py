@@ -20,11 +20,12 @@ _MEMORY, _REMEMBERED = 1e-4, 30
 
 @dataclass(frozen=True)
 class Plan:
-    """A model is [width, width], and acts alike on each of the `columns` of x as [width, columns].
+    """The sizes of the agents' models of their Hessians, and when models and gains change.
 
-    It `is_matrix`, or else a diagonal plus at most `queue` corrections. A message has `rank` of
-    them, and a link keeps `kept` from each end. Information crosses the graph `slow` times more
-    slowly than a ring of ten.
+    A model is [width, width], and acts on each of the `columns` of x as [width, columns]. It
+    `is_matrix`, or else a diagonal plus at most `queue` corrections. A message has `rank` of them,
+    and a link keeps `kept` from each end. Information crosses the graph `slow` times more slowly
+    than a ring of ten. `balance` is 2/√(λ₂λ_N), and a link is up with probability `delivery`.
     """
 
     width: int
@@ -62,7 +63,7 @@ class Plan:
         return 4 * math.ceil(max(step + 4, step * math.sqrt(2)) / 4)
 
     def next_gain(self, step: int) -> int:
-        """Gains and factors change at every step at first, and less often as the models settle."""
+        """The step of the next new gains and factorisation: the next at first, and then rarer."""
         if step < 8:
             return step + 1
         return step + min(_LONGEST_GAP, 4 * max(1, int(step / (16 * self.slow))))
@@ -80,11 +81,11 @@ class Plan:
         return _MEMORY * min(1, _REMEMBERED * self.slow / self.delivery / (step + 1)) ** 2
 
     def boost_pace(self, gap: int) -> float:
-        """A boost takes effect only every `gap` steps, and must not run far ahead meanwhile."""
+        """The rate at which boosts change: slower if they take effect only every `gap` steps."""
         return min(1, 4 / gap) / self.slow
 
     def least_boost(self, step: int) -> float:
-        """A compact model overstates the flattest directions, which matter once x has settled."""
+        """The floor of the boosts. It falls for compact models, which overstate flat directions."""
         if self.is_matrix and self.columns == 1:
             return 1
         return min(1, _SETTLING * self.slow / (step + 1)) ** 2

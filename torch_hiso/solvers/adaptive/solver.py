@@ -63,7 +63,7 @@ class DhisoAdaptive(Solver):
         # The first round only introduces the neighbours.
         if step:
             descend(problem, network, state)
-        _trade(plan, network, state)
+        _exchange(plan, network, state)
         return state | {"steps": step + 1}
 
     def numbers(self, problem: Problem, network: Network) -> float:
@@ -91,10 +91,10 @@ def _learn(plan: Plan, problem: Problem, network: Network, state: State) -> None
     if step == state["refresh_at"]:
         state["refresh_at"] = plan.next_refresh(step)
         most = min(plan.queue, math.ceil(plan.rank * plan.delivery * (state["refresh_at"] - step)))
-        told = gains.told(state, links)
+        delivered = gains.delivered(state, links)
         # Keep the fastest link busy, but overwrite nothing that the slowest has yet to take.
-        oldest = links.gather(told, "min") if plan.is_matrix else 0
-        end = (links.gather(told, "max") + most).clamp(max=oldest + plan.queue)
+        oldest = links.gather(delivered, "min") if plan.is_matrix else 0
+        end = (links.gather(delivered, "max") + most).clamp(max=oldest + plan.queue)
         count = (end - state["published"]).clamp(0, most)
         models.refresh(plan, state, curvature, state["_first"], most, count)
     gains.glide(plan, state, step)
@@ -104,18 +104,18 @@ def _learn(plan: Plan, problem: Problem, network: Network, state: State) -> None
         state["_newton"] = newton(problem, plan, network, state, curvature)
 
 
-def _trade(plan: Plan, network: Network, state: State) -> None:
-    """The round itself, and what each link does with it."""
+def _exchange(plan: Plan, network: Network, state: State) -> None:
+    """Send x and the corrections in one round, and update each link's v, m, boost and model."""
     links = network.links
     points, news = network.exchange(state["x"], per_link=gains.message(plan, state, links))
     ours = links.spread(state["x"])
     theirs = points.latest(ours)
     gap, move = (ours - theirs) / 2, (ours + theirs) / 2 - state["m"]
-    pushed, dragged = gains.times(plan, state, torch.stack([gap, move], 1)).unbind(1)
+    gain_gap, gain_move = gains.times(plan, state, torch.stack([gap, move], 1)).unbind(1)
     relaxation = _RELAXATION * points.delivered.to(ours.dtype)
     state["m"] = state["m"] + relaxation * move
-    state["v"] = state["v"] + relaxation * pushed
-    state["pull"] = pushed + (1 - relaxation) * dragged
-    moved = relaxation**2 * vecdot(move, dragged)[:, None]
-    gains.balance(plan, state, vecdot(gap, pushed)[:, None], moved)
+    state["v"] = state["v"] + relaxation * gain_gap
+    state["pull"] = gain_gap + (1 - relaxation) * gain_move
+    moved = relaxation**2 * vecdot(move, gain_move)[:, None]
+    gains.balance(plan, state, vecdot(gap, gain_gap)[:, None], moved)
     gains.hear(plan, state, links, news)

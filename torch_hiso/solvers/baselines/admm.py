@@ -15,15 +15,15 @@ from torch import Tensor
 
 from torch_hiso.network.network import Network
 from torch_hiso.problems.problem import Problem
-from torch_hiso.solvers.baselines.parts.default_steps import check_settings, given_or
+from torch_hiso.solvers.baselines.parts.baseline import Baseline
+from torch_hiso.solvers.baselines.parts.default_steps import given_or, typical_curvature
 from torch_hiso.solvers.baselines.parts.local_solves import minimise
-from torch_hiso.solvers.baselines.parts.spectra import typical_curvature
-from torch_hiso.solvers.solver import Solver, State
+from torch_hiso.solvers.solver import State
 from torch_hiso.support.checks import number
 
 
 @dataclass(frozen=True)
-class Admm(Solver):
+class Admm(Baseline):
     """`penalty` is c; None balances cL against the Hessians. `relaxation` is r, 1 in the paper."""
 
     penalty: float | None = None
@@ -35,7 +35,7 @@ class Admm(Solver):
     arc_fields = ("m",)
 
     def __post_init__(self) -> None:
-        check_settings(penalty=self.penalty)
+        super().__post_init__()
         number("solver.relaxation", self.relaxation, below=2)
 
     def numbers(self, problem: Problem, network: Network) -> float:

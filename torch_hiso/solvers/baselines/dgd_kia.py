@@ -12,13 +12,14 @@ from torch import Tensor
 
 from torch_hiso.network.network import Network
 from torch_hiso.problems.problem import Problem
-from torch_hiso.solvers.baselines.parts.default_steps import check_settings, given_or, smoothness
-from torch_hiso.solvers.solver import Solver, State
+from torch_hiso.solvers.baselines.parts.baseline import FirstOrderBaseline
+from torch_hiso.solvers.baselines.parts.default_steps import given_or, smoothness
+from torch_hiso.solvers.solver import State
 from torch_hiso.support.checks import number
 
 
 @dataclass(frozen=True)
-class DgdKia(Solver):
+class DgdKia(FirstOrderBaseline):
     """`step_size` is h, `gradient_gain` is α and `consensus_gain` is β.
 
     A β of None gives βL the same largest eigenvalue as αH. An h of None is half the stable limit.
@@ -29,12 +30,8 @@ class DgdKia(Solver):
     consensus_gain: float | None = None
 
     def __post_init__(self) -> None:
-        check_settings(step_size=self.step_size, consensus_gain=self.consensus_gain)
+        super().__post_init__()
         number("solver.gradient_gain", self.gradient_gain)
-
-    def numbers(self, problem: Problem, network: Network) -> float:
-        deriving = None in (self.step_size, self.consensus_gain)
-        return super().numbers(problem, network) + deriving * problem.curvature_numbers()
 
     def init(self, problem: Problem, network: Network) -> State:
         @cache

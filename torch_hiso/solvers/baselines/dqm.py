@@ -14,7 +14,7 @@ from torch_hiso.solvers.solver import State
 
 @dataclass(frozen=True)
 class Dqm(Admm):
-    """It has the settings of `admm`."""
+    """ADMM with a quadratic model of each cost. It has the settings of `Admm`."""
 
     def _minimise(self, problem: Problem, state: State, shift: Tensor, centre: Tensor) -> State:
         x = state["x"]

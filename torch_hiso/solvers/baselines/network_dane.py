@@ -13,19 +13,15 @@ from torch import Tensor
 
 from torch_hiso.network.network import Network
 from torch_hiso.problems.problem import Problem
-from torch_hiso.solvers.baselines.parts.default_steps import (
-    check_settings,
-    given_or,
-    smoothness,
-    tracking_limit,
-)
+from torch_hiso.solvers.baselines.parts.baseline import Baseline
+from torch_hiso.solvers.baselines.parts.default_steps import given_or, smoothness, tracking_limit
 from torch_hiso.solvers.baselines.parts.local_solves import minimise
-from torch_hiso.solvers.solver import Solver, State
+from torch_hiso.solvers.solver import State
 from torch_hiso.support.checks import whole_number
 
 
 @dataclass(frozen=True)
-class NetworkDane(Solver):
+class NetworkDane(Baseline):
     """`penalty` is μ; None is S, or more on a graph where mixing oscillates. `hops` is K."""
 
     penalty: float | None = None
@@ -34,7 +30,7 @@ class NetworkDane(Solver):
     main_setting = "penalty"
 
     def __post_init__(self) -> None:
-        check_settings(penalty=self.penalty)
+        super().__post_init__()
         whole_number("solver.hops", self.hops, 1)
 
     def numbers(self, problem: Problem, network: Network) -> float:

@@ -12,23 +12,16 @@ from torch import Tensor
 from torch_hiso.network.network import Network
 from torch_hiso.problems.curvature.base import positive
 from torch_hiso.problems.problem import Problem
-from torch_hiso.solvers.baselines.parts.default_steps import (
-    check_settings,
-    given_or,
-    mixing_gap,
-    tracking_limit,
-)
-from torch_hiso.solvers.solver import Solver, State
+from torch_hiso.solvers.baselines.parts.baseline import Baseline
+from torch_hiso.solvers.baselines.parts.default_steps import given_or, mixing_gap, tracking_limit
+from torch_hiso.solvers.solver import State
 
 
 @dataclass(frozen=True)
-class NetworkGiant(Solver):
+class NetworkGiant(Baseline):
     """`step_size` is ε; None is set from the graph and from how unlike the Hessians are."""
 
     step_size: float | None = None
-
-    def __post_init__(self) -> None:
-        check_settings(step_size=self.step_size)
 
     def numbers(self, problem: Problem, network: Network) -> float:
         return super().numbers(problem, network) + problem.curvature_numbers()
@@ -48,7 +41,10 @@ class NetworkGiant(Solver):
 
 
 def _default_step(problem: Problem, network: Network) -> Tensor:
-    """The mean of the Hᵢ⁻¹ overshoots the inverse of their mean; the diagonals say by how much."""
+    """A step ε, shortened by how far the mean of the Hᵢ⁻¹ exceeds the inverse of their mean.
+
+    The Hessians' diagonals stand in for the Hessians.
+    """
     diagonal = positive(problem.curvature(problem.x0).diagonal().each())
     mean, mean_inverse = network.average(diagonal, 1 / diagonal)
     pace = min(mixing_gap(network.graph), tracking_limit(network.graph))

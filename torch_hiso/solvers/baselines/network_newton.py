@@ -6,32 +6,26 @@
 It minimises ½xᵀ(I − W)x + αΣfᵢ(xᵢ), and so stops O(α) away from the optimum.
 
 When agents sleep it is Mansoori and Wei's asynchronous form. K is 1, and a step is one round: an
-agent that wakes, with chance p, sends x and d₀, and steps by ε/p from the values it last heard.
+agent that wakes, with probability p, sends x and d₀, and steps by ε/p from what it last heard.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torch_hiso.network.network import Network
-from torch_hiso.problems.curvature.base import Curvature, DenseCurvature
 from torch_hiso.problems.problem import Problem
-from torch_hiso.solvers.baselines.parts.default_steps import (
-    check_settings,
-    given_or,
-    mixing_gap,
-    smoothness,
-)
-from torch_hiso.solvers.solver import Solver, State
+from torch_hiso.solvers.baselines.parts.baseline import Baseline
+from torch_hiso.solvers.baselines.parts.default_steps import given_or, mixing_gap, smoothness
+from torch_hiso.solvers.baselines.parts.local_solves import shifted_inverse
+from torch_hiso.solvers.solver import State
 from torch_hiso.support.checks import number, whole_number
 from torch_hiso.support.errors import InputError
 
 
 @dataclass(frozen=True)
-class NetworkNewton(Solver):
+class NetworkNewton(Baseline):
     """`step_size` is α, and None is W's gap over 4S. `hops` is K, and `damping` is ε/p.
 
     So ε falls with p, as it must: at a fixed ε, an agent that seldom wakes would overshoot.
@@ -45,7 +39,7 @@ class NetworkNewton(Solver):
     damping: float = 1.0
 
     def __post_init__(self) -> None:
-        check_settings(step_size=self.step_size)
+        super().__post_init__()
         whole_number("solver.hops", self.hops, 0)
         number("solver.damping", self.damping)
 
@@ -73,22 +67,19 @@ class NetworkNewton(Solver):
             return mixing_gap(network.graph) / (4 * smoothness(problem, network))
 
         if network.awake() is not None:
-            return _unheard(problem, network) | {
-                "step_size": given_or(self.step_size, derive, problem)
-            }
-        (degrees,) = network.exchange(network.degrees)
-        return {
-            "x": problem.start(),
-            "own_weight": 1 - degrees.sum(lambda mine, theirs: 1 / (1 + mine.maximum(theirs))),
-            "step_size": given_or(self.step_size, derive, problem),
-        }
+            state = _unheard(problem, network)
+        else:
+            (degrees,) = network.exchange(network.degrees)
+            others = degrees.sum(lambda mine, theirs: 1 / (1 + mine.maximum(theirs)))
+            state = {"x": problem.start(), "own_weight": 1 - others}
+        return state | {"step_size": given_or(self.step_size, derive, problem)}
 
     def step(self, problem: Problem, network: Network, state: State) -> State:
         if (awake := network.awake()) is not None:
             return self._step_awake(problem, network, state, awake)
         x, alpha, own_weight = state["x"], state["step_size"], state["own_weight"]
         r = x - network.exchange(x)[0].mixed() + alpha * problem.gradients(x)
-        solve = _inverse(problem.curvature(x), 2 * (1 - own_weight) / alpha)
+        solve = shifted_inverse(problem.curvature(x), 2 * (1 - own_weight) / alpha)
         d = solve(-r / alpha)
         for _ in range(self.hops):
             Bd = torch.addcmul(network.exchange(d)[0].mixed(), 1 - 2 * own_weight, d)
@@ -98,7 +89,7 @@ class NetworkNewton(Solver):
     def _step_awake(self, problem: Problem, network: Network, state: State, awake: Tensor) -> State:
         x, alpha, rest = state["x"], state["step_size"], 1 - state["own_weight"]
         own_part = rest * x + alpha * problem.gradients(x)
-        solve = _inverse(problem.curvature(x), 2 * rest / alpha)
+        solve = shifted_inverse(problem.curvature(x), 2 * rest / alpha)
 
         def first_term(heard: Tensor) -> tuple[Tensor, Tensor]:
             """d₀, and Σⱼwᵢⱼd₀ⱼ."""
@@ -115,21 +106,12 @@ class NetworkNewton(Solver):
 
 
 def _unheard(problem: Problem, network: Network) -> State:
-    """Before its first message, a neighbour is taken to rest at x0, where all agents start."""
-    graph, x0 = network.graph, problem.x0
-    larger_degree = np.maximum(*graph.degrees[graph.arcs[:, network.own_arcs]])
-    weights = torch.from_numpy(1 / (1 + larger_degree[:, None])).to(x0)
+    """The first state if agents sleep. A neighbour that is not yet heard is taken to be at x0."""
+    x0 = problem.x0
+    weights = torch.from_numpy(network.graph.metropolis_weights(network.own_arcs)[:, None]).to(x0)
     return {
         "x": problem.start(),
         "own_weight": 1 - network.links.gather(weights),
         "weights": weights,
         "heard": torch.cat([x0, torch.zeros_like(x0)]).repeat(len(weights), 1),
     }
-
-
-def _inverse(curvature: Curvature, shift: Tensor) -> Callable[[Tensor], Tensor]:
-    """z ↦ (H + shift·I)⁻¹z. Only the dense form's factor is exact, and so can serve every hop."""
-    if isinstance(curvature, DenseCurvature):
-        factor = curvature.factor(shift)
-        return lambda z: factor.solve(z).each()
-    return lambda z: curvature.solve(z, shift)

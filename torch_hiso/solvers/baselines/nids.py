@@ -8,22 +8,16 @@ from dataclasses import dataclass
 
 from torch_hiso.network.network import Network
 from torch_hiso.problems.problem import Problem
-from torch_hiso.solvers.baselines.parts.default_steps import check_settings, given_or, smoothness
-from torch_hiso.solvers.solver import Solver, State
+from torch_hiso.solvers.baselines.parts.baseline import FirstOrderBaseline
+from torch_hiso.solvers.baselines.parts.default_steps import given_or, smoothness
+from torch_hiso.solvers.solver import State
 
 
 @dataclass(frozen=True)
-class Nids(Solver):
+class Nids(FirstOrderBaseline):
     """`step_size` is α; None is 1/S."""
 
     step_size: float | None = None
-
-    def __post_init__(self) -> None:
-        check_settings(step_size=self.step_size)
-
-    def numbers(self, problem: Problem, network: Network) -> float:
-        deriving = problem.curvature_numbers() if self.step_size is None else 0
-        return super().numbers(problem, network) + deriving
 
     def init(self, problem: Problem, network: Network) -> State:
         alpha = given_or(self.step_size, lambda: 1 / smoothness(problem, network), problem)

@@ -16,18 +16,16 @@ from torch import Tensor
 from torch_hiso.network.network import Network
 from torch_hiso.problems.curvature.base import solve_matrices
 from torch_hiso.problems.problem import Problem
-from torch_hiso.solvers.baselines.parts.default_steps import check_settings, given_or, mixing_gap
-from torch_hiso.solvers.solver import Solver, State
+from torch_hiso.solvers.baselines.parts.baseline import Baseline
+from torch_hiso.solvers.baselines.parts.default_steps import given_or, mixing_gap
+from torch_hiso.solvers.solver import State
 
 
 @dataclass(frozen=True)
-class Nrc(Solver):
+class Nrc(Baseline):
     """`step_size` is ε; None is W's gap, and at most ½."""
 
     step_size: float | None = None
-
-    def __post_init__(self) -> None:
-        check_settings(step_size=self.step_size)
 
     def numbers(self, problem: Problem, network: Network) -> float:
         # Only between processes is a message copied for each arc.

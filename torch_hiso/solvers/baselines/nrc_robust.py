@@ -63,5 +63,5 @@ class NrcRobust(Nrc):
 
 
 def _arriving(network: Network) -> float:
-    """The chance that an awake agent hears a given neighbour."""
+    """The probability that an awake agent hears a given neighbour."""
     return (1 - network.traffic.link_loss) * (1 - network.traffic.agent_sleep)

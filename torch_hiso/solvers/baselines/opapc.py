@@ -16,13 +16,13 @@ from torch import Tensor
 
 from torch_hiso.network.network import Network
 from torch_hiso.problems.problem import Problem
-from torch_hiso.solvers.baselines.parts.default_steps import check_settings, given_or, smoothness
-from torch_hiso.solvers.baselines.parts.spectra import typical_curvature
-from torch_hiso.solvers.solver import Solver, State
+from torch_hiso.solvers.baselines.parts.baseline import FirstOrderBaseline
+from torch_hiso.solvers.baselines.parts.default_steps import given_or, smoothness, typical_curvature
+from torch_hiso.solvers.solver import State
 
 
 @dataclass(frozen=True)
-class Opapc(Solver):
+class Opapc(FirstOrderBaseline):
     """`smoothness` and `convexity` are the costs' largest and least curvature, S and μ.
 
     A μ of None is G²/S: as far below the typical curvature G as S is above it.
@@ -32,13 +32,6 @@ class Opapc(Solver):
     smoothness: float | None = None
 
     main_setting = "convexity"
-
-    def __post_init__(self) -> None:
-        check_settings(convexity=self.convexity, smoothness=self.smoothness)
-
-    def numbers(self, problem: Problem, network: Network) -> float:
-        deriving = None in (self.convexity, self.smoothness)
-        return super().numbers(problem, network) + deriving * problem.curvature_numbers()
 
     def init(self, problem: Problem, network: Network) -> State:
         S = given_or(self.smoothness, lambda: smoothness(problem, network), problem)
@@ -66,12 +59,12 @@ class Opapc(Solver):
 def _chebyshev(network: Network, x: Tensor, rounds: int) -> Tensor:
     """P(L)x: about each agent's difference from the mean, as nearly as `rounds` rounds allow."""
     low, high = network.graph.spectrum
-    spread, weight = (high - low) / (high + low), 2.0
+    radius, weight = (high - low) / (high + low), 2.0
     before = now = torch.zeros_like(x)
     for done in range(rounds):
         ahead = now + 2 / (low + high) * network.exchange(x - now)[0].laplacian()
         if done:
-            weight = 1 / (1 - spread**2 * weight / 4)
+            weight = 1 / (1 - radius**2 * weight / 4)
             ahead = before + weight * (ahead - before)
         before, now = now, ahead
     return now

@@ -1,1 +1,1 @@
-"""What several of the rivals share."""
+"""What several of the baselines share."""

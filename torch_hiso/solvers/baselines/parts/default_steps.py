@@ -1,8 +1,11 @@
-"""What the baselines derive their default steps from: the costs' smoothness, and the graph."""
+"""What the baselines derive their default settings from, and the symbols that they share.
+
+W is the mixing matrix of Metropolis weights, and L the graph's Laplacian. S and G are the largest
+and the typical curvature of the agents' costs at the start.
+"""
 
 from collections.abc import Callable
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,20 +13,12 @@ from torch_hiso.network.graph import Graph
 from torch_hiso.network.network import Network
 from torch_hiso.problems.curvature.base import positive
 from torch_hiso.problems.problem import Problem
-from torch_hiso.support.checks import number
 
 _POWER_STEPS = 30
 
 
-def check_settings(**settings: float | None) -> None:
-    """Each must be above 0, or None for its default."""
-    for key, value in settings.items():
-        if value is not None:
-            number(f"solver.{key}", value)
-
-
 def given_or(value: float | None, derive: Callable[[], Tensor | float], problem: Problem) -> Tensor:
-    """A setting as a 0-d tensor. One that the user gave costs no work and no traffic."""
+    """The user's `value`, or else what `derive` returns, as a 0-d tensor."""
     chosen = derive() if value is None else value
     return chosen if isinstance(chosen, Tensor) else problem.x0.new_full((), chosen)
 
@@ -39,6 +34,12 @@ def smoothness(problem: Problem, network: Network) -> Tensor:
     return positive(network.maximum(v.norm(dim=1)))
 
 
+def typical_curvature(problem: Problem, network: Network) -> Tensor:
+    """G, the agents' mean of the geometric mean of their Hessian's eigenvalues at the start."""
+    factor = problem.curvature(problem.x0).factor(torch.zeros_like(network.degrees))
+    return network.average((factor.log_det() / problem.dim).exp())[0]
+
+
 def mixing_gap(graph: Graph) -> float:
     """A lower bound on 1 − |λ| over W's eigenvalues but the first: how fast mixing agrees."""
     if graph.agents == 1:
@@ -50,7 +51,7 @@ def lowest_mixing_eigenvalue(graph: Graph) -> float:
     """A lower bound on W's lowest eigenvalue. Near −1, mixing makes neighbours swap values."""
     if graph.agents == 1:
         return 0.0
-    heaviest_weight = 1 / (1 + np.maximum(*graph.degrees[graph.arcs]).min())
+    heaviest_weight = graph.metropolis_weights().max()
     by_discs = 2 / (1 + graph.max_degree) - 1
     return float(max(1 - heaviest_weight * graph.spectrum[1], by_discs))
 

@@ -1,4 +1,4 @@
-"""The test of a trial point that the rivals' line searches share."""
+"""The test of a trial point that the baselines' line searches share."""
 
 import torch
 from torch import Tensor

@@ -1,11 +1,11 @@
-"""Each agent's own minimisation, for the rivals that need one at every step. Nothing is sent."""
+"""Each agent's own minimisation, for the baselines that need one at every step. Nothing is sent."""
 
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torch_hiso.problems.curvature.base import DenseCurvature
+from torch_hiso.problems.curvature.base import Curvature, DenseCurvature
 from torch_hiso.problems.problem import Problem
 from torch_hiso.solvers.baselines.parts.descent import is_lower
 from torch_hiso.solvers.solver import State
@@ -30,7 +30,7 @@ def minimise(
         return f[:, None] + _dot(tilt + shift / 2 * away, away), g + tilt + shift * away
 
     x, factored_x = start, state.get("factored_x", start)
-    solve = state.pop("_solve", None) or _inverse(problem, factored_x, shift)
+    solve = state.pop("_solve", None) or shifted_inverse(problem.curvature(factored_x), shift)
     f, g = visit(x)
     goal, t = _SOLVED * _norm(g), torch.ones_like(f)
     busy = torch.ones_like(f, dtype=torch.bool)
@@ -53,13 +53,12 @@ def minimise(
             # Free the old factors before making the new.
             del solve
             factored_x = x.where(stale, factored_x)
-            solve = _inverse(problem, factored_x, shift)
+            solve = shifted_inverse(problem.curvature(factored_x), shift)
     return {"x": x, "factored_x": factored_x, "_solve": solve}
 
 
-def _inverse(problem: Problem, x: Tensor, shift: Tensor) -> Callable[[Tensor], Tensor]:
+def shifted_inverse(curvature: Curvature, shift: Tensor) -> Callable[[Tensor], Tensor]:
     """z ↦ (H + shift·I)⁻¹z. Only the dense form's factor is exact, and so worth keeping."""
-    curvature = problem.curvature(x)
     if isinstance(curvature, DenseCurvature):
         factor = curvature.factor(shift)
         return lambda z: factor.solve(z).each()

@@ -6,19 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_hiso.files.cells.spelling import EXACT_BELOW
+from torch_hiso.files.cells.numbers import AMBIGUOUS_MARK, EXACT_BELOW, PLAIN_WITH_EITHER_MARK
 
 _PLAIN_BYTES = b"0123456789.,+-eE "
-_PLAIN = r"^[+-]?([0-9]+([.,][0-9]+)?|[.,][0-9]+)([eE][+-]?[0-9]+)?$"
-# Its mark could as well be one of thousands.
-_UNCLEAR = r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}(?:[eE].*)?"
-_CLEAR_LINE = re.compile(rf"^ *+(?!{_UNCLEAR} *$)[^.,\n]*[.,]", re.M)
+_PLAIN = f"^{PLAIN_WITH_EITHER_MARK}$"
+_CLEAR_LINE = re.compile(rf"^ *+(?!{AMBIGUOUS_MARK} *$)[^.,\n]*[.,]", re.M | re.ASCII)
 _NUMERIC_MARK = re.compile(r"[-+.,eE ]*[0-9][-+.,eE 0-9]*")
 _LAST_COMMA = re.compile(r",(?![0-9])")
 _FIRST_CELLS = 20
 
 
 class Plain(NamedTuple):
+    """Numbers that were read in bulk, and what their cells show of the decimal mark."""
+
     numbers: np.ndarray
     mark: str | None  # "point" or "comma", if any cell has one
     proven: bool  # some cell, such as 0.5, shows that it is a decimal mark
@@ -34,7 +34,7 @@ def _is_plain(content: bytes, others: bytes = b"") -> bool:
 
 
 def plain_cells(text: str, cells: Sequence[str]) -> Plain | None:
-    """None unless all `cells`, which are the lines of `text`, are plain numbers."""
+    """The numbers in `cells`, which are the lines of `text`. None unless all are plain."""
     content = text.encode()
     if not _is_plain(content, b"\n"):
         return None
@@ -54,15 +54,16 @@ def plain_cells(text: str, cells: Sequence[str]) -> Plain | None:
 def plain_strings(
     cells: Any, marks: frozenset[str], proven: set[str]
 ) -> tuple[np.ndarray, Plain] | None:
-    """Which of Arrow's strings are plain numbers and no `marks`, and what those are.
+    """Read the plain numbers in an Arrow array of R strings, passing over the missing `marks`.
 
-    None if there seem to be none. The decimal marks in `proven` need no more proof.
+    Returns booleans [R] for the cells that were read, and their numbers; or None if there seem to
+    be none. The decimal marks in `proven` need no more proof.
     """
     import pyarrow as pa
     from pyarrow import compute as pc
 
     first = [cell.strip() for cell in cells[:_FIRST_CELLS].to_pylist() if cell.strip() not in marks]
-    if first and not any(re.match(_PLAIN, cell) for cell in first):
+    if first and not any(re.match(_PLAIN, cell, re.ASCII) for cell in first):
         return None
     content = _content(cells)
     if b" " in content:
@@ -87,6 +88,7 @@ def _content(cells: Any) -> bytes:
 
 
 def _cast(cells: Any, chosen: Any, proven: set[str], is_plain: bool) -> Plain | None:
+    """The `chosen` cells as numbers, or None if any is not plain."""
     import pyarrow as pa
     from pyarrow import compute as pc
 
@@ -109,5 +111,5 @@ def _cast(cells: Any, chosen: Any, proven: set[str], is_plain: bool) -> Plain | 
         return None
     if mark is None or mark in proven:
         return Plain(numbers, mark, mark is not None)
-    unclear = pc.match_substring_regex(cells, f"^{_UNCLEAR}$").true_count
+    unclear = pc.match_substring_regex(cells, f"^{AMBIGUOUS_MARK}$").true_count
     return Plain(numbers, mark, content.count(b"," if mark == "comma" else b".") > unclear)

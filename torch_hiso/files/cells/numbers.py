@@ -1,0 +1,106 @@
+"""The grammar of numbers in users' files, and the one name that each number has.
+
+A plain number is one that a program writes, such as -1.5e3. People also write decimal commas,
+thousands marks, currencies and percentages. bulk_numbers.py reads many plain numbers at once.
+"""
+
+import math
+import re
+from datetime import timedelta
+from typing import NamedTuple
+
+# float64 tells all whole numbers below this apart.
+EXACT_BELOW = 1e15
+
+_EXPONENT = r"(?:[eE][+-]?\d+)?"
+_FIRST_GROUP = r"[1-9]\d{0,2}"  # the digits before a first thousands mark
+PLAIN_NUMBER = re.compile(rf"[+-]?+(?:\d++\.?+\d*+|\.\d++){_EXPONENT}", re.ASCII)
+# These two are also given to Arrow, whose regular expressions have no possessive quantifiers.
+PLAIN_WITH_EITHER_MARK = rf"[+-]?(?:\d+(?:[.,]\d+)?|[.,]\d+){_EXPONENT}"
+AMBIGUOUS_MARK = rf"[+-]?{_FIRST_GROUP}[.,]\d{{3}}{_EXPONENT}"  # 1,234: decimals or thousands
+
+_DECORATED = re.compile(
+    r"(?P<open>\()?(?P<sign>[+-])?(?P<before>[$€£¥₹] ?)?(?P<inner_sign>-)?"
+    rf"(?P<digits>[.,]?\d(?:[\d.,' ]*[\d.])?{_EXPONENT})"
+    r"(?P<after> ?[$€£¥₹%])?(?(open)\)|(?P<minus>-)?)",
+    re.ASCII,
+)
+_WITH_POINT = re.compile(rf"(?:{_FIRST_GROUP}([,' ])\d\d\d(?:\1\d\d\d)*|\d*)(?:\.\d*)?{_EXPONENT}")
+_WITH_COMMA = re.compile(rf"(?:{_FIRST_GROUP}([.' ])\d\d\d(?:\1\d\d\d)*|\d*)(?:,\d+)?{_EXPONENT}")
+_POINT_TO_PLAIN = str.maketrans("", "", ",' ")
+_COMMA_TO_PLAIN = str.maketrans(",", ".", ".' ")
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+_PLAIN_FORMS = _FULL_WIDTH | str.maketrans("−–’\u00a0\u202f\u2009", "--'   ")
+_BOUND = re.compile(r"(?:[<>＜＞]=?|=[<>]|[≤≥≦≧⩽⩾]) *")
+_TYPED = re.compile(r"-?\d+e[+-]\d{4}")
+
+
+class Reading(NamedTuple):
+    """A number's value under each decimal mark, or None where that mark can't give it."""
+
+    point: float | None
+    comma: float | None
+    bare: bool  # its value says all that its text does, so 1.0 and +1 can share a name
+
+
+def number_name(number: float) -> str:
+    """The one name of a number, however it was written."""
+    return str(int(number)) if number.is_integer() and abs(number) < EXACT_BELOW else repr(number)
+
+
+def is_number(text: str) -> bool:
+    """Whether `text` is a plain number that float64 can't confuse with its neighbours."""
+    return bool(PLAIN_NUMBER.fullmatch(text)) and abs(float(text)) < EXACT_BELOW
+
+
+def read_number(text: str) -> Reading | None:
+    """Read forms such as -1.5e3, 12,5, 1 234.5, (20), $5 and 45%. None means a word."""
+    if not text.isascii():
+        text = text.translate(_PLAIN_FORMS)
+    match = _DECORATED.fullmatch(text)
+    if match is None:
+        infinite = text.lstrip("+-").lower() in ("inf", "infinity", "∞")
+        return Reading(math.inf, math.inf, False) if infinite else None
+    bracket, sign, before, inner_sign, digits, after, minus = match.groups()
+    if bool(bracket) + bool(sign) + bool(inner_sign) + bool(minus) > 1:
+        return None
+    divisor = 100 if after and after.endswith("%") else 1
+    if bracket or sign == "-" or inner_sign or minus:
+        divisor = -divisor
+    point = comma = None
+    if _WITH_POINT.fullmatch(digits):
+        point = float(digits.translate(_POINT_TO_PLAIN)) / divisor
+    if _WITH_COMMA.fullmatch(digits):
+        comma = float(digits.translate(_COMMA_TO_PLAIN)) / divisor
+    if point is None and comma is None:
+        return None
+    exact = abs(point or comma or 0) < EXACT_BELOW
+    return Reading(point, comma, exact and not (bracket or before or after or minus))
+
+
+def read_bound(text: str) -> Reading | None:
+    """The x of <x, >x, <=x or ≥x, as a laboratory writes a value beyond its limits."""
+    sign = _BOUND.match(text)
+    reading = read_number(text[sign.end() :]) if sign else None
+    return reading._replace(bare=False) if reading else None
+
+
+def typed_cell(value: object) -> str:
+    """The cell for a value from a file that has types, such as a workbook."""
+    if isinstance(value, timedelta):
+        value = value / timedelta(hours=1)
+    if isinstance(value, float) and math.isfinite(value):
+        # 12.5 as 125e-0001: with no decimal mark, it says nothing of the mark in text cells.
+        mantissa, _, exponent = repr(float(value)).removesuffix(".0").partition("e")
+        whole, _, fraction = mantissa.partition(".")
+        shift = int(exponent or 0) - len(fraction)
+        return f"{int(whole + fraction)}e{shift:+05}" if shift else whole + fraction
+    if value is None:
+        return ""
+    # A date is named as a CSV file would have it.
+    return str(value).removesuffix(" 00:00:00")
+
+
+def as_written(cell: str) -> str:
+    """Undo the form that `typed_cell` gives a number."""
+    return number_name(float(cell)) if cell[-5:-4] in "+-" and _TYPED.fullmatch(cell) else cell
