@@ -188,6 +188,11 @@ def test_dates_are_days_since_1970(tmp_path, column, form):
     assert_predicts(dataset, tmp_path, column(cells[1:2], "new"), [expected[1:2]])
 
 
+def test_a_year_of_two_digits_lies_between_1969_and_2068(column):
+    expected = days(pd.Series(pd.to_datetime(["1969-01-31", "2068-12-30"])))
+    assert first_feature(column(["31-Jan-69", "30-Dec-68"])) == list(expected)
+
+
 def test_typed_dates_and_times_of_day(tmp_path, column):
     frame = pd.DataFrame({"x": MOMENTS, "at": MOMENTS.dt.time, "y": np.arange(40) % 2})
     expected = np.transpose([days(MOMENTS), np.mod(days(MOMENTS), 1) * 24])
