@@ -19,7 +19,7 @@ _FORKS = multiprocessing.get_context("forkserver")
 # gRPC does not survive a fork, so it is not among these.
 _FORKS.set_forkserver_preload(
     [
-        *("torch_hiso.site", "torch_hiso.sites.run", "torch_hiso.network.neighbours"),
+        *("torch_hiso.site", "torch_hiso.sites.site_host", "torch_hiso.network.neighbours"),
         *(
             "torch_hiso.display.board",
             "torch_hiso.display.graph_picture",

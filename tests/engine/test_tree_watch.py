@@ -62,7 +62,7 @@ def fit_at_sites(seed, solver, shape, agents, l2):
     def work(group):
         own = owners == group.rank
         rows = features[own], labels[own], owners[own]
-        problem = Classification(*rows, agents=agents, classes=2, l2=l2, group=group)
+        problem = Classification(*rows, agents=agents, classes=2, l2=l2, own=group.own(agents))
         return run(problem, SiteNetwork(group.graph, group=group), make_solver(solver)), group
 
     pooled = LogisticRegression(C=1 / l2 if l2 else 1e300, solver="newton-cholesky", tol=1e-13)

@@ -27,6 +27,7 @@ from torch_hiso.solvers import SOLVERS, make_solver
 from torch_hiso.solvers.solver import Solver
 from torch_hiso.statistics.analysis import conclude, prepare
 from torch_hiso.statistics.cross_validation import assign_folds
+from torch_hiso.statistics.scores import class_logits, likeliest
 from torch_hiso.statistics.terms import Terms
 from torch_hiso.support.checks import flag, number, whole_number
 from torch_hiso.support.errors import HisoError, InputError
@@ -129,7 +130,17 @@ class HISOClassifier(ClassifierMixin, BaseEstimator):
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, sites: Any = None) -> Self:
-        """Fit the model. `sites` names each row's agent; in sorted order they are agents 0, 1, …"""
+        """Deal the rows to the agents, and let them fit the model.
+
+        Args:
+            X: [rows, features], dense or sparse.
+            y: [rows], the labels.
+            sample_weight: [rows], how many rows each stands for.
+            sites: [rows], the name of each row's agent. In sorted order they are agents 0, 1, …
+
+        Returns:
+            The classifier itself.
+        """
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=[np.float64, np.float32])
         check_classification_targets(y)
         X = sparse.csr_array(X) if sparse.issparse(X) else X
@@ -284,15 +295,23 @@ class HISOClassifier(ClassifierMixin, BaseEstimator):
         )
 
     def decision_function(self, X: Any, sites: Any = None) -> np.ndarray:
-        """The logits: [rows] for two classes, else [rows, classes].
+        """Compute the logits of new rows.
 
-        `sites`, one name or one for each row, chooses among site intercepts. Without it, every row
-        gets their mean.
+        Args:
+            X: [rows, features], dense or sparse.
+            sites: one name, or one for each row, to choose among site intercepts. Without it,
+                every row gets their mean.
+
+        Returns:
+            [rows] for two classes, and else [rows, classes].
         """
+        logits = self._logits(X, sites)
+        return logits[:, 0] if len(self.classes_) == 2 else logits
+
+    def _logits(self, X: Any, sites: Any) -> np.ndarray:
         check_is_fitted(self)
         X = validate_data(self, X, accept_sparse="csr", reset=False)
-        logits = X @ self.coef_.T + self._intercepts(sites, X.shape[0])
-        return logits[:, 0] if len(self.classes_) == 2 else logits
+        return X @ self.coef_.T + self._intercepts(sites, X.shape[0])
 
     def _intercepts(self, sites: Any, rows: int) -> np.ndarray:
         if sites is None:
@@ -306,14 +325,14 @@ class HISOClassifier(ClassifierMixin, BaseEstimator):
         return self.site_intercepts_[[places[name] for name in given]]
 
     def predict(self, X: Any, sites: Any = None) -> np.ndarray:
-        logits = self.decision_function(X, sites)
-        return self.classes_[(logits > 0).astype(int) if logits.ndim == 1 else logits.argmax(1)]
+        """Return the likeliest class [rows]. The arguments are those of `decision_function`."""
+        best = likeliest(self._logits(X, sites))
+        return self.classes_[best]
 
     def predict_log_proba(self, X: Any, sites: Any = None) -> np.ndarray:
-        logits = self.decision_function(X, sites)
-        if logits.ndim == 1:
-            logits = np.column_stack([np.zeros_like(logits), logits])
-        return special.log_softmax(logits, axis=1)
+        """Return the logarithms of `predict_proba`, as [rows, classes]."""
+        return special.log_softmax(class_logits(self._logits(X, sites)), axis=1)
 
     def predict_proba(self, X: Any, sites: Any = None) -> np.ndarray:
+        """Return each row's probabilities [rows, classes], in the order of `classes_`."""
         return np.exp(self.predict_log_proba(X, sites))

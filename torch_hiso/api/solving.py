@@ -37,9 +37,12 @@ def solve(
             `Solver` of your own, as an instance, a class or "my_file.MySolver".
         tol: the relative accuracy; 1e-6 in float64 and 1e-4 in float32 if None.
         max_steps: the most steps to take; the solver's own limit if None.
-        link_loss: the chance that a link is down in a round.
-        agent_sleep: the chance that an agent sits out a round.
+        link_loss: the probability that a link is down in a round.
+        agent_sleep: the probability that an agent sits out a round.
         seed: draws a random graph, the link failures and who sleeps.
+
+    Returns:
+        A `Solution`, whose `x` [agents, d] has each agent's answer.
     """
     if not isinstance(problem, Problem):
         raise InputError("Wrap the cost first: solve(CustomProblem(cost, data, x0), graph).")

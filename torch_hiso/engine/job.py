@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_hiso.data.dataset import Dataset, Rows
 from torch_hiso.data.load import load_dataset, site_count
 from torch_hiso.data.splits import deal
+from torch_hiso.engine.loop import agree_form
 from torch_hiso.network.distributed import DistributedNetwork
 from torch_hiso.network.graph import Graph
 from torch_hiso.network.group import Group
@@ -56,19 +57,15 @@ class Job:
         """Every process must ask for it at the same point."""
         assert self.l2 is not None
         problem = self.design.problem(self.l2)
-        problem.choose_form(self.solver.matrices(self.network))
+        agree_form(problem, self.network, self.solver)
         return problem if self.start is None else problem.penalised(self.l2, self.start)
 
 
 def build_job(settings: JobSettings, group: Group | None = None, graph: Graph | None = None) -> Job:
     """Every process of `group` must call this, with the same settings. A study has its `graph`."""
     group = group or Group()
-    data, dealing, computing, seed = (
-        settings.data,
-        settings.dealing,
-        settings.computing,
-        settings.seed,
-    )
+    data, dealing, seed = settings.data, settings.dealing, settings.seed
+    computing = settings.computing
     place: dict[str, Any] = {
         "device": choose_device(computing.device, (Group() if group.is_remote else group).gather),
         "dtype": choose_dtype(computing.dtype),
@@ -114,7 +111,8 @@ def build_job(settings: JobSettings, group: Group | None = None, graph: Graph | 
         options={
             "curvature": computing.curvature,
             "standardised": dataset.encoding.scaling is not None,
-            "group": group,
+            "own": own,
+            "total_weight": float(dataset.class_counts @ class_weights),
             **place,
         },
     )

@@ -7,10 +7,12 @@ from functools import cache
 from importlib import import_module
 from itertools import count
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_hiso.engine.advice import explain, require_runnable
+from torch_hiso.engine.observer import DirectObserver, Observer, Snapshot, is_mark
 from torch_hiso.engine.stopping import Judge, Measurement
 from torch_hiso.engine.tree_watch import TreeWatch
 from torch_hiso.network.network import Network
@@ -47,29 +49,12 @@ class Solution:
 
 
 @dataclass(frozen=True)
-class Snapshot:
-    """All that a run needs to go on, as it was before the observer looked at this step."""
-
-    state: State
-    steps: int = 0
-    rounds: int = 0
-    bytes_sent: int = 0
-    seconds: float = 0.0
-    notes: dict[str, float] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
 class Progress:
     """One step. Not every step has a measurement; the last has one, and a solution."""
 
     snapshot: Snapshot
     measurement: Measurement | None
     solution: Solution | None
-
-
-def is_mark(step: int, per_doubling: int) -> bool:
-    """True for `per_doubling` evenly spaced steps between each power of two and the next."""
-    return step % max(1, (1 << step.bit_length()) // (2 * per_doubling)) == 0
 
 
 def iterate(
@@ -86,11 +71,22 @@ def iterate(
     """
     limit = solver.max_steps if max_steps is None else whole_number("max_steps", max_steps, 0)
     judge = Judge(problem, network, tol)
-    problem.choose_form(solver.matrices(network))
+    judge.notes = dict(start.notes) if start else {}
+    agree_form(problem, network, solver)
     require_runnable(problem, network, solver)
-    if network.group.is_remote:
-        return _watched_steps(problem, network, solver, limit, tol)
-    return _steps(problem, network, solver, judge, limit, start, tol)
+    observer = (
+        TreeWatch(problem, network, solver.exchanges, tol)
+        if network.group.is_remote
+        else DirectObserver(judge)
+    )
+    return _steps(problem, network, solver, observer, limit, start, tol)
+
+
+def agree_form(problem: Problem, network: Network, solver: Solver) -> None:
+    """Give all processes one form of curvature, which suits the solver and fits in each."""
+    matrices = solver.matrices(network)
+    if (summary := problem.form_summary(matrices)) is not None:
+        problem.choose_form(matrices, np.sum(network.group.gather(summary), 0).tolist())
 
 
 def run(
@@ -119,7 +115,7 @@ def _steps(
     problem: Problem,
     network: Network,
     solver: Solver,
-    judge: Judge,
+    observer: Observer,
     limit: int,
     start: Snapshot | None,
     tol: float | None,
@@ -129,58 +125,25 @@ def _steps(
     began = time.perf_counter()
     if start is None:
         state = checked(solver.init(problem, network), problem, solver, "init")
-        step, seconds = 0, 0.0
+        first, seconds = 0, 0.0
     else:
-        state, step, seconds = solver.restore(problem, start.state), start.steps, start.seconds
+        state, first, seconds = solver.restore(problem, start.state), start.steps, start.seconds
         traffic.rounds, traffic.bytes_sent = start.rounds, start.bytes_sent
-        judge.notes = dict(start.notes)
 
-    while True:
-        last = step >= limit or state.get("stalled", False)
-        # A state with one x comes with f and g. Measuring any other costs as much as a step.
-        looks = last or state["x"].ndim == 1 or is_mark(step, 32)
-        if looks and state["x"].is_cuda:
+    for step in count(first):
+        is_last = step >= limit or state.get("stalled", False)
+        if state["x"].is_cuda and (is_last or state["x"].ndim == 1 or is_mark(step, 32)):
+            # The observer is about to wait for the device, and that time is the solver's.
             torch.cuda.synchronize(state["x"].device)
         seconds += time.perf_counter() - began
-        counts = (step, traffic.rounds, traffic.bytes_sent, seconds)
-        snapshot = Snapshot(state, *counts, dict(judge.notes))
-        measurement, status = judge.look(state) if looks else (None, None)
-        if measurement and (status or last):
-            status = status or "max_steps"
-            message = explain(problem, network, solver, tol, status, step, state)
-            solution = _solution(problem, snapshot, measurement, status, message)
-            yield Progress(snapshot, measurement, solution)
-            return
-        yield Progress(snapshot, measurement, None)
+        now = Snapshot(state, step, traffic.rounds, traffic.bytes_sent, seconds)
+        for snapshot, seen, status in observer.after_step(now, is_last):
+            if seen and status:
+                message = explain(problem, network, solver, tol, status, snapshot.steps, state)
+                yield Progress(snapshot, seen, _solution(problem, snapshot, seen, status, message))
+                return
+            yield Progress(snapshot, seen, None)
         began = time.perf_counter()
-        state = checked(solver.step(problem, network, state), problem, solver, "step")
-        step += 1
-
-
-def _watched_steps(
-    problem: Problem, network: Network, solver: Solver, limit: int, tol: float | None
-) -> Iterator[Progress]:
-    """Between sites a verdict comes some steps after its look, and only looks are yielded."""
-    traffic = network.traffic
-    load_libraries(solver.exchanges)
-    began = time.perf_counter()
-    watch = TreeWatch(problem, network, solver.exchanges, tol)
-    state = checked(solver.init(problem, network), problem, solver, "init")
-    for step in count():
-        last = step >= limit or state.get("stalled", False)
-        counts = (traffic.rounds, traffic.bytes_sent)
-        for look in watch.after_step(step, state, counts, is_mark(step, 16), last):
-            seen, seconds = look.seen, time.perf_counter() - began
-            assert seen is not None
-            snapshot = Snapshot({"x": seen.mean}, look.step, *look.counts, seconds)
-            if not (look.status or look.is_last):
-                yield Progress(snapshot, seen, None)
-                continue
-            watch.charge_steps_since(look)
-            status = look.status or "max_steps"
-            message = explain(problem, network, solver, tol, status, look.step, state)
-            yield Progress(snapshot, seen, _solution(problem, snapshot, seen, status, message))
-            return
         state = checked(solver.step(problem, network, state), problem, solver, "step")
 
 

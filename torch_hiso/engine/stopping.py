@@ -6,6 +6,7 @@ None of this is counted as traffic. docs/method.md gives the reasoning.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -54,6 +55,11 @@ class Judge:
         self.tol = DEFAULT_TOL[problem.x0.dtype] if tol is None else number("tol", tol, zero=True)
         self.notes: dict[str, float] = {}
 
+    @cached_property
+    def row_sums(self) -> Tensor | None:
+        own = self._problem.row_sums()
+        return None if own is None else self._group.sum(own)
+
     def look(self, state: State) -> tuple[Measurement, str | None]:
         """Return the measurement, with "converged", "diverged" or None."""
         sighting = self._as_told(state) or self._measure(state)
@@ -83,28 +89,28 @@ class Judge:
         """From numbers that a solver with one x has already read, at no cost in transfers."""
         if state["x"].ndim > 1 or "measured" not in state:
             return None
-        value, steepness, size = state["measured"]
+        value, grad_norm, size = state["measured"]
         may_end = state["stalled"] or state["distance"] <= self.tol * size
         # Before a verdict, look whether the processes truly hold the same x.
         if self._group.size > 1 and may_end:
             return None
-        seen = Measurement(state["x"], value * self._agents, steepness * self._agents, 0.0)
+        seen = Measurement(state["x"], value * self._agents, grad_norm * self._agents, 0.0)
         return seen, lambda: state["gradient"] * self._agents, size, state["distance"]
 
     def _measure(self, state: State) -> _Sighting:
         x, pool = state["x"], self._group.sum
         if x.ndim == 1:
-            mean, spread = x, x.new_zeros(())
+            mean, apart = x, x.new_zeros(())
             value, gradient = state["value"] * self._agents, state["gradient"] * self._agents
             if self._group.size > 1:
-                spread = (self._group.max(x) - x).norm()
+                apart = (self._group.max(x) - x).norm()
         else:
             mean = pool(x.sum(0)) / self._agents
             value, gradient = (pool(part.total()) for part in self._problem.evaluate(mean))
-            spread = (x - mean).norm(dim=1).max()
+            apart = (x - mean).norm(dim=1).max()
         step = x.new_full((), state.get("distance", 0.0))
         # The largest over processes, so that all of them reach the same verdict.
-        numbers = self._group.max(torch.stack([value, gradient.norm(), spread, mean.norm(), step]))
+        numbers = self._group.max(torch.stack([value, gradient.norm(), apart, mean.norm(), step]))
         objective, grad_norm, consensus_error, size, distance = numbers.tolist()
         seen = Measurement(mean, objective, grad_norm, consensus_error)
         return seen, lambda: gradient, size, distance
@@ -114,9 +120,9 @@ class Judge:
     ) -> float:
         """How far the mean can be from the optimum. A `guided` solver's own estimate agrees."""
         mean = seen.mean
-        bounds = self._problem.error_bounds(mean, seen.objective, gradient, self._group.sum)
-        if bounds is None:
+        if self.row_sums is None:
             return self._newton_distance(mean, gradient)
+        bounds = self._problem.error_bounds(mean, seen.objective, gradient, self.row_sums)
         bound = self._group.max(bounds)[0 if guided else 1].item()
         if bound < self.notes.get("best_bound", math.inf):
             self.notes |= {"best_bound": bound, "waited": 0}

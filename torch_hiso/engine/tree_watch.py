@@ -5,12 +5,14 @@ solver's own messages, so that a look costs no round unless it is the last.
 """
 
 import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from torch_hiso.engine.observer import Observer, Snapshot, Verdict, is_mark
 from torch_hiso.engine.stopping import LARGEST_POOLED_HESSIAN, Judge, Measurement
 from torch_hiso.network.network import Network
 from torch_hiso.network.remote.group import SiteGroup
@@ -43,7 +45,7 @@ class _RootJudge(Judge):
         return self.hessian() if len(mean) <= LARGEST_POOLED_HESSIAN else None
 
 
-class TreeWatch:
+class TreeWatch(Observer):
     """Every site calls `after_step` for each step, until a look comes back that ends the run."""
 
     def __init__(
@@ -58,6 +60,7 @@ class TreeWatch:
         self._exchanges = exchanges
         # Looks that are under way when a fit ends must not be taken for those of the next.
         self._fit = self._group.fits = self._group.fits + 1
+        self._began = time.perf_counter()
         self._open: list[Look] = []
         self._has_means = self._needs_hessian = False
         self._hessians_asked, self._hessian_due = 0, 0
@@ -65,13 +68,23 @@ class TreeWatch:
         if not exchanges:
             self._pool_means()
 
-    def after_step(
-        self, step: int, state: State, counts: tuple[int, int], looks: bool, last: bool
-    ) -> list[Look]:
-        """The looks whose verdict all sites now have. After the `last` step, that is all."""
+    def after_step(self, snapshot: Snapshot, is_last: bool) -> list[Verdict]:
+        verdicts = []
+        for look in self._ended_looks(snapshot, is_last):
+            assert look.seen is not None
+            seconds = time.perf_counter() - self._began
+            judged = Snapshot({"x": look.seen.mean}, look.step, *look.counts, seconds)
+            status = look.status or ("max_steps" if look.is_last else None)
+            verdicts.append(Verdict(judged, look.seen, status))
+            if status:
+                self._charge_steps_since(look)
+        return verdicts
+
+    def _ended_looks(self, snapshot: Snapshot, last: bool) -> list[Look]:
+        step, state, counts = snapshot.steps, snapshot.state, (snapshot.rounds, snapshot.bytes_sent)
         if state["x"].ndim == 1:
             return [self._at_once(Look(step, counts, last, state["x"], state["x"]), state)]
-        if last or (looks and (step or self._exchanges)):
+        if last or (is_mark(step, 16) and (step or self._exchanges)):
             own = state["x"][0].clone()
             self._open.append(Look(step, counts, last, own, own))
         ended = self._advance(step)
@@ -81,7 +94,7 @@ class TreeWatch:
             ended += self._advance(step)
         return ended
 
-    def charge_steps_since(self, look: Look) -> None:
+    def _charge_steps_since(self, look: Look) -> None:
         """The steps that were taken while its verdict was on the way count as stopping."""
         traffic, (rounds, bytes_sent) = self._traffic, look.counts
         self._group.charge("stopping", traffic.rounds - rounds, traffic.bytes_sent - bytes_sent)
@@ -123,8 +136,9 @@ class TreeWatch:
 
     def _pool_means(self) -> None:
         """The bound on the error needs the rows' means once. Only the root's are whole."""
-        x0 = self._problem.x0
-        self._needs_hessian = self._problem.error_bounds(x0, 1.0, x0, self._up) is None
+        own = self._problem.row_sums()
+        self._judge.row_sums = None if own is None else self._up(own)
+        self._needs_hessian = own is None
         self._has_means = True
 
     def _share_point(self, look: Look) -> None:
@@ -163,8 +177,8 @@ class TreeWatch:
             return hessian
 
         self._judge.hessian = pooled
-        spread, objective, steepness = torch.cat([sums[:2], sums[2:].norm()[None]]).tolist()
-        look.seen = Measurement(point, objective, steepness, spread)
+        apart, objective, grad_norm = torch.cat([sums[:2], sums[2:].norm()[None]]).tolist()
+        look.seen = Measurement(point, objective, grad_norm, apart)
         sighting = look.seen, lambda: sums[2:], point.norm().item(), 0.0
         look.status = self._judge.rule(sighting, False, False, hessian is not None)
 

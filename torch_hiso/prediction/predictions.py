@@ -4,19 +4,21 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
+from scipy.special import softmax
 
 from torch_hiso.features.labels import LabelCode
 from torch_hiso.files.cells.raw_labels import NO_LABEL
+from torch_hiso.statistics.scores import class_logits
 from torch_hiso.storage.csv_text import write_csv
 from torch_hiso.support.errors import InputError
 from torch_hiso.support.remarks import counted, quoted
 
 
 def write_predictions(
-    path: Path, labels: LabelCode, probabilities: np.ndarray, kept: Mapping[str, list[str]]
+    path: Path, labels: LabelCode, logits: np.ndarray, kept: Mapping[str, list[str]]
 ) -> None:
     """A header, then each row's `kept` cells, its likeliest class and its probabilities [R, K]."""
-    names = labels.class_names
+    names, probabilities = labels.class_names, softmax(class_logits(logits), axis=1)
     if twice := [name for name in kept if name in ("prediction", *names)]:
         raise InputError(
             f"keep lists {quoted(twice[0])}, but the output has a column of that name already. "
@@ -37,10 +39,3 @@ def write_predictions(
         ) from None
 
 
-def describe_accuracy(probabilities: np.ndarray, classes: np.ndarray) -> list[str]:
-    """One line, or none if no row has a label."""
-    labelled = int((classes != NO_LABEL).sum())
-    if not labelled:
-        return []
-    right = int((probabilities.argmax(axis=1) == classes).sum())
-    return [f"accuracy: {right / labelled:.4f} ({right:,} of {counted(labelled, 'labelled row')})"]

@@ -1,4 +1,4 @@
-"""Logistic and softmax regression, with the rows spread over agents."""
+"""Logistic and softmax regression, with the rows shared out among agents."""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -10,7 +10,6 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from torch_hiso.network.group import Group
 from torch_hiso.problems.curvature.base import Curvature
 from torch_hiso.problems.curvature.forms import FORMS, Shapes
 from torch_hiso.problems.curvature.linear_hessians import LinearHessians, Penalty
@@ -44,7 +43,8 @@ class Classification(Problem):
 
     The unknowns are [p + 1, K] flattened, the intercepts last, with K = 1 for two classes.
     `features` [R, p] are the rows of this process alone, `labels` their class indices, and
-    `owners` their agents among all N `agents`.
+    `owners` their agents, which are the `own` among all N `agents`. `total_weight` is that of all
+    agents' rows.
 
     With `site_columns`, the last N features mark each row's agent. Their weights are the agents'
     intercepts, and are not penalised. The common intercept then says nothing more, so a penalty
@@ -67,10 +67,10 @@ class Classification(Problem):
         standardised: bool | None = None,
         device: torch.device = CPU,
         dtype: torch.dtype = torch.float64,
-        group: Group | None = None,
+        own: range | None = None,
+        total_weight: float | None = None,
     ) -> None:
-        group = group or Group()
-        own = group.own(agents)
+        self._own = own = own or range(agents)
         self.l2 = number("l2", l2, zero=True)
         self.standardised = standardised  # for advice alone; None if that is not known
         self.agents = len(own)
@@ -82,16 +82,15 @@ class Classification(Problem):
         sizes = np.bincount(owners - own.start, minlength=self.agents)
         self._shapes = Shapes(sizes, *self._shape, entries=features.size + len(labels))
         self._require_room(sparse.issparse(features))
-        self._wanted, self._group = one_of("curvature", curvature, ("auto", *FORMS)), group
-        self._forms: dict[int, str] = {}
-        self.choose_form(0)
+        self._wanted = one_of("curvature", curvature, ("auto", *FORMS))
+        self._form_suits: int | None = None
         longest = max(_SMALLEST_SAMPLE, _SAMPLE_PER_UNKNOWN * int(np.prod(self._shape)))
         self._strides = np.maximum(1, sizes // longest)
         self._unarranged = None
         # Where Hessians come from a sample, one process may never need all rows by agent.
         if (
             self._strides.max() > 1
-            and group.size == 1
+            and len(own) == agents
             and Unarranged.can_hold(features, self._like)
         ):
             assert isinstance(features, np.ndarray)
@@ -104,10 +103,9 @@ class Classification(Problem):
         self._pins[list(empty_columns)] = 1
         if site_columns:
             # About as stiff as the rows, or it would leave a flat direction.
-            self._pins[-1] = sum(group.gather(float(weights.sum()))) / 4
+            self._pins[-1] = (total_weight or weights.sum()) / 4
         self._penalty = self._make_penalty()
         self.x0 = self._like.new_zeros(self._shape).flatten()
-        self._mean_rows: Tensor | None = None
 
     def _require_room(self, is_sparse: bool) -> None:
         logits = 6 * self._shapes.sizes.sum() * self._shape[1]
@@ -118,31 +116,28 @@ class Classification(Problem):
         remedy = f"Use {halved}fewer rows or classes, or more machines under torchrun."
         require_memory(numbers * self._like.element_size(), self._like.device, "The data", remedy)
 
-    def choose_form(self, solver_matrices: int) -> None:
-        if self._wanted == "auto" and solver_matrices not in self._forms:
-            self._forms[solver_matrices] = self._best_form(solver_matrices)
-        self.form = self._forms.get(solver_matrices, self._wanted)
+    @cached_property
+    def form(self) -> str:  # type: ignore[override]
+        """Until the engine has settled it, the form that suits this process's rows alone."""
+        summary = self.form_summary(0)
+        return self._wanted if summary is None else self._shapes.best_form(summary, False)
 
-    def keep_form(self, form: str) -> None:
-        self.form = self._wanted = form
-        self._forms = {}
-
-    def _best_form(self, solver_matrices: int) -> str:
-        """The best form that fits in every process."""
+    def form_summary(self, solver_matrices: int) -> list[float] | None:
+        if self._wanted != "auto" or self._form_suits == solver_matrices:
+            return None
         others = _SOLVER_VECTORS * np.prod(self._shape) + 2 * self._shapes.entries
         needs = {form: self._shapes.numbers(form, solver_matrices) + others for form in FORMS}
         size, device = self._like.element_size(), self._like.device
-        fitting = [form for form in FORMS if form == "diagonal" or fits(needs[form] * size, device)]
+        fitting = [form for form in FORMS if fits(needs[form] * size, device)]
         sample = self._host[0][:: 1 + self._shapes.entries // _SCALE_SAMPLE]
-        squares = [float((sample * sample).sum()), int(np.prod(sample.shape))]
-        sizes, forms, moments = zip(
-            *self._group.gather([self._shapes.sizes.tolist(), fitting, squares]), strict=True
-        )
-        total, count = np.sum(moments, 0)
-        whole = Shapes(np.concatenate(sizes), *self._shape, entries=0)
-        order = whole.matrix_forms() if solver_matrices else []
-        order += whole.preferences(total / count, matrices=not solver_matrices)
-        return next(form for form in order if all(form in own for own in forms))
+        return self._shapes.summary(fitting, sample)
+
+    def choose_form(self, solver_matrices: int, totals: Sequence[float]) -> None:
+        self.form = self._shapes.best_form(totals, solver_matrices > 0)
+        self._form_suits = solver_matrices
+
+    def keep_form(self, form: str) -> None:
+        self.form = self._wanted = form
 
     @cached_property
     def _rows(self) -> _Rows:
@@ -174,7 +169,7 @@ class Classification(Problem):
         other = copy.copy(self)
         other._host = (*self._host[:3], weights)
         other._rows = self._with_loss(self._rows.shards, self._host[1], weights)
-        other._mean_rows = other._unarranged = None
+        other._unarranged = None
         other.__dict__.pop("_sample", None)
         return other
 
@@ -245,39 +240,33 @@ class Classification(Problem):
     def curvature_numbers(self) -> float:
         return self._shapes.numbers(self.form)
 
-    def error_bounds(
-        self, x: Tensor, value: float, gradient: Tensor, pool: Callable[[Tensor], Tensor]
-    ) -> Tensor | None:
+    def error_bounds(self, x: Tensor, value: float, gradient: Tensor, row_sums: Tensor) -> Tensor:
         """The ridge makes the weights λ-strongly convex once the intercepts are minimised out.
 
         That centres the rows on their mean μ. The weights must be accurate beside themselves, as
         large intercepts could hide any error in them. The intercepts can still be off by ‖μ‖ times
         that error, which a solver's own estimate only sees through exact Hessians.
         """
-        if not self.l2:
-            return None
-        if self._mean_rows is None:
-            self._mean_rows = self._means_by_intercept(pool)
+        means = row_sums / row_sums[-1]
         grid, slopes = x.unflatten(-1, self._shape), gradient.unflatten(-1, self._shape)
         is_weight, level = self._penalty.ridge > 0, slopes[self._intercepts]
-        weights_error = (slopes - self._mean_rows @ level).norm() / self.l2
+        weights_error = (slopes - means @ level).norm() / self.l2
         own_scale = (x.norm() / (grid * is_weight).norm()).nan_to_num(1).clamp(max=1e30)
-        cautious = own_scale.maximum(1 + (self._mean_rows * is_weight).norm())
+        cautious = own_scale.maximum(1 + (means * is_weight).norm())
         scales = torch.stack([own_scale if self.form == "dense" else cautious, cautious])
         # A row's curvature is near its loss once it is classified well, so the two fall together.
         return scales * weights_error + level.norm() * len(level) / (value / 100)
 
-    def _means_by_intercept(self, pool: Callable[[Tensor], Tensor]) -> Tensor:
-        """[w, intercepts]: the mean of the rows that each intercept serves."""
+    def row_sums(self) -> Tensor | None:
+        """[w, intercepts]: the sum of the rows that each intercept serves."""
+        if not self.l2:
+            return None
         if self._unarranged and self._intercepts.stop is None:
-            sums = self._unarranged.weighted_sum()
-            return sums / sums[-1]
-        shards, own = self._rows.shards, self._group.own(self._all_agents)
+            return self._unarranged.weighted_sum()
+        shards = self._rows.shards
         terms = shards.transposed_times(shards.arrange(self._host[3])[:, None])
         if self._intercepts.stop is None:
-            sums = pool(terms.total())
-        else:
-            sums = self._like.new_zeros(self._shape[0], self._all_agents)
-            sums[:, own.start : own.stop] = terms.each()[..., 0].T
-            sums = pool(sums)
-        return sums / sums[-1]
+            return terms.total()
+        sums = self._like.new_zeros(self._shape[0], self._all_agents)
+        sums[:, self._own.start : self._own.stop] = terms.each()[..., 0].T
+        return sums

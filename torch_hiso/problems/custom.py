@@ -20,6 +20,9 @@ class CustomProblem(Problem):
             each data tensor, returns a scalar, and must work under `torch.func.vmap`.
         data: a tensor or array, or a tuple of them, whose first axis is the agent.
         x0: [d], float64 or float32. Its device and dtype are the job's.
+
+    Attributes:
+        agents, dim: the length of the data's first axis, and d.
     """
 
     def __init__(

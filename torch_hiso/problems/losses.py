@@ -18,37 +18,37 @@ from torch_hiso.problems.recorded import recorded
 class RowCurvature(NamedTuple):
     """Each row's Hessian in its logits, Wᵣ = weightᵣ (diag(pᵣ) − pᵣpᵣᵀ).
 
-    `diagonal` and `chances` p are [R, K], and `weights` is [R, 1]. With K = 1 the diagonal is all.
+    `diagonal` and `probabilities` p are [R, K], and `weights` is [R, 1]. With K = 1 the diagonal is all.
     """
 
     diagonal: Tensor
-    chances: Tensor | None
+    probabilities: Tensor | None
     weights: Tensor
 
     def entry(self, row: int, column: int) -> Tensor:
         """[R]"""
-        if row == column or self.chances is None:
+        if row == column or self.probabilities is None:
             return self.diagonal[:, row]
-        return -self.weights[:, 0] * self.chances[:, row] * self.chances[:, column]
+        return -self.weights[:, 0] * self.probabilities[:, row] * self.probabilities[:, column]
 
     def times(self, v: Tensor) -> Tensor:
         """Wᵣvᵣ, [R, K]."""
-        if self.chances is None:
+        if self.probabilities is None:
             return self.diagonal * v
-        return self.weights * self.chances * (v - (self.chances * v).sum(1, keepdim=True))
+        return self.weights * self.probabilities * (v - (self.probabilities * v).sum(1, keepdim=True))
 
     def main_direction(self) -> tuple[Tensor, Tensor]:
         """v [R, K] with vvᵀ ≤ W and exact for the likeliest class; the mean diagonal left [R, 1].
 
         A trained row hesitates between two classes at most, so little is left.
         """
-        if self.chances is None:
+        if self.probabilities is None:
             return self.diagonal.sqrt(), torch.zeros_like(self.diagonal)
-        top, likeliest = self.chances.max(1, keepdim=True)
-        others = self.chances.scatter(1, likeliest, 0)
-        doubt = others.sum(1, keepdim=True)
-        scale = (self.weights * top).sqrt() * doubt.clamp(min=torch.finfo(top.dtype).tiny).rsqrt()
-        direction = (-others).scatter(1, likeliest, doubt) * scale
+        top, likeliest = self.probabilities.max(1, keepdim=True)
+        others = self.probabilities.scatter(1, likeliest, 0)
+        others_share = others.sum(1, keepdim=True)
+        scale = (self.weights * top).sqrt() * others_share.clamp(min=torch.finfo(top.dtype).tiny).rsqrt()
+        direction = (-others).scatter(1, likeliest, others_share) * scale
         return direction, (self.diagonal - direction.square()).clamp(min=0).mean(1, keepdim=True)
 
 
@@ -69,27 +69,27 @@ class Loss(ABC):
 
 def _logistic(logits: Tensor, signs: Tensor, negated_weights: Tensor) -> tuple[Tensor, Tensor]:
     # Unlike log1p(exp(·)), logsigmoid has finite derivatives at any logit.
-    log_chances, pull_back, *_ = vjp(lambda z: logsigmoid(signs * z), logits)
-    return negated_weights * log_chances, pull_back(negated_weights)[0]
+    log_probabilities, pull_back, *_ = vjp(lambda z: logsigmoid(signs * z), logits)
+    return negated_weights * log_probabilities, pull_back(negated_weights)[0]
 
 
 _logistic_value_and_slope = recorded(_logistic)
 
 
 @recorded
-def _logistic_bend(logits: Tensor, signs: Tensor, negated_weights: Tensor) -> Tensor:
+def _logistic_curvature(logits: Tensor, signs: Tensor, negated_weights: Tensor) -> Tensor:
     pull_back = vjp(lambda z: _logistic(z, signs, negated_weights)[1], logits)[1]
     return pull_back(torch.ones_like(logits))[0]
 
 
 @recorded
 def _softmax_logs_and_slope(logits: Tensor, negated_targets: Tensor) -> tuple[Tensor, Tensor]:
-    log_chances, pull_back, *_ = vjp(lambda z: z.log_softmax(0), logits)
-    return log_chances, pull_back(negated_targets)[0]
+    log_probabilities, pull_back, *_ = vjp(lambda z: z.log_softmax(0), logits)
+    return log_probabilities, pull_back(negated_targets)[0]
 
 
 @recorded
-def _softmax_chances(logits: Tensor) -> Tensor:
+def _softmax_probabilities(logits: Tensor) -> Tensor:
     totals, pull_back, *_ = vjp(lambda z: z.logsumexp(0), logits)
     return pull_back(torch.ones_like(totals))[0]
 
@@ -104,7 +104,7 @@ class Logistic(Loss):
         return losses.squeeze(1), slopes
 
     def curvature(self, logits: Tensor) -> RowCurvature:
-        return RowCurvature(_logistic_bend(logits, *self._columns), None, self._weights[:, None])
+        return RowCurvature(_logistic_curvature(logits, *self._columns), None, self._weights[:, None])
 
 
 class Softmax(Loss):
@@ -120,18 +120,18 @@ class Softmax(Loss):
         logits, labels = logits.T.contiguous(), self._labels[None]
         if self._targets is None:
             self._targets = torch.zeros_like(logits).scatter_(0, labels, -self._weights[None])
-        log_chances, slopes = _softmax_logs_and_slope(logits, self._targets)
-        # For a row that is surely right, 1 − p has no digits left, but the others' chances do.
+        log_probabilities, slopes = _softmax_logs_and_slope(logits, self._targets)
+        # For a row that is surely right, 1 − p has no digits left, but the others' probabilities do.
         slopes = slopes.scatter_(0, labels, 0)
-        doubt = slopes.sum(0, keepdim=True)
-        losses = -self._weights * log_chances.gather(0, labels)
-        losses = doubt.addcdiv(doubt.square(), self._weights, value=0.5).where(
+        others_share = slopes.sum(0, keepdim=True)
+        losses = -self._weights * log_probabilities.gather(0, labels)
+        losses = others_share.addcdiv(others_share.square(), self._weights, value=0.5).where(
             losses < self._sure, losses
         )
-        return losses[0], slopes.scatter_(0, labels, -doubt).T
+        return losses[0], slopes.scatter_(0, labels, -others_share).T
 
     def curvature(self, logits: Tensor) -> RowCurvature:
-        chances, weights = _softmax_chances(logits.T.contiguous()).T, self._weights[:, None]
-        is_likely = chances > 0.5
-        rest = chances.masked_fill(is_likely, 0).sum(1, keepdim=True).where(is_likely, 1 - chances)
-        return RowCurvature(weights * chances * rest, chances, weights)
+        probabilities, weights = _softmax_probabilities(logits.T.contiguous()).T, self._weights[:, None]
+        is_likely = probabilities > 0.5
+        rest = probabilities.masked_fill(is_likely, 0).sum(1, keepdim=True).where(is_likely, 1 - probabilities)
+        return RowCurvature(weights * probabilities * rest, probabilities, weights)

@@ -1,7 +1,7 @@
 """What a solver may ask of the costs of the agents in its process."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Sequence
 
 from torch import Tensor
 
@@ -10,19 +10,25 @@ from torch_hiso.support.summands import Summands
 
 
 class Problem(ABC):
-    """The costs fᵢ of n agents, over d unknowns.
+    """The costs fᵢ of the n agents in one process, over d unknowns.
 
-    Every `x` is [n, d], a point for each agent, or [d] when all stand at the same one.
+    A problem knows nothing of other processes. Where it needs a figure of all agents, it offers its
+    own term, and the engine hands back the total. Every `x` below is [n, d], a point for each
+    agent, or [d] when all stand at the same one.
+
+    Attributes:
+        agents: n.
+        x0: [d], where every agent starts. It also sets the device and the dtype.
+        form: the form of the curvature: "dense", "low_rank", "shared" or "diagonal".
     """
 
     agents: int
-    # [d]: where every agent starts. It also sets the device and the dtype.
     x0: Tensor
-    # Which of the forms in `forms.py` the curvature takes.
     form: str = "dense"
 
     @property
     def dim(self) -> int:
+        """d, the number of unknowns."""
         return len(self.x0)
 
     @property
@@ -30,40 +36,55 @@ class Problem(ABC):
         """The length c of a curvature's diagonal: d, or d / K where it merges K classes."""
         return self.dim
 
-    def choose_form(self, solver_matrices: int) -> None:
-        """Suit `form` to a solver that would keep so many more matrices, if there is a choice."""
-        return
-
     def start(self) -> Tensor:
-        """[n, d]: a copy of x0 for each agent."""
+        """Return a copy of x0 for each agent, as [n, d]."""
         return self.x0.repeat(self.agents, 1)
 
     @abstractmethod
     def evaluate(self, x: Tensor) -> tuple[Summands, Summands]:
-        """The values fᵢ [n] and the gradients gᵢ [n, d]."""
+        """Return the costs fᵢ [n] and the gradients gᵢ [n, d] at x."""
 
     def gradients(self, x: Tensor) -> Tensor:
-        """[n, d]"""
+        """Return each agent's gradient at x, as [n, d]."""
         return self.evaluate(x)[1].each()
 
     @abstractmethod
     def hessians(self, x: Tensor) -> Summands:
-        """The exact Hᵢ, [n, d, d]."""
+        """Return the exact Hessians Hᵢ at x, as [n, d, d]."""
 
     @abstractmethod
     def curvature(self, x: Tensor, rough: bool = False) -> Curvature:
-        """The Hᵢ in a form that solves. `rough` lets them come from a sample of the rows."""
+        """Return the Hᵢ at x in a form that solves. If `rough`, a sample of the rows will do."""
 
     @abstractmethod
     def curvature_numbers(self) -> float:
-        """How many numbers the curvature holds at its peak."""
+        """Return how many numbers the curvature holds at its peak."""
 
-    def error_bounds(
-        self, x: Tensor, value: float, gradient: Tensor, pool: Callable[[Tensor], Tensor]
-    ) -> Tensor | None:
-        """[2]: bounds on ‖x − x*‖ given Σfᵢ(x) and Σgᵢ(x), or None if the costs offer none.
+    def form_summary(self, solver_matrices: int) -> list[float] | None:
+        """Return this process's term for `choose_form`, or None if there is nothing to choose.
 
-        The first is for a solver whose own estimate of that distance is small too; the second for
-        any. This is the observer's, whose `pool` sums over processes.
+        Args:
+            solver_matrices: how many more matrices of the curvature's size the solver keeps.
         """
         return None
+
+    def choose_form(self, solver_matrices: int, totals: Sequence[float]) -> None:
+        """Set `form` from the `totals` of all processes' `form_summary`."""
+        raise NotImplementedError
+
+    def row_sums(self) -> Tensor | None:
+        """Return this process's term for `error_bounds`, or None if the costs offer no bound."""
+        return None
+
+    def error_bounds(self, x: Tensor, value: float, gradient: Tensor, row_sums: Tensor) -> Tensor:
+        """Bound the distance from x [d] to the optimum.
+
+        Args:
+            value, gradient: Σfᵢ(x) and Σgᵢ(x) [d], over all agents.
+            row_sums: the total of all processes' `row_sums`.
+
+        Returns:
+            [2]: a bound for a solver whose own estimate of that distance is small too, and a bound
+            for any solver.
+        """
+        raise NotImplementedError

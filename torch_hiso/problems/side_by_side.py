@@ -99,11 +99,14 @@ class SideBySide(Problem):
     def curvature_numbers(self) -> float:
         return sum(part.curvature_numbers() for part in self._parts)
 
-    def error_bounds(
-        self, x: Tensor, value: float, gradient: Tensor, pool: Callable[[Tensor], Tensor]
-    ) -> Tensor | None:
+    def row_sums(self) -> Tensor | None:
+        sums = [each for part in self._parts if (each := part.row_sums()) is not None]
+        return torch.stack(sums) if sums else None
+
+    def error_bounds(self, x: Tensor, value: float, gradient: Tensor, row_sums: Tensor) -> Tensor:
+        shares = zip(_shares(self._parts, x, gradient), row_sums, strict=True)
         bounds = [
-            part.error_bounds(own, value / len(self._parts), slope, pool)
-            for part, own, slope in _shares(self._parts, x, gradient)
+            part.error_bounds(own, value / len(self._parts), slope, sums)
+            for (part, own, slope), sums in shares
         ]
-        return None if bounds[0] is None else torch.stack(bounds).norm(dim=0)
+        return torch.stack(bounds).norm(dim=0)

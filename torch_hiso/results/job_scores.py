@@ -8,8 +8,8 @@ from scipy import sparse
 
 from torch_hiso.data.dataset import Rows
 from torch_hiso.engine.job import Job
-from torch_hiso.statistics.scores import Predicted, exact_scorecard
-from torch_hiso.statistics.site_scores import Card, spread_scores
+from torch_hiso.statistics.scores import Predicted, exact_scorecard, likeliest
+from torch_hiso.statistics.site_scores import Card, pooled_scores
 
 
 def mean_intercept(job: Job, intercepts: np.ndarray) -> np.ndarray:
@@ -29,12 +29,11 @@ def _logits(job: Job, rows: Rows, grid: np.ndarray) -> np.ndarray:
 
 
 def accuracies(job: Job, x: torch.Tensor) -> dict[str, float | None]:
-    """The observer's quick look. Every process must call this, with the same x [d]."""
+    """The accuracies alone, for a run's curves. Every process must call this, with the same x [d]."""
     counts = np.zeros((2, 2))
     for tally, rows in zip(counts, (job.train, job.test), strict=True):
         if rows is not None:
-            logits = _logits(job, rows, job.design.grid(x))
-            best = logits[:, 0] > 0 if logits.shape[1] == 1 else logits.argmax(1)
+            best = likeliest(_logits(job, rows, job.design.grid(x)))
             tally[:] = len(best), (best == rows.labels).sum()
     pooled = job.network.group.sum(torch.from_numpy(counts)).tolist()
     names = ("train_accuracy", "test_accuracy")
@@ -47,17 +46,17 @@ def final_scores(
     """The "train" and "test" scores overall, and of each site. Every process must call this."""
     by_site = job.dataset.train.sites is not None
 
-    def spread(rows: Rows) -> tuple[Card, list[Card]]:
+    def pooled(rows: Rows) -> tuple[Card, list[Card]]:
         assert rows.sites is not None
         predicted = Predicted.of(_logits(job, rows, grid), rows.labels)
-        return spread_scores(job.network, predicted, rows.sites, by_site)
+        return pooled_scores(job.network, predicted, rows.sites, by_site)
 
     with job.network.traffic.apart("scores"):
-        train, train_sites = spread(job.train)
+        train, train_sites = pooled(job.train)
         test: Any = None
         test_sites: list[Card] = [None] * len(train_sites)
         if job.test is not None and by_site and not has_test_file:
-            test, test_sites = spread(job.test)
+            test, test_sites = pooled(job.test)
         elif job.dataset.test is not None:
             # These rows are all in the first process, which can rank them exactly.
             if job.test is not None and len(job.test.labels):

@@ -5,7 +5,8 @@ import math
 from torch import Tensor
 
 from torch_hiso.engine.job import Job
-from torch_hiso.engine.loop import Progress, is_mark
+from torch_hiso.engine.loop import Progress
+from torch_hiso.engine.observer import is_mark
 from torch_hiso.engine.reference import relative_distance
 from torch_hiso.results.job_scores import accuracies
 

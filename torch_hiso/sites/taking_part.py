@@ -17,12 +17,12 @@ from torch_hiso.network.remote.links import SiteLinks
 from torch_hiso.network.remote.post import LinkLost, Post, SiteAway
 from torch_hiso.network.remote.site_log import SiteLog
 from torch_hiso.network.remote.streams import Streams
-from torch_hiso.runs.run import Diverged
+from torch_hiso.runs.run import Diverged, Run
 from torch_hiso.settings.study import Study
 from torch_hiso.sites.membership import Membership
 from torch_hiso.sites.policy import Refusal, screen_summary
 from torch_hiso.sites.rehearsal import rehearse
-from torch_hiso.sites.run import SiteRun
+from torch_hiso.sites.site_host import SiteHost
 from torch_hiso.sites.run_folder import earlier_run_aside, open_journal
 from torch_hiso.storage import folders
 from torch_hiso.support.errors import HisoError, PeerError
@@ -85,7 +85,7 @@ def _work(member: Membership, post: Post) -> None:
         group = SiteGroup(post, _graph(member.study, lost), member.rank, screen)
         try:
             try:
-                SiteRun(member, group, lost).train()
+                Run(SiteHost(member, group, lost)).train()
             except Diverged as error:
                 ending = error
             has_outputs = True

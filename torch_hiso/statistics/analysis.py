@@ -152,6 +152,6 @@ def conclude(
                 trouble = describe_separation(design, problem, network, terms, x)
         likelihood = None if trouble else likelihood
         grid = likelihood.grid if likelihood else grid
-    spread = likelihood.spread if likelihood else None
-    table = coefficient_table(design, terms, grid, not problem.l2, spread)
+    covariance_root = likelihood.covariance_root if likelihood else None
+    table = coefficient_table(design, terms, grid, not problem.l2, covariance_root)
     return Findings(grid, table, likelihood, trouble)

@@ -24,13 +24,13 @@ _DRIFT = 1e-3
 
 @dataclass(frozen=True)
 class Likelihood:
-    """The maximum `grid` [w, K], and `spread` [w, K, d], whose square is its covariance.
+    """The maximum `grid` [w, K], and `covariance_root` [w, K, d], whose square is its covariance.
 
     It `is_drifting` if the last step was long, though it gained nothing.
     """
 
     grid: np.ndarray
-    spread: np.ndarray
+    covariance_root: np.ndarray
     log_likelihood: float
     aic: float
     is_drifting: bool
@@ -67,7 +67,7 @@ def likelihood_at(
 
 
 def coefficient_table(
-    design: Design, terms: Terms, grid: np.ndarray, contrasts: bool, spread: np.ndarray | None
+    design: Design, terms: Terms, grid: np.ndarray, contrasts: bool, covariance_root: np.ndarray | None
 ) -> CoefficientTable:
     names, rows = terms.shown(design)
     estimates = terms.values(design, grid[..., None], contrasts)[rows, :, 0].T
@@ -80,9 +80,9 @@ def coefficient_table(
             "estimate": estimate,
             "odds_ratio": np.exp(estimate),
         }
-    if spread is None:
+    if covariance_root is None:
         return table
-    error = np.linalg.norm(terms.values(design, spread, contrasts)[rows], axis=2).T.ravel()
+    error = np.linalg.norm(terms.values(design, covariance_root, contrasts)[rows], axis=2).T.ravel()
     z, reach = estimate / error, special.ndtri(0.975) * error
     return table | {
         "std_error": error,

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hiso.engine.loop import run
+from torch_hiso.engine.loop import agree_form, run
 from torch_hiso.network.network import Network
 from torch_hiso.problems.classification import Classification
 from torch_hiso.problems.design import Design
@@ -78,7 +78,7 @@ def penalty_path(
     """Fit from the largest penalty down, each fold starting from its last model."""
     grid = sorted(set(values), reverse=True)
     whole = design.problem(grid[0])
-    whole.choose_form(solver.matrices(network))
+    agree_form(whole, network, solver)
     training = [whole.reweighted(design.weights * (fold_of != fold)) for fold in range(folds)]
     held_out = [whole.reweighted(design.weights * (fold_of == fold)) for fold in range(folds)]
     rough = replace(stopping, tol=max(_ROUGH_TOL, stopping.tol or 0))

@@ -77,7 +77,7 @@ def _gram(design: Design, network: Network) -> np.ndarray:
 def _centred_where_full(
     features: sparse.csr_array, design: Design, network: Network
 ) -> sparse.csr_array:
-    """Only a column that every row stores can be far from 0 beside its spread."""
+    """Only a column that every row stores can be far from 0 beside its standard deviation."""
     width, owners = design.width, design.owners
     # First each row, then each stored entry's count, and then its value.
     places = np.r_[np.full(len(owners), 2 * width), features.indices, width + features.indices]

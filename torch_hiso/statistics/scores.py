@@ -12,30 +12,38 @@ MOST_CLASSES = 50
 _ROC_POINTS = 100
 
 
+def class_logits(logits: np.ndarray) -> np.ndarray:
+    """[R, K], from a model's logits, which are [R, 1] for two classes."""
+    return np.hstack([np.zeros_like(logits), logits]) if logits.shape[1] == 1 else logits
+
+
+def likeliest(logits: np.ndarray) -> np.ndarray:
+    """[R]: the class that each row's logits predict."""
+    return class_logits(logits).argmax(1)
+
+
 @dataclass(frozen=True)
 class Predicted:
-    """Rows' `log_chances` [R, K] and their true `labels` [R]."""
+    """Rows' `log_probabilities` [R, K] and their true `labels` [R]."""
 
-    log_chances: np.ndarray
+    log_probabilities: np.ndarray
     labels: np.ndarray
 
     @classmethod
     def of(cls, logits: np.ndarray, labels: np.ndarray) -> "Predicted":
-        """`logits` are [R, K], or [R, 1] for two classes."""
-        if logits.shape[1] == 1:
-            logits = np.hstack([np.zeros_like(logits), logits])
+        logits = class_logits(logits)
         return cls(special.log_softmax(logits, 1) if len(logits) else logits, labels)
 
     def __getitem__(self, rows: np.ndarray) -> "Predicted":
-        return Predicted(self.log_chances[rows], self.labels[rows])
+        return Predicted(self.log_probabilities[rows], self.labels[rows])
 
     @property
     def classes(self) -> int:
-        return self.log_chances.shape[1]
+        return self.log_probabilities.shape[1]
 
     def ranked(self) -> tuple[np.ndarray, np.ndarray]:
         """[R, C] twice: the log odds of each class that has an AUC, and whether a row is of it."""
-        logs = self.log_chances
+        logs = self.log_probabilities
         if self.classes == 2:
             return logs[:, 1:] - logs[:, :1], self.labels[:, None] == 1
         logs = logs[:, : self.classes if self.classes <= MOST_CLASSES else 0]
@@ -44,11 +52,11 @@ class Predicted:
 
     def entries(self) -> tuple[np.ndarray, np.ndarray]:
         """Places and values [R, k]: what each row adds to a tally of `tally_size` numbers."""
-        best, chances = self.log_chances.argmax(1), np.exp(self.log_chances)
+        best, probabilities = self.log_probabilities.argmax(1), np.exp(self.log_probabilities)
         is_binary, right = self.classes == 2, best == self.labels
-        claimed = chances[:, 1] if is_binary else chances.max(1)
+        claimed = probabilities[:, 1] if is_binary else probabilities.max(1)
         first = 3 + 3 * (claimed * CALIBRATION_BINS).astype(int).clip(max=CALIBRATION_BINS - 1)
-        loss = -self.log_chances[np.arange(len(best)), self.labels]
+        loss = -self.log_probabilities[np.arange(len(best)), self.labels]
         pairs = [(0, 1), (1, right), (2, loss), (first, 1), (first + 1, claimed)]
         pairs.append((first + 2, self.labels if is_binary else right))
         if self.classes <= MOST_CLASSES:

@@ -14,7 +14,7 @@ Card = dict[str, Any] | None
 _BINS, _REACH = 1000, 4
 
 
-def spread_scores(
+def pooled_scores(
     network: Network, predicted: Predicted, owners: np.ndarray, by_site: bool
 ) -> tuple[Card, list[Card]]:
     """The scores of all rows and, if the agents are sites, those of each."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_hiso.engine.loop import Snapshot
+from torch_hiso.engine.observer import Snapshot
 from torch_hiso.support.atomic import atomic_write
 from torch_hiso.support.errors import InputError
 

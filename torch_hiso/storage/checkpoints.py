@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from torch_hiso.engine.job import Job
-from torch_hiso.engine.loop import Snapshot
+from torch_hiso.engine.observer import Snapshot
 from torch_hiso.network.group import Group, block_starts
 from torch_hiso.problems.curvature.forms import FORMS
 from torch_hiso.solvers.state_checks import require_savable

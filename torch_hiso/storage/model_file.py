@@ -53,13 +53,6 @@ class Model:
         """[R, 1 or K] for features [R, p]."""
         return features @ self.coef.T + self.intercept
 
-    def probabilities(self, features: Features) -> np.ndarray:
-        """[R, K] for features [R, p]."""
-        logits = self.logits(features)
-        if len(self.coef) == 1:
-            logits = np.hstack([np.zeros_like(logits), logits])
-        return softmax(logits, axis=1)
-
 
 def save_model(
     path: Path,

@@ -1,4 +1,4 @@
-"""All that the page tells of."""
+"""The facts of a run that its report shows."""
 
 import shlex
 from collections.abc import Mapping, Sequence

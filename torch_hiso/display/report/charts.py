@@ -93,7 +93,7 @@ def calibration_chart(cards: Mapping[str, Any]) -> Chart | None:
         Line(part, [(b["predicted"], b["observed"]) for b in c["calibration"]], _PARTS[part], True)
         for part, c in cards.items()
     ]
-    return _shares("predicted chance", "observed share", lines)
+    return _shares("predicted probability", "observed share", lines)
 
 
 def path_chart(path: Sequence[Mapping[str, Any]], chosen: float) -> Chart:

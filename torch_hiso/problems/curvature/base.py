@@ -163,8 +163,8 @@ def conjugate_gradients(times: Operator, helper: Operator, z: Tensor, steps: int
         size = (residual * helped).sum(1, keepdim=True)
         direction = helped + size / previous * direction
         image = times(direction)
-        bend = (direction * image).sum(1, keepdim=True)
-        length = (size / bend).where(bend > tiny, 0)
+        curvature = (direction * image).sum(1, keepdim=True)
+        length = (size / curvature).where(curvature > tiny, 0)
         solved, residual = solved + length * direction, residual - length * image
         previous = size.clamp(min=tiny)
     return solved

@@ -1,10 +1,11 @@
 """Choosing the form of curvature from a job's shapes and the free memory."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from torch_hiso.features.encoding import Features
 from torch_hiso.problems.curvature.base import Curvature, DenseCurvature
 from torch_hiso.problems.curvature.compact import DiagonalCurvature, SharedCurvature
 from torch_hiso.problems.curvature.linear_hessians import LinearHessians
@@ -22,7 +23,7 @@ FORMS: dict[str, Callable[[LinearHessians], Curvature]] = {
     "diagonal": DiagonalCurvature,
 }
 
-# Multiplications in one factoring. Below the first, exact matrices cost next to nothing. Above
+# Multiplications in one factorisation. Below the first, exact matrices cost next to nothing. Above
 # the second, a form takes longer than the steps that it saves.
 _TRIVIAL_WORK = 3e7
 _MOST_WORK = 3e11
@@ -55,31 +56,42 @@ class Shapes:
         more = 0 if form == "low_rank" else more_matrices * matrices[form] / agents
         return 3.0 * (matrices[form] + self.entries) + 5 * agents * self.width + more
 
-    def matrix_forms(self) -> list[str]:
-        """Those worth their time to a solver that passes over several matrices at every step."""
-        widths = {"dense": self.width * self.outputs, "shared": self.width}
-        return [form for form, width in widths.items() if width <= _WIDEST_MATRIX]
+    def summary(self, fitting: Collection[str], sample: Features) -> list[float]:
+        """What `best_form` needs, as numbers to add up over processes.
 
-    def preferences(self, mean_square: float = 1.0, matrices: bool = True) -> list[str]:
-        """The forms worth their time, best first, for features of that mean square."""
-        agents, unknowns = len(self.sizes), self.width * self.outputs
+        `fitting` are the forms that this process has room for, and `sample` some of its rows.
+        """
+        sizes = self.sizes.astype(float)
+        squares = [float((sample * sample).sum()), float(np.prod(sample.shape))]
+        misfits = [float(form not in fitting) for form in FORMS]
+        return [len(sizes), sizes.sum(), (sizes**3).sum(), *squares, *misfits]
+
+    def best_form(self, totals: Sequence[float], keeps_matrices: bool) -> str:
+        """The first form that is worth its time and fits everywhere, from the summed summaries."""
+        agents, rows, cubes, squares, entries, *misfits = totals
+        unknowns, is_short = self.width * self.outputs, rows / agents < 4 * self.width
         work = {
             "dense": agents * float(unknowns) ** 3,
-            "low_rank": float((self.sizes.astype(float) ** 3).sum()),
+            "low_rank": cubes,
             "shared": agents * float(self.width) ** 3,
             "diagonal": 0.0,
         }
         # For softmax the low-rank form is approximate, so it has to save more to be worth it.
         margin = 1 if self.outputs == 1 else 3**3
-        is_unscaled = self.outputs > 1 and mean_square > _UNSCALED
-        if work["dense"] <= (_WORK_IF_UNSCALED if is_unscaled else _TRIVIAL_WORK):
+        is_unscaled = self.outputs > 1 and squares > _UNSCALED * entries
+        if keeps_matrices:
+            # Such a solver passes over several matrices at every step.
+            widths = {"dense": unknowns, "shared": self.width}
+            order = [form for form, width in widths.items() if width <= _WIDEST_MATRIX]
+            order += ["low_rank"] * bool(is_short and cubes <= _MOST_WORK)
+        elif work["dense"] <= (_WORK_IF_UNSCALED if is_unscaled else _TRIVIAL_WORK):
             order = ["dense", "low_rank"]
-        elif margin * work["low_rank"] < work["dense"] and self.sizes.mean() < 4 * self.width:
+        elif margin * work["low_rank"] < work["dense"] and is_short:
             order = ["low_rank", "shared"]
         elif self.outputs == 1 or unknowns <= _LARGEST_SOFTMAX:
             order = ["dense", "shared", "low_rank"]
         else:
             order = ["shared", "low_rank"]
-        if not matrices:
-            order = ["low_rank"] if self.sizes.mean() < 4 * self.width else []
-        return [form for form in [*order, "diagonal"] if work[form] <= _MOST_WORK]
+        fitting = [form for form, count in zip(FORMS, misfits, strict=True) if not count]
+        worthwhile = (form for form in order if keeps_matrices or work[form] <= _MOST_WORK)
+        return next((form for form in worthwhile if form in fitting), "diagonal")

@@ -1,0 +1,28 @@
+"""Printing for a run of several processes, or for the jobs of a sweep, without repeats."""
+
+import sys
+from dataclasses import dataclass, field
+
+from torch_hiso.storage.sweep import SweepLog
+
+
+@dataclass
+class Console:
+    """Only a process that `prints` does. `told` are the lines that the report repeats."""
+
+    prints: bool
+    sweep_log: SweepLog
+    told: list[str] = field(default_factory=list)
+
+    def say(self, *lines: str, is_warning: bool = False) -> None:
+        if self.prints:
+            print(*lines, sep="\n", file=sys.stderr if is_warning else sys.stdout, flush=True)
+
+    def say_once(self, text: str) -> None:
+        if self.sweep_log.is_new(text):
+            self.say(text)
+
+    def tell(self, *lines: str) -> None:
+        self.told += lines
+        if lines:
+            self.say_once("\n".join(lines))

@@ -1,0 +1,51 @@
+"""What a run needs of the place where it runs."""
+
+from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import Any
+
+from torch_hiso.display.console import Console
+from torch_hiso.engine.job import Job
+from torch_hiso.engine.loop import Progress
+from torch_hiso.network.group import Group
+from torch_hiso.settings.commands import TrainSettings
+from torch_hiso.storage.checkpoint_file import Part
+from torch_hiso.storage.folders import Launch
+
+Curves = list[dict[str, float]]
+
+
+class Host(ABC):
+    """The processes of `train`, or one site of a study. A run calls the methods in this order."""
+
+    settings: TrainSettings
+    launch: Launch
+    group: Group
+    console: Console
+    folder: Path
+    # Of the processes that share a folder, one writes the result and the model.
+    keeps_files = True
+
+    @abstractmethod
+    def build_job(self) -> Job:
+        """The job with its network, once all have shown that they have the same one."""
+
+    def find_start(self, job: Job) -> Part | None:
+        """The checkpoint to go on from."""
+        return None
+
+    def training(self) -> AbstractContextManager[object]:
+        """Entered before anything is written, and left when all is."""
+        return nullcontext()
+
+    def after_step(self, progress: Progress, curves: Curves) -> None:
+        return
+
+    def completed(self, result: dict[str, Any]) -> dict[str, Any]:
+        """The fields of result.json, with any that only this host has."""
+        return result
+
+    def all_told(self) -> list[str]:
+        """The facts, notices and warnings for the report."""
+        return self.console.told

@@ -1,0 +1,130 @@
+"""The host of `train`: one process or torchrun's, with one folder, checkpoints and signals."""
+
+import hashlib
+import os
+import shlex
+import socket
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+from torch_hiso.display.console import Console
+from torch_hiso.engine.job import Job, build_job
+from torch_hiso.engine.loop import Progress
+from torch_hiso.network.processes import join
+from torch_hiso.runs.host import Curves, Host
+from torch_hiso.runs.interrupts import deferred_signals
+from torch_hiso.settings.commands import TrainSettings
+from torch_hiso.solvers.state_checks import require_savable
+from torch_hiso.storage import folders, identity
+from torch_hiso.storage.checkpoint_file import Part
+from torch_hiso.storage.checkpoints import Checkpoints, has_plain_words
+from torch_hiso.support.errors import InputError
+
+
+class ProcessHost(Host):
+    def __init__(self, settings: TrainSettings, launch: folders.Launch) -> None:
+        self.settings, self.launch = settings, launch
+        self.group = join(settings.waiting.timeout)
+        self.console = Console(self.group.rank == 0, launch.sweep_log)
+        # The run folder whose checkpoint this run goes on from, and that checkpoint's step.
+        self._source: Path | None = None
+        self._first = 0
+
+    def build_job(self) -> Job:
+        group, resume = self.group, self.settings.saving.resume
+        identity.require_same(identity.shared_settings(self.launch.record), group)
+        self._agree_on_folder()
+        if resume and has_plain_words(Path(resume), group):
+            self._keep_plain_words()
+        job = build_job(self.settings.job, group)
+        self._identity = identity.job_identity(self.settings.job, job)
+        identity.require_same(self._identity, group)
+        if (metric := self.settings.reporting.metric).startswith("test") and not job.dataset.test:
+            raise InputError(
+                f"metric={metric} needs test rows. Set data.test_fraction or data.test_path, "
+                "or choose another metric."
+            )
+        if group.rank and job.dataset.own_notices:
+            print(*job.dataset.own_notices, sep="\n", flush=True)
+        return job
+
+    def _agree_on_folder(self) -> None:
+        self.folder = own = self.launch.folder
+        first = Path(self.group.gather(folders.portable(own))[0]).absolute()
+        if self.launch.is_time_stamped and self.settings.saving.resume is None:
+            folders.move_to(own, first)
+            self.folder = first
+        place = os.fsencode(f"{socket.gethostname()}:{self.folder.resolve()}")
+        places = self.group.gather(hashlib.sha256(place).hexdigest())
+        self.keeps_files = places.index(places[self.group.rank]) == self.group.rank
+
+    def _keep_plain_words(self) -> None:
+        job = self.settings.job
+        if job.data.path or job.data.paths:
+            self.console.tell(
+                "notice: The run was started by release 0.1, so any dates, True, False and limits "
+                "such as <0.1 in a table stay words. A new run would read them as numbers."
+            )
+        job = replace(job, data=replace(job.data, plain_words=True))
+        self.settings = replace(self.settings, job=job)
+
+    def find_start(self, job: Job) -> Part | None:
+        self._job, resume = job, self.settings.saving.resume
+        whole = self._identity | identity.problem_identity(job)
+        any_form = self.settings.job.computing.curvature == "auto"
+        self._checkpoints = Checkpoints(job, whole, self.launch.record.overrides, any_form)
+        restarts = self.group.gather(int(os.environ.get("TORCHELASTIC_RESTART_COUNT", 0)))
+        sources = [self.folder] if any(restarts) else []
+        for source in sources + ([] if resume is None else [Path(resume)]):
+            part, skipped = self._checkpoints.load(source)
+            if part and skipped:
+                warning = f"warning: the checkpoint of step {skipped[0]} is not whole."
+                self.console.told.append(warning)
+                self.console.say(warning, is_warning=True)
+            if part:
+                self._source, self._first = source, part.snapshot.steps
+                self.console.say(f"Resuming from step {self._first}.")
+                return part
+        if resume is not None:
+            raise InputError(
+                f"{resume} holds no whole checkpoint. Give resume the folder of a run that saved "
+                "one. If that run was divided among machines in another way, first copy all their "
+                "checkpoints/ files together."
+            )
+        return None
+
+    @contextmanager
+    def training(self) -> Iterator[None]:
+        with self.group.together():
+            is_continued = self._source and self._source.resolve() == self.folder.resolve()
+            if self.keeps_files and not is_continued and (moved := folders.set_aside(self.folder)):
+                self.console.say(f"Moved an earlier run's files to {folders.portable(moved)}.")
+            if self.keeps_files:
+                # The page of a run that goes on would tell of its earlier steps.
+                (self.folder / folders.REPORT).unlink(missing_ok=True)
+        if self.console.prints:
+            folders.save_settings(self.folder, self.launch.record)
+        with deferred_signals(self.group) as self._pending_signal:
+            yield
+
+    def after_step(self, progress: Progress, curves: Curves) -> None:
+        step, solution = progress.snapshot.steps, progress.solution
+        if step == self._first:
+            # Now, and not at the first checkpoint, which may be hours away.
+            with self.group.together():
+                require_savable(progress.snapshot.state, self._job.network, self._job.solver)
+        stop = 0 if solution else self._pending_signal()
+        every = self.settings.saving.checkpoint_every
+        is_due = every and (solution or (step > self._first and step % every == 0))
+        if stop or (is_due and not (solution and solution.status == "diverged")):
+            self._checkpoints.save(self.folder, progress.snapshot, curves)
+        if stop:
+            resume = shlex.quote(f"resume={folders.portable(self.folder)}")
+            self.console.say(f"\nSaved at step {step}. To go on, add {resume}", is_warning=True)
+            sys.exit(128 + stop)
+
+    def all_told(self) -> list[str]:
+        return [line for lines in self.group.gather(self.console.told) for line in lines]
