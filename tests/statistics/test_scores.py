@@ -10,21 +10,21 @@ from sklearn.calibration import calibration_curve
 from torch_hiso.network.network import Network
 from torch_hiso.network.topologies import make_graph
 from torch_hiso.statistics.scores import Predicted, exact_scorecard
-from torch_hiso.statistics.site_scores import spread_scores
+from torch_hiso.statistics.site_scores import pooled_scores
 
 
-def auc(labels, chances):
-    if chances.shape[1] == 2:
-        return metrics.roc_auc_score(labels, chances[:, 1])
-    return metrics.roc_auc_score(labels, chances, multi_class="ovr")
+def auc(labels, probabilities):
+    if probabilities.shape[1] == 2:
+        return metrics.roc_auc_score(labels, probabilities[:, 1])
+    return metrics.roc_auc_score(labels, probabilities, multi_class="ovr")
 
 
-def assert_like_scikit_learn(card, labels, chances):
-    best, binary = chances.argmax(1), chances.shape[1] == 2
-    assert abs(card["auc"] - auc(labels, chances)) <= card.get("auc_error_bound", 0) + 1e-12
-    assert card["log_loss"] == pytest.approx(metrics.log_loss(labels, chances))
+def assert_like_scikit_learn(card, labels, probabilities):
+    best, binary = probabilities.argmax(1), probabilities.shape[1] == 2
+    assert abs(card["auc"] - auc(labels, probabilities)) <= card.get("auc_error_bound", 0) + 1e-12
+    assert card["log_loss"] == pytest.approx(metrics.log_loss(labels, probabilities))
     assert card["confusion"] == metrics.confusion_matrix(labels, best).tolist()
-    pair = (labels, chances[:, 1]) if binary else (best == labels, chances.max(1))
+    pair = (labels, probabilities[:, 1]) if binary else (best == labels, probabilities.max(1))
     found = [[part[key] for part in card["calibration"]] for key in ("observed", "predicted")]
     np.testing.assert_allclose(found, calibration_curve(*pair, n_bins=10), atol=1e-12)
 
@@ -37,27 +37,27 @@ def test_exact_and_binned_scores(seed):
         seed // 3
     ]
     logits[250:] = logits[:250] if seed % 2 else logits[250:]  # ties
-    predicted, chances = Predicted.of(logits, labels), softmax(logits, 1)
-    assert_like_scikit_learn(exact_scorecard(predicted), labels, chances)
-    overall, sites = spread_scores(Network(make_graph("path", 3)), predicted, owners, True)
-    assert_like_scikit_learn(overall, labels, chances)
+    predicted, probabilities = Predicted.of(logits, labels), softmax(logits, 1)
+    assert_like_scikit_learn(exact_scorecard(predicted), labels, probabilities)
+    overall, sites = pooled_scores(Network(make_graph("path", 3)), predicted, owners, True)
+    assert_like_scikit_learn(overall, labels, probabilities)
     assert overall["auc_error_bound"] < 0.003
     for site, card in enumerate(sites):
-        assert_like_scikit_learn(card, labels[owners == site], chances[owners == site])
+        assert_like_scikit_learn(card, labels[owners == site], probabilities[owners == site])
 
 
 def test_what_travels_does_not_grow_with_the_rows():
     sent = []
     for rows in (10, 5000):
         network, index = Network(make_graph("path", 2)), np.arange(rows)
-        spread_scores(network, Predicted.of(index[:, None] / rows, index % 2), index % 2, True)
+        pooled_scores(network, Predicted.of(index[:, None] / rows, index % 2), index % 2, True)
         sent.append(network.traffic.bytes_sent)
     assert sent[0] == sent[1] > 0
 
 
 def test_a_site_with_one_class_or_no_rows_has_no_auc():
     predicted = Predicted.of(np.array([[0.0], [1], [2], [3]]), np.array([0, 1, 1, 1]))
-    overall, sites = spread_scores(
+    overall, sites = pooled_scores(
         Network(make_graph("path", 3)), predicted, np.array([0, 0, 2, 2]), True
     )
     assert (overall["auc"], sites[0]["auc"], sites[1], sites[2]["auc"]) == (1, 1, None, None)
@@ -68,16 +68,18 @@ def test_train_scores_a_test_file_and_each_site(tmp_path):
     test.drop(columns="site").to_csv(tmp_path / "test.csv", index=False)
     result, found = fit_sites(table, tmp_path, f"data.test_path={tmp_path / 'test.csv'}")
 
-    def chances(rows):
+    def probabilities(rows):
         return softmax(
             np.outer(design_of(rows, reference=None) @ found.estimate.to_numpy(), [0, 1]), 1
         )
 
-    assert result["test_auc"] == pytest.approx(auc(test.outcome, chances(test)), abs=1e-12)
-    assert result["test_log_loss"] == pytest.approx(metrics.log_loss(test.outcome, chances(test)))
-    assert_like_scikit_learn(result["scores"]["train"], table.outcome, chances(table))
+    assert result["test_auc"] == pytest.approx(auc(test.outcome, probabilities(test)), abs=1e-12)
+    assert result["test_log_loss"] == pytest.approx(
+        metrics.log_loss(test.outcome, probabilities(test))
+    )
+    assert_like_scikit_learn(result["scores"]["train"], table.outcome, probabilities(table))
     for site, (_, rows) in zip(result["sites"], table.groupby("site"), strict=True):
-        assert_like_scikit_learn(site["scores"]["train"], rows.outcome, chances(rows))
+        assert_like_scikit_learn(site["scores"]["train"], rows.outcome, probabilities(rows))
 
 
 @pytest.mark.parametrize("classes", [2, 3])
@@ -89,8 +91,8 @@ def test_predict_prints_the_scores_of_its_labelled_rows(tmp_path, capsys, classe
     capsys.readouterr()
     assert command_here("torch_hiso.predict", *files, f"output={tmp_path / 'out.csv'}") == 0
     printed = " ".join(capsys.readouterr().out.split())
-    labels, chances = new.outcome[50:], pd.read_csv(tmp_path / "out.csv").to_numpy()[50:, 1:]
-    assert f"AUC: {auc(labels, chances):.4f}" in printed
-    assert f"log loss: {metrics.log_loss(labels, chances):.4f}" in printed
-    counts = np.c_[range(classes), metrics.confusion_matrix(labels, chances.argmax(1))]
+    labels, probabilities = new.outcome[50:], pd.read_csv(tmp_path / "out.csv").to_numpy()[50:, 1:]
+    assert f"AUC: {auc(labels, probabilities):.4f}" in printed
+    assert f"log loss: {metrics.log_loss(labels, probabilities):.4f}" in printed
+    counts = np.c_[range(classes), metrics.confusion_matrix(labels, probabilities.argmax(1))]
     assert " ".join(map(str, counts.ravel())) in printed

@@ -54,7 +54,7 @@ class Job:
 
     @cached_property
     def problem(self) -> Classification:
-        """Every process must ask for it at the same point."""
+        """The costs to minimise. Every process must ask for them at the same point."""
         assert self.l2 is not None
         problem = self.design.problem(self.l2)
         agree_form(problem, self.network, self.solver)
@@ -62,7 +62,7 @@ class Job:
 
 
 def build_job(settings: JobSettings, group: Group | None = None, graph: Graph | None = None) -> Job:
-    """Every process of `group` must call this, with the same settings. A study has its `graph`."""
+    """Read the rows and deal them out. Every process must call this, with the same settings."""
     group = group or Group()
     data, dealing, seed = settings.data, settings.dealing, settings.seed
     computing = settings.computing
@@ -123,7 +123,7 @@ def build_job(settings: JobSettings, group: Group | None = None, graph: Graph | 
 
 
 def _class_weights(model: ModelSettings, dataset: Dataset) -> np.ndarray:
-    """[K]"""
+    """[K]: the weight of a row of each class."""
     counts = dataset.class_counts
     if model.class_weight == "balanced":
         return counts.sum() / (len(counts) * counts)

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cache
 from importlib import import_module
 from itertools import count
@@ -17,7 +17,7 @@ from torch_hiso.engine.stopping import Judge, Measurement
 from torch_hiso.engine.tree_watch import TreeWatch
 from torch_hiso.network.network import Network
 from torch_hiso.problems.problem import Problem
-from torch_hiso.solvers.solver import Solver, State
+from torch_hiso.solvers.solver import Solver
 from torch_hiso.solvers.state_checks import checked
 from torch_hiso.support.checks import whole_number
 

@@ -1,4 +1,4 @@
-"""The observer between sites, where each round is dear. docs/method.md gives the reasoning.
+"""The observer between sites, which may use only the links. docs/method.md gives the reasoning.
 
 The tree's root judges alone, by the usual rule. What it needs and what it decides travel beside the
 solver's own messages, so that a look costs no round unless it is the last.

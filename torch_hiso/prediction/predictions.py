@@ -7,11 +7,10 @@ import numpy as np
 from scipy.special import softmax
 
 from torch_hiso.features.labels import LabelCode
-from torch_hiso.files.cells.raw_labels import NO_LABEL
 from torch_hiso.statistics.scores import class_logits
 from torch_hiso.storage.csv_text import write_csv
 from torch_hiso.support.errors import InputError
-from torch_hiso.support.remarks import counted, quoted
+from torch_hiso.support.remarks import quoted
 
 
 def write_predictions(
@@ -37,5 +36,3 @@ def write_predictions(
         raise InputError(
             f"{path} can't be written: {error.strerror}. Choose another output."
         ) from None
-
-

@@ -3,10 +3,10 @@
 import numpy as np
 
 from torch_hiso.features.labels import LabelCode
-from torch_hiso.statistics.scores import Predicted, exact_scorecard, likeliest
 from torch_hiso.files.cells.raw_labels import NO_LABEL
-from torch_hiso.support.remarks import counted
+from torch_hiso.statistics.scores import Predicted, exact_scorecard, likeliest
 from torch_hiso.support.columns import lined_up
+from torch_hiso.support.remarks import counted
 
 _MOST_CLASSES_SHOWN = 12
 

@@ -1,7 +1,7 @@
 """Logistic and softmax regression, with the rows shared out among agents."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache, cached_property
 from typing import NamedTuple, Self
 

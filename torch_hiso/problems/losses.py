@@ -18,7 +18,8 @@ from torch_hiso.problems.recorded import recorded
 class RowCurvature(NamedTuple):
     """Each row's Hessian in its logits, Wᵣ = weightᵣ (diag(pᵣ) − pᵣpᵣᵀ).
 
-    `diagonal` and `probabilities` p are [R, K], and `weights` is [R, 1]. With K = 1 the diagonal is all.
+    `diagonal` and `probabilities` p are [R, K], and `weights` is [R, 1]. With K = 1 there is only
+    the diagonal.
     """
 
     diagonal: Tensor
@@ -26,7 +27,7 @@ class RowCurvature(NamedTuple):
     weights: Tensor
 
     def entry(self, row: int, column: int) -> Tensor:
-        """[R]"""
+        """[R]: one entry of each Wᵣ."""
         if row == column or self.probabilities is None:
             return self.diagonal[:, row]
         return -self.weights[:, 0] * self.probabilities[:, row] * self.probabilities[:, column]
@@ -35,7 +36,9 @@ class RowCurvature(NamedTuple):
         """Wᵣvᵣ, [R, K]."""
         if self.probabilities is None:
             return self.diagonal * v
-        return self.weights * self.probabilities * (v - (self.probabilities * v).sum(1, keepdim=True))
+        return (
+            self.weights * self.probabilities * (v - (self.probabilities * v).sum(1, keepdim=True))
+        )
 
     def main_direction(self) -> tuple[Tensor, Tensor]:
         """v [R, K] with vvᵀ ≤ W and exact for the likeliest class; the mean diagonal left [R, 1].
@@ -47,7 +50,9 @@ class RowCurvature(NamedTuple):
         top, likeliest = self.probabilities.max(1, keepdim=True)
         others = self.probabilities.scatter(1, likeliest, 0)
         others_share = others.sum(1, keepdim=True)
-        scale = (self.weights * top).sqrt() * others_share.clamp(min=torch.finfo(top.dtype).tiny).rsqrt()
+        scale = (self.weights * top).sqrt() * others_share.clamp(
+            min=torch.finfo(top.dtype).tiny
+        ).rsqrt()
         direction = (-others).scatter(1, likeliest, others_share) * scale
         return direction, (self.diagonal - direction.square()).clamp(min=0).mean(1, keepdim=True)
 
@@ -104,7 +109,9 @@ class Logistic(Loss):
         return losses.squeeze(1), slopes
 
     def curvature(self, logits: Tensor) -> RowCurvature:
-        return RowCurvature(_logistic_curvature(logits, *self._columns), None, self._weights[:, None])
+        return RowCurvature(
+            _logistic_curvature(logits, *self._columns), None, self._weights[:, None]
+        )
 
 
 class Softmax(Loss):
@@ -121,7 +128,7 @@ class Softmax(Loss):
         if self._targets is None:
             self._targets = torch.zeros_like(logits).scatter_(0, labels, -self._weights[None])
         log_probabilities, slopes = _softmax_logs_and_slope(logits, self._targets)
-        # For a row that is surely right, 1 − p has no digits left, but the others' probabilities do.
+        # For a row that is surely right, 1 − p has no digits left, but the other classes' p do.
         slopes = slopes.scatter_(0, labels, 0)
         others_share = slopes.sum(0, keepdim=True)
         losses = -self._weights * log_probabilities.gather(0, labels)
@@ -131,7 +138,14 @@ class Softmax(Loss):
         return losses[0], slopes.scatter_(0, labels, -others_share).T
 
     def curvature(self, logits: Tensor) -> RowCurvature:
-        probabilities, weights = _softmax_probabilities(logits.T.contiguous()).T, self._weights[:, None]
+        probabilities, weights = (
+            _softmax_probabilities(logits.T.contiguous()).T,
+            self._weights[:, None],
+        )
         is_likely = probabilities > 0.5
-        rest = probabilities.masked_fill(is_likely, 0).sum(1, keepdim=True).where(is_likely, 1 - probabilities)
+        rest = (
+            probabilities.masked_fill(is_likely, 0)
+            .sum(1, keepdim=True)
+            .where(is_likely, 1 - probabilities)
+        )
         return RowCurvature(weights * probabilities * rest, probabilities, weights)

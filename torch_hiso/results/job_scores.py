@@ -29,7 +29,7 @@ def _logits(job: Job, rows: Rows, grid: np.ndarray) -> np.ndarray:
 
 
 def accuracies(job: Job, x: torch.Tensor) -> dict[str, float | None]:
-    """The accuracies alone, for a run's curves. Every process must call this, with the same x [d]."""
+    """For a run's curves. Every process must call this, with the same x [d]."""
     counts = np.zeros((2, 2))
     for tally, rows in zip(counts, (job.train, job.test), strict=True):
         if rows is not None:

@@ -61,7 +61,7 @@ def assess(
     solution: Solution,
     x: Tensor,
 ) -> Outcome:
-    """Every process must call this, with the same x [d]."""
+    """Work out the errors and the scores of the model x [d]. Every process must call this."""
     if solution.status == "diverged":
         return Outcome(make_result(settings, job, solution, path), terms, None, solution.message)
     converged, inference = solution.status == "converged", settings.model.inference

@@ -22,8 +22,8 @@ from torch_hiso.settings.study import Study
 from torch_hiso.sites.membership import Membership
 from torch_hiso.sites.policy import Refusal, screen_summary
 from torch_hiso.sites.rehearsal import rehearse
-from torch_hiso.sites.site_host import SiteHost
 from torch_hiso.sites.run_folder import earlier_run_aside, open_journal
+from torch_hiso.sites.site_host import SiteHost
 from torch_hiso.storage import folders
 from torch_hiso.support.errors import HisoError, PeerError
 

@@ -74,7 +74,7 @@ def prepare(
     model: ModelSettings,
     stopping: Stopping,
 ) -> Prepared:
-    """Every process must call this. All come to the same result, or raise the same error."""
+    """Check the classes, drop redundant columns and choose the penalty, alike in every process."""
     if model.inference and not _holds_hessian(design):
         raise InputError(
             f"inference=true needs the Hessian of all {np.prod(design.shape):,} weights, and the "
@@ -138,7 +138,7 @@ def conclude(
     converged: bool,
     inference: bool,
 ) -> Findings:
-    """Every process must call this, with the same x [d]."""
+    """The coefficients of the model x [d], with their errors. Every process must call this."""
     grid, likelihood, trouble = design.grid(x), None, None
     if not problem.l2 and _holds_hessian(design) and (inference or not converged):
         if x.dtype != torch.float64:

@@ -67,7 +67,11 @@ def likelihood_at(
 
 
 def coefficient_table(
-    design: Design, terms: Terms, grid: np.ndarray, contrasts: bool, covariance_root: np.ndarray | None
+    design: Design,
+    terms: Terms,
+    grid: np.ndarray,
+    contrasts: bool,
+    covariance_root: np.ndarray | None,
 ) -> CoefficientTable:
     names, rows = terms.shown(design)
     estimates = terms.values(design, grid[..., None], contrasts)[rows, :, 0].T

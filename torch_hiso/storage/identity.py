@@ -91,6 +91,6 @@ def job_identity(settings: JobSettings, job: Job) -> dict[str, Any]:
 
 
 def problem_identity(job: Job) -> dict[str, Any]:
-    """The rest, which is known only once the agents have looked at their rows together."""
+    """The penalty, columns and form, which are known only once the agents have agreed on them."""
     left_out = list(job.design.left_out)
     return {"l2": job.l2, "left_out": left_out, "curvature": job.problem.form}

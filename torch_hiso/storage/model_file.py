@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, get_args
 
 import numpy as np
-from scipy.special import softmax
 
 from torch_hiso.features.encoding import Encoding, Features, Field, IndexLayout, Role, TableLayout
 from torch_hiso.features.labels import LabelCode

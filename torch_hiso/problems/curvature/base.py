@@ -29,7 +29,7 @@ class Factor(ABC):
 
     @abstractmethod
     def log_det(self) -> Tensor:
-        """[n]"""
+        """[n]: the logarithm of each Bᵢ's determinant."""
 
 
 class Curvature(ABC):

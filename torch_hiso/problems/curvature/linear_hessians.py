@@ -28,7 +28,7 @@ class Penalty:
         return torch.addcmul(self.gauge * x.mean(-1, keepdim=True), self.ridge, x)
 
     def diagonal(self, outputs: int) -> Tensor:
-        """[w, 1]"""
+        """[w, 1]: the diagonal of its Hessian, which is the same for each class."""
         return self.ridge if self.gauge is None else self.ridge + self.gauge / outputs
 
 
@@ -64,7 +64,7 @@ class LinearHessians:
         return sums.plus(self.penalty.diagonal(self.outputs), self.shards.agents).flat()
 
     def dense(self) -> Summands:
-        """[n, d, d]"""
+        """The Hessians as whole matrices, [n, d, d]."""
         return Summands(lambda: self._dense(False), lambda: self._dense(True)[0])
 
     def _dense(self, pooled: bool) -> Tensor:
