@@ -15,7 +15,7 @@ def predict(settings: PredictSettings) -> list[str]:
     """Write the predictions that `settings` ask for, and return the lines to print."""
     # Imported here, so that --help is quick.
     from torch_hiso.prediction.new_rows import read_rows
-    from torch_hiso.prediction.predictions import describe_accuracy, write_predictions
+    from torch_hiso.prediction.predictions import write_predictions
     from torch_hiso.prediction.score_lines import describe_scores
     from torch_hiso.storage.model_file import load_model
     from torch_hiso.support.remarks import Remarks, counted
@@ -29,11 +29,10 @@ def predict(settings: PredictSettings) -> list[str]:
     rows, kept = read_rows(
         model.encoding, settings.data, remarks, settings.keep or (), settings.site
     )
-    probabilities = model.probabilities(rows.features)
-    write_predictions(output, model.encoding.labels, probabilities, kept)
-    written = f"wrote {counted(len(probabilities), 'prediction')} to {output}"
-    scores = describe_scores(model.logits(rows.features), rows.classes, model.encoding.labels)
-    return [*remarks.lines(), written, *describe_accuracy(probabilities, rows.classes), *scores]
+    logits, labels = model.logits(rows.features), model.encoding.labels
+    write_predictions(output, labels, logits, kept)
+    written = f"wrote {counted(len(logits), 'prediction')} to {output}"
+    return [*remarks.lines(), written, *describe_scores(logits, rows.classes, labels)]
 
 
 def _check_output(output: Path, inputs: dict[str, Path]) -> None:

@@ -148,7 +148,8 @@ def test_skewed_shards_are_not_padded_to_the_longest(layout):
     ],
 )
 def test_the_form_follows_the_shapes(agents, rows, width, outputs, form):
-    assert Shapes(np.full(agents, rows), width, outputs, 0).preferences()[0] == form
+    shapes = Shapes(np.full(agents, rows), width, outputs, 0)
+    assert shapes.best_form(shapes.summary(FORMS, np.ones(1)), False) == form
 
 
 def test_unscaled_softmax_gets_exact_hessians():

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 from itertools import combinations
 
 from torch_hiso.agreement.sharing import pool
-from torch_hiso.files.cells.spelling import is_number, spelling_key
+from torch_hiso.files.cells.numbers import is_number
+from torch_hiso.files.cells.spelling import spelling_key
 from torch_hiso.support.remarks import Remarks, listed, quoted
 
 _LEAST_SHARE = 0.2  # of a site's rows, in values that another site lacks

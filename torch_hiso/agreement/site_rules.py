@@ -8,7 +8,8 @@ from torch_hiso.agreement.roles import SiteTable
 from torch_hiso.features.edits import NameOf, cell_rules, resolve
 from torch_hiso.features.encoding import TableLayout
 from torch_hiso.files.cells.column_builder import CellRules
-from torch_hiso.files.cells.spelling import is_number, value_name
+from torch_hiso.files.cells.numbers import is_number
+from torch_hiso.files.cells.spelling import value_name
 from torch_hiso.settings.data import Dialect, Edits, Options, Site
 from torch_hiso.support.errors import InputError
 from torch_hiso.support.remarks import Remarks, listed, quoted

@@ -6,9 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from torch_hiso.files.cells.meanings import LETTER_MARKS, MISSING_MARKS, PLACEHOLDERS
+from torch_hiso.files.cells.missing_marks import LETTER_MARKS, MISSING_MARKS, PLACEHOLDERS
+from torch_hiso.files.cells.numbers import is_number
 from torch_hiso.files.cells.raw_labels import NO_LABEL, RawLabels
-from torch_hiso.files.cells.spelling import FLAGS, Vocabulary, find_value, is_number, value_name
+from torch_hiso.files.cells.spelling import FLAGS, Vocabulary, find_value, value_name
 from torch_hiso.support.errors import InputError
 from torch_hiso.support.remarks import Remarks, listed, quoted
 

@@ -11,7 +11,7 @@ from torch_hiso.features.encoding import Encoding, Features, IndexLayout, TableL
 from torch_hiso.features.missing_cells import complete_rows
 from torch_hiso.features.review import review_cells, review_new_numbers
 from torch_hiso.features.table_features import table_features
-from torch_hiso.files.cells.meanings import missing_marks
+from torch_hiso.files.cells.missing_marks import missing_marks
 from torch_hiso.files.cells.raw_labels import NO_LABEL, RawLabels
 from torch_hiso.files.cells.raw_table import RawTable, unnamed
 from torch_hiso.files.cells.spelling import column_key, find_value, loose_key

@@ -37,7 +37,7 @@ class KeptAllColumns(Exception):
 
 
 def has_plain_words(run: Path, group: Group) -> bool:
-    """Whether a saved run read dates, True and <0.1 as words, as release 0.1 did."""
+    """Whether a saved run read dates, True and <0.1 as words, as the first checkpoints did."""
     part = next(filter(None, map(read_part, _listing(run))), None)
     return any(group.gather(part is not None and part.identity.get("plain_words", True)))
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from itertools import chain
 from pathlib import Path
 
-from torch_hiso.files.cells.spelling import PLAIN_NUMBER
+from torch_hiso.files.cells.numbers import PLAIN_NUMBER
 from torch_hiso.support.atomic import atomic_write
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "＝", "＋", "－", "＠")

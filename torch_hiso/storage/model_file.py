@@ -10,7 +10,7 @@ import numpy as np
 
 from torch_hiso.features.encoding import Encoding, Features, Field, IndexLayout, Role, TableLayout
 from torch_hiso.features.labels import LabelCode
-from torch_hiso.files.cells.meanings import MISSING_MARKS, PROGRAMS_MARKS
+from torch_hiso.files.cells.missing_marks import MISSING_MARKS, PROGRAMS_MARKS
 from torch_hiso.settings.data import Dialect, Edits, Site
 from torch_hiso.support.atomic import atomic_write
 from torch_hiso.support.errors import InputError

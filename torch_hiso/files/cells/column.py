@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from torch_hiso.files.cells.meanings import PLACEHOLDERS
+from torch_hiso.files.cells.missing_marks import PLACEHOLDERS
 from torch_hiso.files.cells.numbers import number_name
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from torch_hiso.files.cells.bulk_numbers import Plain, plain_cells, plain_strings
 from torch_hiso.files.cells.column import Column
-from torch_hiso.files.cells.meanings import (
+from torch_hiso.files.cells.missing_marks import (
     MISSING_MARKS,
     PLACEHOLDERS,
     PROGRAMS_MARKS,

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from torch_hiso.files.cells.meanings import missing_marks
+from torch_hiso.files.cells.missing_marks import missing_marks
 from torch_hiso.files.cells.numbers import as_written, is_number, typed_cell
 from torch_hiso.files.cells.spelling import tidy
 from torch_hiso.files.limits import MAX_CELLS, MAX_COLUMNS

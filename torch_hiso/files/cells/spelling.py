@@ -6,7 +6,6 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import lru_cache
 
-from torch_hiso.files.cells.numbers import PLAIN_NUMBER as PLAIN_NUMBER
 from torch_hiso.files.cells.numbers import is_number, number_name
 
 FLAGS = {"false": "0", "true": "1"}

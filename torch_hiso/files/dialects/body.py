@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from itertools import filterfalse, pairwise
 
-from torch_hiso.files.cells.meanings import PLACEHOLDERS, missing_marks
+from torch_hiso.files.cells.missing_marks import PLACEHOLDERS, missing_marks
 from torch_hiso.files.cells.numbers import PLAIN_NUMBER, is_number, read_bound, read_number
 from torch_hiso.files.cells.spelling import column_key, loose_key
 from torch_hiso.files.source import Source
