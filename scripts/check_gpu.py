@@ -17,8 +17,8 @@ from torch_hiso.data.synthetic import two_gaussians
 from torch_hiso.engine.loop import run
 from torch_hiso.network.network import Network
 from torch_hiso.network.topologies import make_graph
-from torch_hiso.problems.classification import Classification
 from torch_hiso.problems.curvature.forms import FORMS
+from torch_hiso.problems.linear_model import LinearModel
 from torch_hiso.solvers import SOLVERS, make_solver
 
 _AGENTS, _STEPS, _AGREEMENT = 6, 8, 1e-6
@@ -35,7 +35,7 @@ def _solve(name: str, form: str, layout: str, device: torch.device) -> np.ndarra
     y[::5] = classes - 1
     features = sparse.csr_array(X) if layout == "sparse" else X
     owners = deal(y, _AGENTS, "dirichlet", seed=0)
-    problem = Classification(
+    problem = LinearModel(
         features, y, owners, agents=_AGENTS, classes=classes, curvature=form, device=device
     )
     network = Network(make_graph("ring", _AGENTS), device=device)
@@ -60,7 +60,7 @@ def check_large_sparse(device: str) -> Iterator[tuple[str, float]]:
     for form, agents in (("dense", 10), ("low_rank", 500)):
         answers = []
         for place in map(torch.device, (device, "cpu")):
-            problem = Classification(
+            problem = LinearModel(
                 X,
                 y,
                 deal(y, agents, "iid", 0),

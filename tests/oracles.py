@@ -10,7 +10,7 @@ from sklearn.preprocessing import StandardScaler
 from torch_hiso.data.splits import deal
 from torch_hiso.network.network import Network
 from torch_hiso.network.topologies import make_graph
-from torch_hiso.problems.classification import Classification
+from torch_hiso.problems.linear_model import LinearModel
 
 
 def bundled(name, standardize=True):
@@ -103,6 +103,6 @@ def setup(
     """A problem and its network. `options` go to the problem."""
     graph = make_graph(graph, None if isinstance(graph, str) and graph == "paper" else agents, seed)
     owners = deal(y, graph.agents, split, seed) if owners is None else owners
-    problem = Classification(X, y, owners, agents=graph.agents, classes=y.max() + 1, **options)
+    problem = LinearModel(X, y, owners, agents=graph.agents, classes=y.max() + 1, **options)
     place = {"device": problem.x0.device, "dtype": problem.x0.dtype}
     return problem, Network(graph, link_loss=link_loss, agent_sleep=agent_sleep, seed=seed, **place)

@@ -25,13 +25,13 @@ def _time_step(agents: int, rows_per_agent: int, device: str) -> Iterator[tuple[
     from torch_hiso.engine.loop import run
     from torch_hiso.network.network import Network
     from torch_hiso.network.topologies import make_graph
-    from torch_hiso.problems.classification import Classification
+    from torch_hiso.problems.linear_model import LinearModel
     from torch_hiso.solvers import make_solver
     from torch_hiso.support.hardware import choose_device
 
     def seconds(agents: int, rows: int) -> float:
         X, y, place = *gaussians(rows, _FEATURES), choose_device(device)
-        problem = Classification(
+        problem = LinearModel(
             X, y, np.arange(rows) % agents, agents=agents, classes=2, device=place
         )
         network = Network(make_graph("ring", agents), device=place)

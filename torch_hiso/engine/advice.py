@@ -6,7 +6,7 @@ from itertools import product
 import torch
 
 from torch_hiso.network.network import Network
-from torch_hiso.problems.classification import Classification
+from torch_hiso.problems.linear_model import LinearModel
 from torch_hiso.problems.problem import Problem
 from torch_hiso.solvers import SOLVERS
 from torch_hiso.solvers.solver import Solver, State
@@ -52,7 +52,7 @@ def _bytes(solver: Solver, problem: Problem, network: Network) -> float:
 def _what_fits(problem: Problem, network: Network) -> str:
     """Name a solver whose own estimate fits."""
     variants = [problem]
-    if isinstance(problem, Classification):
+    if isinstance(problem, LinearModel):
         variants.append(lean := copy(problem))
         lean.form = "diagonal"
     for name, variant in product(_FALLBACKS, variants):
@@ -71,7 +71,7 @@ def _what_fits(problem: Problem, network: Network) -> str:
 def remedies(problem: Problem) -> list[str]:
     """The changes that make a problem easier, but for those that are already made."""
     found = []
-    if not isinstance(problem, Classification):
+    if not isinstance(problem, LinearModel):
         found.append("rescale the unknowns")
     else:
         if problem.standardised is None:
@@ -102,7 +102,7 @@ def explain(
     changes = ", or ".join(remedies(problem))
     if status != "diverged" and state.get("stalled"):
         cause = "Rounding may hide the optimum"
-        if not isinstance(problem, Classification):
+        if not isinstance(problem, LinearModel):
             cause = "It may have no single optimum, or rounding may hide it"
         elif not problem.l2:
             cause = "With l2=0 it may have no single optimum"
@@ -119,7 +119,7 @@ def explain(
             f"Only {100 * network.traffic.delivery:.3g}% of links are up in a round, which slows "
             "every solver."
         )
-    if not diverged and isinstance(problem, Classification) and not problem.l2:
+    if not diverged and isinstance(problem, LinearModel) and not problem.l2:
         sentences.append("With l2=0 there may be no optimum to reach.")
     sentences += [solver.advice(status), f"It may help to {changes}."]
     if type(solver) is not SOLVERS["dhiso_qn"]:

@@ -10,7 +10,7 @@ from torch_hiso.engine.job import Job
 from torch_hiso.engine.stopping import Judge
 from torch_hiso.network.network import Network
 from torch_hiso.network.topologies import make_graph
-from torch_hiso.problems.classification import Classification
+from torch_hiso.problems.linear_model import LinearModel
 from torch_hiso.support.errors import InputError
 
 _LARGEST_CHOLESKY = 2000
@@ -51,7 +51,7 @@ def central_optimum(job: Job) -> Tensor:
     intercept -= intercept.mean() if len(intercept) > 1 else 0
     optimum = torch.from_numpy(np.vstack([model.coef_.T, intercept]).ravel())
 
-    pooled = Classification(
+    pooled = LinearModel(
         rows.features,
         rows.labels,
         np.zeros_like(rows.labels),

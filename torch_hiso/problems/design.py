@@ -1,4 +1,4 @@
-"""The rows of a classification job, from which problems with any penalty are made."""
+"""The rows of a job, from which problems with any penalty are made."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -9,16 +9,20 @@ import numpy as np
 from scipy import sparse
 from torch import Tensor
 
+from torch_hiso.families.family import Family
+from torch_hiso.families.logistic import LOGISTIC
+from torch_hiso.families.response import Response
 from torch_hiso.features.encoding import Features
-from torch_hiso.problems.classification import Classification
+from torch_hiso.problems.linear_model import LinearModel
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """This process's rows, with `owners` their agents. `options` are `Classification`'s.
+    """This process's rows, with `owners` their agents. `options` are `LinearModel`'s.
 
     The unknowns have a row for each feature, then one for each site if sites have their own
     intercepts, and last the common intercept. Features that are `left_out` get no weight.
+    `classes` is 0 for a `family` that has none, and the arrays are as in `Response`.
     """
 
     features: Features
@@ -30,6 +34,14 @@ class Design:
     site_intercepts: bool = False
     left_out: tuple[int, ...] = ()
     options: Mapping[str, Any] = field(default_factory=dict)
+    family: Family = LOGISTIC
+    offset: np.ndarray | None = None
+    time: np.ndarray | None = None
+    entry: np.ndarray | None = None
+
+    @property
+    def response(self) -> Response:
+        return Response(self.labels, self.weights, self.owners, self.offset, self.time, self.entry)
 
     @property
     def width(self) -> int:
@@ -42,7 +54,7 @@ class Design:
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.width + self.sites + 1, 1 if self.classes == 2 else self.classes
+        return self.width + self.sites + 1, self.classes if self.classes > 2 else 1
 
     @cached_property
     def _columns(self) -> Features:
@@ -58,15 +70,19 @@ class Design:
             return np.hstack([columns, marks.toarray()])
         return sparse.hstack([columns, marks], format="csr")
 
-    def problem(self, l2: float, **options: Any) -> Classification:
-        return Classification(
+    def problem(self, l2: float, **options: Any) -> LinearModel:
+        return LinearModel(
             self._columns,
             self.labels,
             self.owners,
             agents=self.agents,
             classes=self.classes,
+            family=self.family,
             l2=l2,
             weights=self.weights,
+            offset=self.offset,
+            time=self.time,
+            entry=self.entry,
             site_columns=self.site_intercepts,
             empty_columns=self.left_out,
             **{**self.options, **options},

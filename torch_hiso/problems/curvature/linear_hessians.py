@@ -1,11 +1,11 @@
-"""The Hessians of a linear classifier, held as their ingredients."""
+"""The Hessians of a linear model, held as their ingredients."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torch_hiso.problems.losses import RowCurvature
+from torch_hiso.families.losses import RowCurvature
 from torch_hiso.problems.rows.shards import Shards
 from torch_hiso.support.summands import Summands
 
@@ -67,12 +67,20 @@ class LinearHessians:
         """The Hessians as whole matrices, [n, d, d]."""
         return Summands(lambda: self._dense(False), lambda: self._dense(True)[0])
 
+    def _gram(self, row: int, column: int) -> Summands:
+        """[n, w, w]: the rows' share of the block of one pair of classes."""
+        shards = self.shards
+        if not self.rows.coupled:
+            return shards.gram(self.rows.entry(row, column))
+        table = shards.times(self.rows.diagonal.new_ones(shards.width).diag())
+        return shards.transposed_times(self.rows.coupled(table))
+
     def _dense(self, pooled: bool) -> Tensor:
         width, outputs = self.shards.width, self.outputs
         copies = self.shards.agents if pooled else 1
 
         def block(row: int, column: int) -> Tensor:
-            gram = self.shards.gram(self.rows.entry(row, column))
+            gram = self._gram(row, column)
             matrices = gram.total()[None] if pooled else gram.each()
             diagonals = matrices.diagonal(dim1=1, dim2=2)
             if row == column:

@@ -87,6 +87,6 @@ class LowRankCurvature(CompactCurvature):
         return _WoodburyFactor(self._hessians, positive(delta), directions)
 
     def solve(self, z: Tensor, shift: Tensor) -> Tensor:
-        if self._hessians.outputs == 1:
+        if self._hessians.outputs == 1 and not self._hessians.rows.coupled:
             return self.factor(shift).solve(z).each()
         return super().solve(z, shift)

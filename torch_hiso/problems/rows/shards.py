@@ -55,11 +55,15 @@ class Shards(ABC):
         tensor = torch.from_numpy(array)
         return tensor.to(self._like if tensor.is_floating_point() else self._like.device)
 
-    def arrange(self, values: np.ndarray) -> Tensor:
+    def in_slots(self, values: np.ndarray) -> np.ndarray:
         """[R]: one value for each input row, moved to that row's slot; 0 for padding."""
         arranged = np.zeros(self.slots, dtype=values.dtype)
         arranged[self._is_row] = values[self._order]
-        return self._send(arranged)
+        return arranged
+
+    def arrange(self, values: np.ndarray) -> Tensor:
+        """The same as `in_slots`, on the device."""
+        return self._send(self.in_slots(values))
 
     @cached_property
     def _owners(self) -> Tensor:

@@ -4,12 +4,14 @@ Arranging a large table by agent takes as long as several steps, and doubles its
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hiso.problems.losses import Logistic, Softmax
+from torch_hiso.families.losses import Loss
+from torch_hiso.families.response import Response
 
 # The table is read a block at a time, so that the gradient's product finds it still in the cache.
 _BLOCK_BYTES = 2**23
@@ -30,13 +32,12 @@ def _transposed_times(tiles: Tensor, r: Tensor) -> Tensor:
 
 class Unarranged:
     def __init__(
-        self, features: np.ndarray, labels: np.ndarray, weights: np.ndarray, outputs: int
+        self, features: np.ndarray, response: Response, loss_of: Callable[[Response], Loss]
     ) -> None:
-        table, loss = torch.from_numpy(features), Logistic if outputs == 1 else Softmax
-        height = _TILES * (1 + _BLOCK_BYTES // (_TILES * features[0].nbytes))
-        wholes = table, table.new_tensor(labels, dtype=torch.int64), table.new_tensor(weights)
-        parts = zip(*(whole.split(height) for whole in wholes), strict=True)
-        self._blocks = [(_tiled(rows), loss(y, weight), weight) for rows, y, weight in parts]
+        table = torch.from_numpy(features)
+        self._height = height = _TILES * (1 + _BLOCK_BYTES // (_TILES * features[0].nbytes))
+        blocks = (slice(first, first + height) for first in range(0, len(table), height))
+        self._blocks = [(_tiled(table[rows]), loss_of(response[rows])) for rows in blocks]
 
     @staticmethod
     def can_hold(features: object, like: Tensor) -> bool:
@@ -54,14 +55,14 @@ class Unarranged:
         """Their sums over all rows, at x [w, K]."""
         weights, intercepts = x[:-1].T.contiguous(), x[-1][:, None]
         values, gradients = [], []
-        for tiles, loss, _ in self._blocks:
+        for tiles, loss in self._blocks:
             logits = torch.baddbmm(intercepts, weights.expand(len(tiles), -1, -1), tiles.mT)
             losses, slopes = loss.value_and_slope(logits.transpose(0, 1).flatten(1).T)
             values.append(losses.sum())
             gradients.append(_transposed_times(tiles, slopes))
         return torch.stack(values).sum(), torch.stack(gradients).sum(0).T
 
-    def weighted_sum(self) -> Tensor:
-        """[w, 1]: the sum of the rows, each with its 1 for the intercept."""
-        sums = [_transposed_times(tiles, weights[:, None]) for tiles, _, weights in self._blocks]
-        return torch.stack(sums).sum(0).T
+    def weighted_sum(self, weights: Tensor) -> Tensor:
+        """[w, 1]: the sum of the rows with `weights` [R], each with its 1 for the intercept."""
+        parts = zip(self._blocks, weights[:, None].split(self._height), strict=True)
+        return torch.stack([_transposed_times(tiles, part) for (tiles, _), part in parts]).sum(0).T

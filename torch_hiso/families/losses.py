@@ -5,26 +5,36 @@ which can't take them, and is far faster. Logits are [R, K], with K = 1 for two 
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.func import vjp
 from torch.nn.functional import logsigmoid
 
-from torch_hiso.problems.recorded import recorded
+from torch_hiso.support.recorded import recorded
+
+
+def tensor_like(array: np.ndarray, like: Tensor) -> Tensor:
+    """The array on the device of `like`, and in its dtype unless it holds integers or flags."""
+    tensor = torch.from_numpy(np.require(array, requirements=["C", "W"]))
+    return tensor.to(like if tensor.is_floating_point() else like.device)
 
 
 class RowCurvature(NamedTuple):
     """Each row's Hessian in its logits, Wᵣ = weightᵣ (diag(pᵣ) − pᵣpᵣᵀ).
 
     `diagonal` and `probabilities` p are [R, K], and `weights` is [R, 1]. With K = 1 there is only
-    the diagonal.
+    the diagonal. Where rows share risk sets, W is one matrix over all rows: `coupled` multiplies
+    columns [R, k] by it, and `diagonal` bounds it from above.
     """
 
     diagonal: Tensor
     probabilities: Tensor | None
     weights: Tensor
+    coupled: Callable[[Tensor], Tensor] | None = None
 
     def entry(self, row: int, column: int) -> Tensor:
         """[R]: one entry of each Wᵣ."""
@@ -34,6 +44,8 @@ class RowCurvature(NamedTuple):
 
     def times(self, v: Tensor) -> Tensor:
         """Wᵣvᵣ, [R, K]."""
+        if self.coupled:
+            return self.coupled(v)
         if self.probabilities is None:
             return self.diagonal * v
         return (
@@ -58,18 +70,28 @@ class RowCurvature(NamedTuple):
 
 
 class Loss(ABC):
-    """`labels` [R] are class indices, and `weights` [R] are 0 for padding."""
-
-    def __init__(self, labels: Tensor, weights: Tensor) -> None:
-        self._labels = labels
-        self._weights = weights
+    """The weighted loss of some rows. Padding has the weight 0."""
 
     @abstractmethod
     def value_and_slope(self, logits: Tensor) -> tuple[Tensor, Tensor]:
         """The weighted loss [R] and its gradient [R, K]."""
 
     @abstractmethod
-    def curvature(self, logits: Tensor) -> RowCurvature: ...
+    def curvature(self, logits: Tensor) -> RowCurvature:
+        """The weighted loss's second derivatives."""
+
+
+class WithOffset(Loss):
+    """A `loss` whose logits first get an `offset` [R]."""
+
+    def __init__(self, loss: Loss, offset: Tensor) -> None:
+        self._loss, self._offset = loss, offset[:, None]
+
+    def value_and_slope(self, logits: Tensor) -> tuple[Tensor, Tensor]:
+        return self._loss.value_and_slope(logits + self._offset)
+
+    def curvature(self, logits: Tensor) -> RowCurvature:
+        return self._loss.curvature(logits + self._offset)
 
 
 def _logistic(logits: Tensor, signs: Tensor, negated_weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -99,9 +121,9 @@ def _softmax_probabilities(logits: Tensor) -> Tensor:
     return pull_back(torch.ones_like(totals))[0]
 
 
-class Logistic(Loss):
+class LogisticLoss(Loss):
     def __init__(self, labels: Tensor, weights: Tensor) -> None:
-        super().__init__(labels, weights)
+        self._weights = weights
         self._columns = (2 * labels - 1).to(weights.dtype)[:, None], -weights[:, None]
 
     def value_and_slope(self, logits: Tensor) -> tuple[Tensor, Tensor]:
@@ -114,11 +136,11 @@ class Logistic(Loss):
         )
 
 
-class Softmax(Loss):
+class SoftmaxLoss(Loss):
     """Works on [K, R]: a softmax along a short last axis is several times slower."""
 
     def __init__(self, labels: Tensor, weights: Tensor) -> None:
-        super().__init__(labels, weights)
+        self._labels, self._weights = labels, weights
         self._targets: Tensor | None = None
         # Below this, two terms of the series of −ln(1 − q) are closer than the logarithm itself.
         self._sure = weights * torch.finfo(weights.dtype).eps ** (1 / 3)

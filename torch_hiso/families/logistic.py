@@ -1,0 +1,29 @@
+"""Logistic regression for two classes, and softmax regression for more."""
+
+from typing import TYPE_CHECKING
+
+from torch_hiso.families.family import Family
+from torch_hiso.families.response import Response
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from torch_hiso.families.losses import Loss
+
+
+class Logistic(Family):
+    name = "logistic"
+
+    def loss(self, response: Response, outputs: int, like: "Tensor") -> "Loss":
+        from torch_hiso.families.losses import LogisticLoss, SoftmaxLoss, tensor_like
+
+        labels = tensor_like(response.values.astype("int64", copy=False), like)
+        kind = LogisticLoss if outputs == 1 else SoftmaxLoss
+        return kind(labels, tensor_like(response.weights, like))
+
+    def intercept_curvature(self, cost: float, centring_weight: "Tensor") -> float:
+        # A row's curvature is near its loss once it is classified well, so the two fall together.
+        return cost / 100
+
+
+LOGISTIC = Logistic()
