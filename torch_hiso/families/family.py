@@ -1,7 +1,7 @@
 """The seam between the kinds of outcome and all the rest."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -12,23 +12,57 @@ if TYPE_CHECKING:
 
     from torch_hiso.families.losses import Loss
 
+Scores = dict[str, float | None]
+
+
+class Baseline(NamedTuple):
+    """The model without features, from which a fit starts.
+
+    Solvers see the linear predictor as (predictor − `origin`) / `unit`. `weight` is that of all
+    training rows, and `constant` is the part of their log-likelihood that no model changes.
+    """
+
+    origin: float = 0.0
+    unit: float = 1.0
+    weight: float = 0.0
+    constant: float = 0.0
+
 
 class Family(ABC):
     """A kind of outcome, and how a linear predictor explains it.
 
+    Arrays have an entry for each of R rows, and `predictors` include the rows' offsets. Whatever
+    needs the rows of all agents comes in two steps: sums over some rows, and what their total says.
+
     Attributes:
         name: its value of the key `family`.
+        title: what a report calls the model.
+        ratio: the name of an estimate's exponential, if that means anything.
+        prediction: the name of what `predict` returns.
+        headlines: the names of the main `scores`, each with its title.
+        demand: what an outcome must be, for the message about one that is not.
+        separation: what terms with infinite estimates do, with {} for their names.
+        has_classes: whether outcomes are classes, which have the scores of statistics/scores.py.
+        has_dispersion: whether the outcome's variance is estimated, so that tests are Student's.
         has_intercept: whether the intercept says anything. If not, a penalty holds it at 0.
         has_independent_rows: whether a row's loss depends on that row's predictor alone.
     """
 
     name: str
+    title: str
+    ratio: str | None = None
+    prediction = "mean"
+    headlines: tuple[tuple[str, str], ...]
+    demand = ""
+    separation = ""
+    has_classes = False
+    has_dispersion = False
     has_intercept = True
     has_independent_rows = True
 
     @abstractmethod
     def loss(self, response: Response, outputs: int, like: "Tensor") -> "Loss":
-        """Return the rows' loss, which is never negative, as a function of predictors [R, K].
+        """Return the rows' loss as a function of their predictors [R, K].
 
         Args:
             response: the rows. The caller adds their offsets.
@@ -36,8 +70,50 @@ class Family(ABC):
             like: a tensor with the device and the dtype to work in.
         """
 
+    def row_gradients(
+        self, predictors: np.ndarray, response: Response, columns: np.ndarray
+    ) -> np.ndarray:
+        """Return each row's weighted share of the loss's gradient, which a sandwich needs.
+
+        Args:
+            predictors: [R, K], in the outcome's own units.
+            response: the rows, with whole strata.
+            columns: [R, k], whose weights are the gradient's variables.
+
+        Returns:
+            [R, k·K]. For independent rows, one column of ones gives the slopes in the predictors.
+        """
+        import torch
+
+        logits, table = (torch.tensor(each, dtype=torch.float64) for each in (predictors, columns))
+        return self.loss(response, logits.shape[1], logits).row_gradients(logits, table).numpy()
+
+    def is_invalid(self, values: np.ndarray) -> np.ndarray:
+        """Mark the outcomes that fail the `demand`. NaN is a missing outcome, and does not."""
+        return np.zeros(len(values), dtype=bool)
+
+    def kinds(self, values: np.ndarray) -> np.ndarray:
+        """Number the kinds of row that held-out rows and folds should have in equal shares."""
+        return (values > 0).astype(np.int64)
+
+    def baseline_sums(self, response: Response) -> np.ndarray:
+        """Return the sums over these rows that `baseline` needs, their weight first."""
+        return response.sums(1)
+
+    def baseline(self, totals: np.ndarray, outcome: str) -> Baseline:
+        """Fit the model without features to the `totals` of `baseline_sums`.
+
+        Raises:
+            InputError: if no model fits these rows. Its message names the `outcome`.
+        """
+        return Baseline(weight=totals[0])
+
+    def standardised(self, response: Response, baseline: Baseline) -> Response:
+        """Return the rows as solvers see them, so that predictors of 0 are the `baseline`."""
+        return response
+
     def centring_weights(self, response: Response) -> np.ndarray:
-        """Return [R] weights whose mean of the rows is near the one that the curvature gives."""
+        """Return weights whose mean of the rows is near the one that the curvature gives."""
         return response.weights
 
     def intercept_curvature(self, cost: float, centring_weight: "Tensor") -> "Tensor | float":
@@ -48,3 +124,28 @@ class Family(ABC):
             centring_weight: the total of the rows' `centring_weights`.
         """
         return centring_weight
+
+    def log_likelihood(self, cost: float, baseline: Baseline) -> float:
+        """Return the log-likelihood, as statsmodels defines it, from the total of the losses."""
+        return baseline.constant - cost
+
+    def predict(self, predictors: np.ndarray) -> np.ndarray:
+        """Return each row's `prediction`."""
+        with np.errstate(over="ignore"):
+            return np.exp(predictors)
+
+    def expected(self, predictors: np.ndarray, response: Response) -> np.ndarray:
+        """Return the outcome that the model expects of each row, to set against the true one."""
+        return self.predict(predictors)
+
+    def score_sums(self, predictors: np.ndarray, response: Response) -> np.ndarray:
+        """Return the sums that `scores` needs, over the rows of one agent."""
+        raise NotImplementedError
+
+    def scores(self, totals: np.ndarray) -> Scores:
+        """Say how well the model predicts, from the `totals` of `score_sums`."""
+        raise NotImplementedError
+
+    def misfit(self, scores: Scores, freedom: float) -> str | None:
+        """Warn if the training rows' `scores`, with so many degrees of `freedom`, belie it."""
+        return None

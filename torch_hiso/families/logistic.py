@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from torch_hiso.families.family import Family
 from torch_hiso.families.response import Response
 
@@ -13,6 +15,14 @@ if TYPE_CHECKING:
 
 class Logistic(Family):
     name = "logistic"
+    title = "Logistic regression"
+    ratio = "odds_ratio"
+    headlines = (("accuracy", "accuracy"), ("auc", "AUC"), ("log_loss", "log loss"))
+    separation = (
+        "some rows' class is told without error by {}, as when a category has only one class "
+        "(quasi-complete separation)"
+    )
+    has_classes = True
 
     def loss(self, response: Response, outputs: int, like: "Tensor") -> "Loss":
         from torch_hiso.families.losses import LogisticLoss, SoftmaxLoss, tensor_like
@@ -20,6 +30,9 @@ class Logistic(Family):
         labels = tensor_like(response.values.astype("int64", copy=False), like)
         kind = LogisticLoss if outputs == 1 else SoftmaxLoss
         return kind(labels, tensor_like(response.weights, like))
+
+    def kinds(self, values: np.ndarray) -> np.ndarray:
+        return values
 
     def intercept_curvature(self, cost: float, centring_weight: "Tensor") -> float:
         # A row's curvature is near its loss once it is classified well, so the two fall together.

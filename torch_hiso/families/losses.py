@@ -6,6 +6,7 @@ which can't take them, and is far faster. Logits are [R, K], with K = 1 for two 
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -79,6 +80,45 @@ class Loss(ABC):
     @abstractmethod
     def curvature(self, logits: Tensor) -> RowCurvature:
         """The weighted loss's second derivatives."""
+
+    def row_gradients(self, logits: Tensor, columns: Tensor) -> Tensor:
+        """[R, k·K]: each row's share of the gradient in the weights of its `columns` [R, k]."""
+        return (columns[:, :, None] * self.value_and_slope(logits)[1][:, None]).flatten(1)
+
+
+@cache
+def _derivatives(function: Callable[..., Tensor]) -> tuple[Callable, Callable]:
+    def value_and_slope(logits: Tensor, weights: Tensor, *columns: Tensor) -> tuple[Tensor, Tensor]:
+        losses, pull_back, *_ = vjp(lambda z: function(z, *columns), logits)
+        return weights * losses, pull_back(weights)[0]
+
+    def curvature(logits: Tensor, *columns: Tensor) -> Tensor:
+        pull_back = vjp(lambda z: value_and_slope(z, *columns)[1], logits)[1]
+        return pull_back(torch.ones_like(logits))[0]
+
+    return recorded(value_and_slope), recorded(curvature)
+
+
+class RowLoss(Loss):
+    """The loss `function(logits, *columns)` of independent rows, in which all are [R, 1]."""
+
+    def __init__(
+        self,
+        function: Callable[..., Tensor],
+        like: Tensor,
+        weights: np.ndarray,
+        *columns: np.ndarray,
+    ) -> None:
+        self._value_and_slope, self._curvature = _derivatives(function)
+        self._columns = [tensor_like(c, like).to(like)[:, None] for c in (weights, *columns)]
+
+    def value_and_slope(self, logits: Tensor) -> tuple[Tensor, Tensor]:
+        losses, slopes = self._value_and_slope(logits, *self._columns)
+        return losses.squeeze(1), slopes
+
+    def curvature(self, logits: Tensor) -> RowCurvature:
+        diagonal = self._curvature(logits, *self._columns).clamp(min=0)
+        return RowCurvature(diagonal, None, self._columns[0])
 
 
 class WithOffset(Loss):

@@ -33,3 +33,7 @@ class Response:
 
     def __getitem__(self, rows: np.ndarray | slice) -> "Response":
         return self.map(lambda array: array[rows])
+
+    def sums(self, *terms: np.ndarray | float) -> np.ndarray:
+        """The weighted sum over the rows of each of `terms`."""
+        return np.array([(self.weights * term).sum() for term in terms], dtype=float)

@@ -1,0 +1,106 @@
+"""Poisson regression of counts, with a logarithmic link."""
+
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import special
+
+from torch_hiso.families.family import Baseline, Family, Scores
+from torch_hiso.families.response import Response
+from torch_hiso.support.errors import InputError
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from torch_hiso.families.losses import Loss
+
+# Where the mean is e³⁰ times the count, the loss goes on as a parabola, so that a step that goes
+# too far can't overflow.
+_HIGHEST_LOG_RATIO = 30
+# Counts are overdispersed if their variance is this many times the model's, and chance is ruled
+# out by so many standard errors.
+_OVERDISPERSED, _BEYOND_CHANCE = 1.2, 3
+
+
+def _half_deviance(predictors: "Tensor", counts: "Tensor", log_counts: "Tensor") -> "Tensor":
+    """μ − y − y ln(μ/y), in a form that keeps its digits. `log_counts` is 0 where y is."""
+    log_ratio = predictors - log_counts
+    capped = log_ratio.clamp(max=_HIGHEST_LOG_RATIO)
+    ratio, beyond = capped.exp(), log_ratio - capped
+    parabola = ratio * beyond * (1 + beyond / 2)
+    return (counts * (capped.expm1() + parabola - log_ratio)).where(counts > 0, ratio + parabola)
+
+
+def _offset(response: Response) -> np.ndarray:
+    return np.zeros(len(response.values)) if response.offset is None else response.offset
+
+
+class Poisson(Family):
+    name = "poisson"
+    title = "Poisson regression"
+    ratio = "rate_ratio"
+    headlines = (("deviance", "deviance"), ("mae", "MAE"))
+    demand = "a count can't be negative. Correct it, or list it in data.missing"
+    separation = "some rows with a count of 0 are told apart by {}, as when a category has no other"
+
+    def loss(self, response: Response, outputs: int, like: "Tensor") -> "Loss":
+        from torch_hiso.families.losses import RowLoss
+
+        counts = response.values
+        log_counts = np.log(np.where(counts > 0, counts, 1))
+        return RowLoss(_half_deviance, like, response.weights, counts, log_counts)
+
+    def is_invalid(self, values: np.ndarray) -> np.ndarray:
+        return values < 0
+
+    def baseline_sums(self, response: Response) -> np.ndarray:
+        counts = response.values
+        saturated = special.xlogy(counts, counts) - counts - special.gammaln(counts + 1)
+        return response.sums(1, counts, self.predict(_offset(response)), saturated)
+
+    def baseline(self, totals: np.ndarray, outcome: str) -> Baseline:
+        weight, count, exposure, saturated = totals
+        if count <= 0:
+            raise InputError(
+                f"Every training row has a count of 0 ({outcome}), so there is no rate to model. "
+                "Add rows with events, or choose the counts with data.target."
+            )
+        if not 0 < exposure < math.inf:
+            raise InputError(
+                "The offsets are too far from 0 to be logarithms. If the column holds times or "
+                "populations, give it as data.exposure instead of data.offset."
+            )
+        return Baseline(math.log(count / exposure), 1.0, weight, saturated)
+
+    def standardised(self, response: Response, baseline: Baseline) -> Response:
+        return replace(response, offset=_offset(response) + baseline.origin)
+
+    def centring_weights(self, response: Response) -> np.ndarray:
+        return response.weights * response.values
+
+    def score_sums(self, predictors: np.ndarray, response: Response) -> np.ndarray:
+        counts, means = response.values, np.exp(predictors.clip(-40, 60))
+        errors, deviances = counts - means, 2 * special.kl_div(counts, means)
+        # The last is the variance of the one before it, if the counts are Poisson's.
+        return response.sums(1, deviances, abs(errors), errors**2 / means, 2 + 1 / means)
+
+    def scores(self, totals: np.ndarray) -> Scores:
+        weight, deviance, absolute_error, pearson, variance = totals.tolist()
+        return {
+            "deviance": deviance / weight,
+            "mae": absolute_error / weight,
+            "pearson_chi2": pearson,
+            "pearson_sd": math.sqrt(variance),
+        }
+
+    def misfit(self, scores: Scores, freedom: float) -> str | None:
+        pearson, chance = scores["pearson_chi2"] or 0, _BEYOND_CHANCE * (scores["pearson_sd"] or 0)
+        if freedom < 1 or pearson < max(_OVERDISPERSED * freedom, freedom + chance):
+            return None
+        return (
+            f"The counts are overdispersed: their variance is {pearson / freedom:.2f} times what a "
+            "Poisson model allows. The rate ratios still hold, but the model's standard errors are "
+            "too small. Set errors=robust, with l2=0 and inference=true."
+        )
