@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from torch_hiso.features.labels import LabelCode
+from torch_hiso.formulas.design import Formula
 from torch_hiso.settings.data import Edits, Site
 
 _BLOCK_CELLS = 2**16  # they stay in the cache between two passes
@@ -48,10 +49,11 @@ class TableLayout:
     named: bool  # the names come from a header
     missing: tuple[str, ...] | None = None  # data.missing
     decimal_comma: bool = False
+    formula: Formula | None = None  # if there is one, the features are its columns
 
     @property
     def width(self) -> int:
-        return sum(column.width for column in self.fields)
+        return len(self.formula.columns) if self.formula else sum(f.width for f in self.fields)
 
 
 @dataclass(frozen=True)

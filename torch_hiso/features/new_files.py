@@ -19,6 +19,7 @@ from torch_hiso.files.cells.table import read_cells
 from torch_hiso.files.formats import describe_file
 from torch_hiso.files.readers.libsvm import IndexedFile
 from torch_hiso.files.source import Hint
+from torch_hiso.formulas.variables import with_outcome
 from torch_hiso.settings.data import Edits
 from torch_hiso.support.errors import InputError
 from torch_hiso.support.remarks import Remarks, listed
@@ -96,6 +97,7 @@ def encode_table(
     features = table_features(table, positions, layout, rows)
     review_new_numbers(table, positions, layout)
     label = positions[_label_field(layout)]
+    table = with_outcome(table, label, layout.formula.outcome if layout.formula else None)
     raw = table.labels(label) if label >= 0 else RawLabels([], np.full(len(rows), NO_LABEL))
     classes = encoding.labels.match(raw, file.source.path, file.source.remarks)
     unseen = encoding.labels.describe_unseen(raw, classes, table.lines)
@@ -128,10 +130,10 @@ def _index_layout(
                 "training file from 1, set data.index_base=0."
             )
         return layout if base is None else replace(layout, index_base=base)
-    if any(field.role == "text" for field in layout.fields):
+    if layout.formula or any(field.role == "text" for field in layout.fields):
         raise InputError(
-            f"{file.source} is LIBSVM text, but training was on a table with text columns. "
-            "Give it as a table."
+            f"{file.source} is LIBSVM text, but training was on a table with "
+            f"{'a formula' if layout.formula else 'text columns'}. Give it as a table."
         )
     if base is None and not file.has_index_zero and file.largest_index != layout.width:
         raise InputError(

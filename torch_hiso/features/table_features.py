@@ -1,12 +1,19 @@
 """A table's rows as features, under a layout that is already learned."""
 
+from functools import cache
+
 import numpy as np
 from scipy import sparse
 
+from torch_hiso.features.column_names import Finder
 from torch_hiso.features.encoding import Features, Field, TableLayout
 from torch_hiso.files.cells.column import Column
 from torch_hiso.files.cells.spelling import Vocabulary, without_float_zeros
 from torch_hiso.files.cells.table import Table
+from torch_hiso.formulas.design import Formula
+from torch_hiso.formulas.parsing import blamed_on
+from torch_hiso.formulas.variables import Categories, TableVariables
+from torch_hiso.support.remarks import Remarks
 
 # Above this many features for each column, and in all, one-hot zeros are not stored.
 _SPARSE_FEATURES_PER_COLUMN = 10
@@ -20,6 +27,9 @@ def table_features(
     table: Table, positions: list[int], layout: TableLayout, rows: np.ndarray
 ) -> Features:
     """Unstandardised features [len(rows), p], for rising `rows`. Field i is at `positions[i]`."""
+    if layout.formula:
+        with blamed_on("formula"):
+            return _by_formula(layout.formula, table_variables(table, positions, layout), rows)
     fields = [field for field in layout.fields if field.width]
     # For each field [R], its numbers or its categories.
     columns = [
@@ -31,6 +41,30 @@ def table_features(
     if layout.width > max(_SPARSE_FEATURES, _SPARSE_FEATURES_PER_COLUMN * len(fields)):
         return _sparse(fields, columns, starts, rows)
     return _dense(fields, columns, starts, rows)
+
+
+def table_variables(table: Table, positions: list[int], layout: TableLayout) -> TableVariables:
+    """The columns as the layout has them read, with training's mean for a missing number."""
+    finder = Finder([field.name for field in layout.fields], layout.named, Remarks(), prefix="")
+
+    @cache
+    def read(name: str) -> tuple[int, np.ndarray | Categories]:
+        index = finder.find(name, "it")
+        field, at = layout.fields[index], positions[index]
+        if field.role == "text":
+            return at, (field.categories, _categories(table.columns[at], field))
+        return at, np.nan_to_num(table.numbers(at), nan=field.fill)
+
+    return TableVariables(table, read)
+
+
+def _by_formula(formula: Formula, variables: TableVariables, rows: np.ndarray) -> np.ndarray:
+    matrix = np.empty((len(rows), len(formula.columns)))
+    values = [variables.of_factor(factor, formula.centres, rows) for factor in formula.factors]
+    size = max(_LEAST_BLOCK_ROWS, _BLOCK_CELLS // matrix.shape[1])
+    for first in range(0, len(rows), size):
+        matrix[first : first + size] = formula.matrix([x[first : first + size] for x in values])
+    return matrix
 
 
 def _dense(

@@ -11,16 +11,18 @@ import numpy as np
 from torch_hiso.features.encoding import Encoding, Features, Field, IndexLayout, Role, TableLayout
 from torch_hiso.features.labels import LabelCode
 from torch_hiso.files.cells.missing_marks import MISSING_MARKS, PROGRAMS_MARKS
+from torch_hiso.formulas.design import stored_formula
 from torch_hiso.settings.data import Dialect, Edits, Site
 from torch_hiso.support.atomic import atomic_write
 from torch_hiso.support.errors import InputError
 from torch_hiso.support.remarks import listed
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _ARRAYS = ("format_version", "coef", "intercept", "classes", "encoding", "sites", "site_intercepts")
 # What format 2 adds to the encoding and to each of its fields, with the values that add nothing.
 _ENCODING_KEYS_2: dict[str, Any] = {"missing_by_column": {}, "recode": {}, "by_site": {}}
 _FIELD_KEYS_2 = {"verbatim": False, "time": None, "date_order": None}
+_ENCODING_KEYS_3: dict[str, Any] = {"formula": None}
 
 
 @dataclass(frozen=True)
@@ -103,6 +105,9 @@ def _describe(encoding: Encoding) -> dict[str, Any]:
 
 def _in_oldest_format(description: dict[str, Any], has_sites: bool) -> tuple[int, dict[str, Any]]:
     """The one place that chooses the version: 1, which older releases read, if it says all."""
+    if any(description.get(key, nothing) != nothing for key, nothing in _ENCODING_KEYS_3.items()):
+        return 3, description
+    description = {key: value for key, value in description.items() if key not in _ENCODING_KEYS_3}
     parts = [(description, _ENCODING_KEYS_2)]
     parts += [(field, _FIELD_KEYS_2) for field in description.get("fields", ())]
     if has_sites or any(
@@ -123,7 +128,7 @@ def load_model(path: Path) -> Model:
             return _build(arrays, version)
     except KeyError as error:
         raise _damaged(path, f"it lacks {error}") from None
-    except (ValueError, TypeError, AttributeError) as error:
+    except (ValueError, TypeError, AttributeError, IndexError) as error:
         raise _damaged(path, error) from None
     raise InputError(
         f"{path} has format version {version}, which is newer than this torch-hiso reads "
@@ -179,7 +184,7 @@ def _build(arrays: dict[str, np.ndarray], version: int) -> Model:
 
 
 def _in_newest_format(description: dict[str, Any]) -> dict[str, Any]:
-    description = _ENCODING_KEYS_2 | description
+    description = _ENCODING_KEYS_2 | _ENCODING_KEYS_3 | description
     if description["input"] == "table":
         fields = description["fields"] = [_FIELD_KEYS_2 | f for f in description["fields"]]
         values = {*description["labels"]["seen"], *(c for f in fields for c in f["categories"])}
@@ -226,7 +231,8 @@ def _layout(description: dict[str, Any]) -> IndexLayout | TableLayout:
     if not sound or roles.count("label") != 1 or not set(roles) <= set(get_args(Role)):
         raise ValueError("its columns are not described properly")
     missing = _marks(description["missing"])
-    return TableLayout(fields, description["named"], missing, description["decimal_comma"])
+    formula = description["formula"] and stored_formula(description["formula"])
+    return TableLayout(fields, description["named"], missing, description["decimal_comma"], formula)
 
 
 def _strings(values: list[Any]) -> tuple[str, ...]:

@@ -115,6 +115,12 @@ def group_spellings(counts: Mapping[str, int], policy: str | None) -> list[list[
     return list(groups.values())
 
 
+def in_natural_order(names: Iterable[str]) -> list[str]:
+    """Sorted by value if all are numbers, and else as text."""
+    names = sorted(names)
+    return sorted(names, key=float) if all(map(is_number, names)) else names
+
+
 def case_twins(names: Iterable[str]) -> list[str]:
     """The first set of names that differ only in their spelling, or an empty list."""
     groups = group_spellings(dict.fromkeys(names, 1), "merge")

@@ -1,0 +1,1 @@
+"""Formulas and row filters: reading them, and computing their columns without running code."""
