@@ -156,8 +156,12 @@ def test_the_classifier_gives_the_same_table(layout, dtype):
     np.testing.assert_allclose(found.estimate, fit.params, rtol=1e-5)
     np.testing.assert_allclose(found.std_error, fit.bse, rtol=1e-5)
     np.testing.assert_allclose(model.coef_[0], [*fit.params[1:], 0], rtol=1e-5)
-    with pytest.raises(InputError, match="weighted"):
-        model.fit(X, y, np.arange(200))
+    people = np.arange(200) % 4
+    fit = sm.Logit(y.repeat(people), sm.add_constant(X.repeat(people, 0))).fit(disp=0)
+    found = model.fit(layout(X), y, people).coefficients_
+    np.testing.assert_allclose(found["std_error"], fit.bse, rtol=1e-5)
+    with pytest.raises(InputError, match="weighted classes"):
+        model.set_params(class_weight="balanced").fit(X, y)
 
 
 def test_the_intervals_cover_the_truth_95_times_in_100():

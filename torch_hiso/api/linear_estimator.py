@@ -1,0 +1,208 @@
+"""What our scikit-learn estimators share: dealing rows to agents, and fitting a linear model."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from contextlib import nullcontext
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags, check_random_state
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+
+from torch_hiso.data.splits import deal
+from torch_hiso.engine.loop import run
+from torch_hiso.families.family import Family
+from torch_hiso.families.response import Response
+from torch_hiso.network.graph import Graph
+from torch_hiso.network.network import Network
+from torch_hiso.network.topologies import make_graph
+from torch_hiso.problems.design import Design
+from torch_hiso.settings.commands import Stopping
+from torch_hiso.settings.job import ModelSettings
+from torch_hiso.solvers import SOLVERS, make_solver
+from torch_hiso.solvers.solver import Solver
+from torch_hiso.statistics.analysis import conclude, prepare
+from torch_hiso.statistics.cross_validation import assign_folds
+from torch_hiso.statistics.terms import Terms
+from torch_hiso.support.checks import flag, number, whole_number
+from torch_hiso.support.errors import HisoError, InputError
+from torch_hiso.support.hardware import choose_device, choose_dtype
+from torch_hiso.support.remarks import listed
+
+# scikit-learn's contract has weighted and repeated rows agree to seven digits in every
+# probability, which the trainer's own default does not reach.
+_FLOAT64_TOL = 1e-9
+_OPTIONAL_ATTRIBUTES = (
+    *("Cs_", "scores_", "folds_", "sites_", "site_intercepts_"),
+    *("coefficients_", "log_likelihood_", "aic_"),
+)
+
+
+class LinearEstimator(BaseEstimator):
+    """A subclass has the arguments of `HISOClassifier`, and turns its y into a `Response`."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle may be older than some of the arguments."""
+        super().__setstate__(type(self)().get_params() | state)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _fit(
+        self, X: Any, family: Family, rows: Response, sites: Any, classes: Sequence[str] = ()
+    ) -> None:
+        """Deal the rows to the agents, whatever their `owners` were, and fit."""
+        X = sparse.csr_array(X) if sparse.issparse(X) else X
+        solver = make_solver(self.solver, **(self.solver_settings or {}))
+        place: dict[str, Any] = {
+            "device": choose_device(self.device),
+            "dtype": choose_dtype(self.dtype),
+        }
+        seed = self.random_state
+        if not isinstance(seed, int) or seed < 0:
+            seed = int(check_random_state(seed).randint(2**31))
+        model = self._model_settings(sites)
+        graph, owners = self._place_rows(rows.values, sites, seed)
+        names = np.unique(sites) if model.site_intercepts else np.array([])
+        if model.site_intercepts and len(names) != graph.agents:
+            raise InputError("site_intercepts=True needs rows at every node of the graph.")
+
+        design = Design(
+            X,
+            rows.values,
+            owners,
+            rows.weights,
+            graph.agents,
+            len(classes),
+            model.site_intercepts,
+            options={"curvature": self.curvature, **place},
+            family=family,
+            offset=rows.offset,
+            time=rows.time,
+            entry=rows.entry,
+        )
+        features = getattr(self, "feature_names_in_", [f"x{i}" for i in range(X.shape[1])])
+        terms = Terms(features, classes, list(map(str, names)))
+        # Autograd's records are a tenth of a small fit. Only a user's own solver could want them.
+        with torch.inference_mode() if type(solver) in SOLVERS.values() else nullcontext():
+            self._solve(design, Network(graph, **place), solver, terms, model)
+        if model.site_intercepts:
+            self.sites_ = names
+
+    def _model_settings(self, sites: Any) -> ModelSettings:
+        settings: dict[str, Any] = {
+            key: flag(key, getattr(self, key)) for key in ("site_intercepts", "inference")
+        }
+        if isinstance(self.C, str) and self.C == "cv":
+            values = self.Cs
+            if np.ndim(values) == 0:
+                values = np.logspace(-4, 4, whole_number("Cs", values, 1))
+            grid = tuple(1 / number("each of Cs", C) for C in values)
+            settings |= {"l2": "cv", "cv_grid": grid, "cv_folds": whole_number("cv", self.cv, 2)}
+        else:
+            settings["l2"] = 1 / number("C", self.C, infinite=True)
+        if self.inference and settings["l2"] != 0:
+            raise InputError(
+                "The usual standard errors are wrong for a penalised fit. Set C=np.inf, or "
+                "set inference=False."
+            )
+        if self.site_intercepts and sites is None:
+            raise InputError(
+                "site_intercepts=True needs each row's site. Call fit(X, y, sites=...)."
+            )
+        return ModelSettings(**settings)
+
+    def _solve(
+        self, design: Design, network: Network, solver: Solver, terms: Terms, model: ModelSettings
+    ) -> None:
+        ready = prepare(design, network, solver, terms, model, Stopping(self.tol, self.max_steps))
+        design, terms, problem = ready.design, ready.terms, ready.design.problem(ready.l2)
+        if ready.path:
+            problem = problem.penalised(ready.l2, ready.path.start)
+        is_default = self.tol is None and (self.dtype, self.solver) == ("float64", "dhiso_qn")
+        tol = _FLOAT64_TOL if is_default else self.tol
+        solution = run(problem, network, solver, tol, self.max_steps)
+        if solution.status == "diverged":
+            raise HisoError(solution.message)
+        converged, x = solution.status == "converged", solution.x.mean(0)
+        found = conclude(design, problem, network, terms, x, converged, model.inference)
+        for notice in ready.notices:
+            warnings.warn(notice, UserWarning, stacklevel=4)
+        if warning := found.warning(solution, model.inference):
+            warnings.warn(warning, ConvergenceWarning, stacklevel=4)
+
+        for name in _OPTIONAL_ATTRIBUTES:
+            self.__dict__.pop(name, None)
+        weights, intercepts = design.split(found.grid)
+        self.coef_, self.intercept_ = np.ascontiguousarray(weights.T), intercepts[0]
+        if design.sites:
+            self.site_intercepts_ = intercepts
+            self.intercept_ = np.average(intercepts, 0, np.bincount(design.owners))
+        self.C_ = 1 / ready.l2 if ready.l2 else math.inf
+        if ready.path:
+            self.Cs_ = 1 / np.array(ready.path.grid[: len(ready.path.losses)])
+            self.scores_ = -ready.path.losses.T
+            self.folds_ = assign_folds(design.labels, design.owners, model.cv_folds)
+        if found.likelihood:
+            self.coefficients_ = found.table
+            self.log_likelihood_, self.aic_ = found.likelihood.log_likelihood, found.likelihood.aic
+        self.n_iter_, self.curvature_ = solution.steps, problem.form
+        self.rounds_, self.bytes_sent_ = network.traffic.total()
+
+    def _row_weights(self, y: np.ndarray, sample_weight: Any) -> np.ndarray:
+        weights = np.ones(len(y))
+        if sample_weight is not None:
+            given = np.full(len(y), sample_weight) if np.isscalar(sample_weight) else sample_weight
+            weights = check_array(given, ensure_2d=False, dtype=float, input_name="sample_weight")
+            if weights.shape != y.shape or weights.min() < 0 or not weights.any():
+                raise InputError(
+                    f"sample_weight must be {len(y)} numbers, one a row: none negative, and not "
+                    "all zero."
+                )
+        return weights
+
+    def _place_rows(self, labels: np.ndarray, sites: Any, seed: int) -> tuple[Graph, np.ndarray]:
+        """The graph, and the agent that holds each row."""
+        is_fixed = not isinstance(self.graph, str) or self.graph == "paper"
+        if sites is None:
+            graph = make_graph(self.graph, None if is_fixed else self.agents, seed)
+            return graph, deal(labels, graph.agents, self.split, seed)
+        sites = check_array(sites, ensure_2d=False, dtype=None, input_name="sites")
+        if sites.shape != labels.shape:
+            raise InputError(f"sites has shape {sites.shape}. Give {len(labels)} names, one a row.")
+        try:
+            names, owners = np.unique(sites, return_inverse=True)
+        except TypeError:
+            raise InputError("sites must be all text or all numbers, with none missing.") from None
+        graph = make_graph(self.graph, None if is_fixed else len(names), seed)
+        if graph.agents == len(names):
+            return graph, owners
+        if names.dtype.kind in "iu" and 0 <= names[0] <= names[-1] < graph.agents:
+            return graph, sites.astype(np.int64)
+        raise InputError(
+            f"sites has {len(names)} names, and the graph {graph.agents} nodes. Give one name for "
+            "each node, or the nodes' numbers from 0."
+        )
+
+    def _logits(self, X: Any, sites: Any) -> np.ndarray:
+        check_is_fitted(self)
+        X = validate_data(self, X, accept_sparse="csr", reset=False)
+        return X @ self.coef_.T + self._intercepts(sites, X.shape[0])
+
+    def _intercepts(self, sites: Any, rows: int) -> np.ndarray:
+        if sites is None:
+            return self.intercept_
+        if not hasattr(self, "sites_"):
+            raise InputError("This model has one intercept for all sites. Leave sites out.")
+        places = {name: place for place, name in enumerate(self.sites_.tolist())}
+        given = np.atleast_1d(sites).tolist()
+        if len(given) not in (1, rows) or not places.keys() >= set(given):
+            raise InputError(f"Give sites one name, or one for each row, out of {listed(places)}.")
+        return self.site_intercepts_[[places[name] for name in given]]
