@@ -14,9 +14,12 @@ from torch_hiso.support.errors import InputError
 def predict(settings: PredictSettings) -> list[str]:
     """Write the predictions that `settings` ask for, and return the lines to print."""
     # Imported here, so that --help is quick.
+    import numpy as np
+
+    from torch_hiso.features.row_roles import offset_of
     from torch_hiso.prediction.new_rows import read_rows
     from torch_hiso.prediction.predictions import write_predictions
-    from torch_hiso.prediction.score_lines import describe_scores
+    from torch_hiso.prediction.score_lines import score_lines
     from torch_hiso.storage.model_file import load_model
     from torch_hiso.support.remarks import Remarks, counted
 
@@ -29,10 +32,15 @@ def predict(settings: PredictSettings) -> list[str]:
     rows, kept = read_rows(
         model.encoding, settings.data, remarks, settings.keep or (), settings.site
     )
-    logits, labels = model.logits(rows.features), model.encoding.labels
-    write_predictions(output, labels, logits, kept)
+    logits = model.logits(rows.features)
+    if (offset := offset_of(rows.roles)) is not None:
+        logits += offset[:, None]
+        if gaps := int(np.isnan(offset).sum()):
+            text = f"{counted(gaps, 'row')} without an offset or an exposure got no prediction."
+            remarks.notices.append(text)
+    write_predictions(output, model.encoding, logits, kept)
     written = f"wrote {counted(len(logits), 'prediction')} to {output}"
-    return [*remarks.lines(), written, *describe_scores(logits, rows.classes, labels)]
+    return [*remarks.lines(), written, *score_lines(logits, rows, model.encoding)]
 
 
 def _check_output(output: Path, inputs: dict[str, Path]) -> None:

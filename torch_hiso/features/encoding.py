@@ -7,6 +7,8 @@ from typing import Literal, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from torch_hiso.families.family import Family
+from torch_hiso.families.logistic import LOGISTIC
 from torch_hiso.features.labels import LabelCode
 from torch_hiso.formulas.design import Formula
 from torch_hiso.settings.data import Edits, Site
@@ -50,6 +52,7 @@ class TableLayout:
     missing: tuple[str, ...] | None = None  # data.missing
     decimal_comma: bool = False
     formula: Formula | None = None  # if there is one, the features are its columns
+    roles: Mapping[str, int] = field(default_factory=dict)  # the field of data.weights and its kin
 
     @property
     def width(self) -> int:
@@ -89,6 +92,7 @@ class Encoding:
     # data.recode, data.missing by column and data.by_site, under the layout's names for columns.
     edits: Edits = field(default_factory=Edits)
     by_site: Mapping[str, Site] = field(default_factory=dict)
+    family: Family = LOGISTIC  # one without classes has no `labels.seen`
 
     @property
     def classes(self) -> np.ndarray:

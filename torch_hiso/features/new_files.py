@@ -10,6 +10,13 @@ from torch_hiso.features.edits import cell_rules, recode_labels
 from torch_hiso.features.encoding import Encoding, Features, IndexLayout, TableLayout
 from torch_hiso.features.missing_cells import complete_rows
 from torch_hiso.features.review import review_cells, review_new_numbers
+from torch_hiso.features.row_roles import (
+    Roles,
+    counts_for_nothing,
+    label_numbers,
+    read_outcomes,
+    read_roles,
+)
 from torch_hiso.features.table_features import table_features
 from torch_hiso.files.cells.missing_marks import missing_marks
 from torch_hiso.files.cells.raw_labels import NO_LABEL, RawLabels
@@ -27,12 +34,22 @@ from torch_hiso.support.remarks import Remarks, listed
 
 @dataclass(frozen=True)
 class EncodedFile:
-    """Every row of a file: unstandardised features [R, p], and classes, NO_LABEL or UNSEEN [R]."""
+    """Every row of a file: unstandardised features [R, p], and classes, NO_LABEL or UNSEEN [R].
+
+    In a family without classes, `classes` are the outcomes, with NaN where there is none.
+    """
 
     features: Features
     classes: np.ndarray
     unseen: str | None  # names the labels that are UNSEEN
     description: str
+    roles: Roles
+
+    @property
+    def scored(self) -> np.ndarray:
+        """The indices of the rows that have an outcome and all their roles."""
+        lacking = np.isnan(self.classes) if self.classes.dtype == float else self.classes < 0
+        return np.flatnonzero(~np.any([lacking, *counts_for_nothing(self.roles).values()], 0))
 
 
 def hint_from(encoding: Encoding) -> Hint:
@@ -60,9 +77,12 @@ def encode_indexed(
     indices = _index_layout(file, encoding.layout, base, remarks)
     features = file.features(indices.index_base, indices.width, remarks)
     raw = recode_labels(file, layers).labels
+    if not encoding.family.has_classes:
+        outcomes = label_numbers(raw, file.source, encoding.family, encoding.labels.negative)
+        return EncodedFile(features, outcomes, None, describe_file(file), {})
     classes = encoding.labels.match(raw, file.source, remarks)
     unseen = encoding.labels.describe_unseen(raw, classes, file.lines)
-    return EncodedFile(features, classes, unseen, describe_file(file))
+    return EncodedFile(features, classes, unseen, describe_file(file), {})
 
 
 def encode_table(
@@ -98,10 +118,17 @@ def encode_table(
     review_new_numbers(table, positions, layout)
     label = positions[_label_field(layout)]
     table = with_outcome(table, label, layout.formula.outcome if layout.formula else None)
+    located = {key: positions[at] for key, at in layout.roles.items() if positions[at] >= 0}
+    roles = read_roles(table, located)
+    if not encoding.family.has_classes:
+        outcomes = np.full(len(rows), np.nan)
+        if label >= 0:
+            outcomes = read_outcomes(table, label, encoding.family, encoding.labels.negative)
+        return EncodedFile(features, outcomes, None, description, roles)
     raw = table.labels(label) if label >= 0 else RawLabels([], np.full(len(rows), NO_LABEL))
     classes = encoding.labels.match(raw, file.source.path, file.source.remarks)
     unseen = encoding.labels.describe_unseen(raw, classes, table.lines)
-    return EncodedFile(features, classes, unseen, description)
+    return EncodedFile(features, classes, unseen, description, roles)
 
 
 def locate_fields(table: RawTable, encoding: Encoding, expected: Sequence[str] = ()) -> list[int]:
@@ -130,10 +157,10 @@ def _index_layout(
                 "training file from 1, set data.index_base=0."
             )
         return layout if base is None else replace(layout, index_base=base)
-    if layout.formula or any(field.role == "text" for field in layout.fields):
+    if layout.formula or any(layout.fields[at].role != "number" for at in _needed(layout)):
         raise InputError(
             f"{file.source} is LIBSVM text, but training was on a table with "
-            f"{'a formula' if layout.formula else 'text columns'}. Give it as a table."
+            f"{'a formula' if layout.formula else 'text columns or offsets'}. Give it as a table."
         )
     if base is None and not file.has_index_zero and file.largest_index != layout.width:
         raise InputError(
@@ -147,9 +174,15 @@ def _label_field(layout: TableLayout) -> int:
     return [field.role for field in layout.fields].index("label")
 
 
+def _needed(layout: TableLayout) -> list[int]:
+    """The fields that a prediction depends on."""
+    offsets = [layout.roles.get(key) for key in ("offset", "exposure")]
+    return [index for index, field in enumerate(layout.fields) if field.width or index in offsets]
+
+
 def _by_name(table: RawTable, layout: TableLayout, expected: Sequence[str]) -> list[int]:
     positions = match_names([field.name for field in layout.fields], table.names)
-    lacking = [f.name for f, at in zip(layout.fields, positions, strict=True) if f.width and at < 0]
+    lacking = [layout.fields[index].name for index in _needed(layout) if positions[index] < 0]
     if lacking:
         raise InputError(
             f"{table.source.path} lacks the columns {listed(lacking)}; it has "
@@ -170,7 +203,7 @@ def _by_order(table: RawTable, encoding: Encoding, layout: TableLayout) -> list[
     choices = [everything, [index for index in everything if index != label]]
     if layout.named and fields[0].name == unnamed(0) and fields[0].role == "ignored":
         choices = [everything, everything[1:], choices[1], choices[1][1:]]  # without the row index
-    choices.append([index for index in everything if fields[index].width])
+    choices.append(_needed(layout))
     # A row index is passed over, unless it can be a first column that training left out.
     has_index = table.row_indices[:1] == [0]
     for skipped in ((0, 1) if fields[0].role == "ignored" else (1, 0)) if has_index else (0,):
@@ -183,7 +216,7 @@ def _by_order(table: RawTable, encoding: Encoding, layout: TableLayout) -> list[
             "with the label. Without a header in both, they must be the same columns in the same "
             "order; only the label may be absent."
         )
-    while len(fitting) > 1 and label in fitting[0]:
+    while len(fitting) > 1 and label in fitting[0] and encoding.family.has_classes:
         # Which of them it is shows in whether the label's column holds labels.
         cells = set(table.columns[fitting[0].index(label) + skipped].cells())
         cells -= missing_marks(table.source.dialect.missing)

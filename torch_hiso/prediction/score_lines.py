@@ -2,13 +2,31 @@
 
 import numpy as np
 
+from torch_hiso.features.encoding import Encoding
 from torch_hiso.features.labels import LabelCode
+from torch_hiso.features.new_files import EncodedFile
+from torch_hiso.features.row_roles import response_of
 from torch_hiso.files.cells.raw_labels import NO_LABEL
 from torch_hiso.statistics.scores import Predicted, exact_scorecard, likeliest
 from torch_hiso.support.columns import lined_up
 from torch_hiso.support.remarks import counted
 
 _MOST_CLASSES_SHOWN = 12
+
+
+def score_lines(logits: np.ndarray, rows: EncodedFile, encoding: Encoding) -> list[str]:
+    family, scored = encoding.family, rows.scored
+    if family.has_classes:
+        known = ~np.isnan(logits[:, 0])
+        return describe_scores(logits[known], rows.classes[known], encoding.labels)
+    if not len(scored) or not (family.has_independent_rows or "time" in rows.roles):
+        return []
+    response = response_of(rows.classes, rows.roles)[scored]
+    scores = family.scores(family.score_sums(logits[scored, 0], response))
+    shown = [
+        f"{title} {scores[key]:.4g}" for key, title in family.headlines if scores[key] is not None
+    ]
+    return [f"scores of {counted(len(scored), 'row')}: {', '.join(shown) or 'none'}"]
 
 
 def describe_scores(logits: np.ndarray, classes: np.ndarray, labels: LabelCode) -> list[str]:

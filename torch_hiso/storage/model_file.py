@@ -8,6 +8,7 @@ from typing import Any, get_args
 
 import numpy as np
 
+from torch_hiso.families import FAMILIES
 from torch_hiso.features.encoding import Encoding, Features, Field, IndexLayout, Role, TableLayout
 from torch_hiso.features.labels import LabelCode
 from torch_hiso.files.cells.missing_marks import MISSING_MARKS, PROGRAMS_MARKS
@@ -22,7 +23,7 @@ _ARRAYS = ("format_version", "coef", "intercept", "classes", "encoding", "sites"
 # What format 2 adds to the encoding and to each of its fields, with the values that add nothing.
 _ENCODING_KEYS_2: dict[str, Any] = {"missing_by_column": {}, "recode": {}, "by_site": {}}
 _FIELD_KEYS_2 = {"verbatim": False, "time": None, "date_order": None}
-_ENCODING_KEYS_3: dict[str, Any] = {"formula": None}
+_ENCODING_KEYS_3: dict[str, Any] = {"formula": None, "family": "logistic", "roles": {}}
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,8 @@ def save_model(
             by_site["site_intercepts"] = encoding.scaling.fold(coef, by_site["site_intercepts"])[1]
     if encoding.scaling:
         coef, intercept = encoding.scaling.fold(coef, intercept)
+    if not encoding.family.has_intercept:
+        intercept = np.zeros(1)
     version, description = _in_oldest_format(_describe(encoding), bool(sites))
     with atomic_write(path) as file:
         np.savez(
@@ -88,6 +91,7 @@ def save_model(
 def _describe(encoding: Encoding) -> dict[str, Any]:
     return {
         "input": "libsvm" if isinstance(encoding.layout, IndexLayout) else "table",
+        "family": encoding.family.name,
         "labels": asdict(encoding.labels),
         **asdict(encoding.layout),
         "missing_by_column": encoding.edits.missing,
@@ -177,7 +181,8 @@ def _build(arrays: dict[str, np.ndarray], version: int) -> Model:
         name: Site(Dialect(missing=_marks(site["missing"])), _edits(site))
         for name, site in description["by_site"].items()
     }
-    encoding = Encoding(labels, _layout(description), None, _edits(description), by_site)
+    family = FAMILIES[description["family"]]
+    encoding = Encoding(labels, _layout(description), None, _edits(description), by_site, family)
     model = Model(encoding, coef, intercept, sites)
     _check(model)
     return model
@@ -232,7 +237,9 @@ def _layout(description: dict[str, Any]) -> IndexLayout | TableLayout:
         raise ValueError("its columns are not described properly")
     missing = _marks(description["missing"])
     formula = description["formula"] and stored_formula(description["formula"])
-    return TableLayout(fields, description["named"], missing, description["decimal_comma"], formula)
+    places = {str(key): range(len(fields))[at] for key, at in description["roles"].items()}
+    named, decimal_comma = description["named"], description["decimal_comma"]
+    return TableLayout(fields, named, missing, decimal_comma, formula, places)
 
 
 def _strings(values: list[Any]) -> tuple[str, ...]:
@@ -241,7 +248,7 @@ def _strings(values: list[Any]) -> tuple[str, ...]:
 
 def _check(model: Model) -> None:
     classes, width = len(model.encoding.classes), model.encoding.layout.width
-    rows = 1 if classes == 2 else classes
+    rows = classes if classes > 2 else 1
     intercepts = [model.intercept, *model.sites.values()]
     if model.coef.shape != (rows, width) or any(each.shape != (rows,) for each in intercepts):
         raise ValueError(
