@@ -38,6 +38,15 @@ def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
+def escaped(value: Any) -> Any:
+    """Resolved values as a config must hold them, so that a ${ in their text stays text."""
+    if isinstance(value, Mapping):
+        return {key: escaped(inner) for key, inner in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(escaped, value))
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
+
+
 def admit(
     kind: type[Settings], config: DictConfig, overrides: Sequence[str] = ()
 ) -> tuple[Settings, WrittenSettings]:
@@ -52,7 +61,7 @@ def admit(
     if "solver" in known and isinstance(values.get("solver"), dict):
         values["solver"] = _with_own_class(values["solver"], overrides)
     return read(kind, values), WrittenSettings(
-        list(overrides), OmegaConf.to_yaml(values), flatten(values)
+        list(overrides), OmegaConf.to_yaml(escaped(values)), flatten(values)
     )
 
 

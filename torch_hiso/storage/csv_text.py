@@ -1,28 +1,31 @@
 """Writing CSV files in which users' text stays text."""
 
 import csv
-import io
+import re
 from collections.abc import Iterable, Sequence
 from itertools import chain
 from pathlib import Path
+from types import SimpleNamespace
 
 from torch_hiso.files.cells.numbers import PLAIN_NUMBER
 from torch_hiso.support.atomic import atomic_write
 
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "＝", "＋", "－", "＠")
+# Where Excel splits at semicolons or tabs, it heeds no quote in the middle of a line. So a cell
+# may also start after any of these signs.
+_FORMULA = r"""[ "]*[=+\-@＝＋－＠][^;\t\r\n]*"""
+_BEFORE_FORMULA = re.compile(rf"(?:^|(?<=[;\t\r\n]))(?=({_FORMULA}))|^(?=[\t\r])")
 
 
 def as_text(cell: str) -> str:
-    """A leading apostrophe stops a spreadsheet from running the cell as a formula."""
-    is_formula = cell.startswith(_FORMULA_STARTS) and not PLAIN_NUMBER.fullmatch(cell)
-    return f"'{cell}" if is_formula else cell
+    """An apostrophe stops a spreadsheet from running what follows it as a formula."""
+    return _BEFORE_FORMULA.sub(lambda at: "" if PLAIN_NUMBER.fullmatch(at[1] or "") else "'", cell)
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     with atomic_write(path) as file:
-        text = io.TextIOWrapper(file, encoding="utf-8", newline="")
-        csv.writer(text, lineterminator="\n").writerows(
+        # Before Python 3.13, `csv` quotes only the signs of its own line end. So we cut CRLF to LF.
+        lines = SimpleNamespace(write=lambda line: file.write(line[:-2].encode() + b"\n"))
+        csv.writer(lines, lineterminator="\r\n").writerows(
             [as_text(cell) if isinstance(cell, str) else cell for cell in row]
             for row in chain([header], rows)
         )
-        text.detach()
