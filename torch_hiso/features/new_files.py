@@ -55,12 +55,13 @@ class EncodedFile:
 def hint_from(encoding: Encoding) -> Hint:
     layout = encoding.layout
     if isinstance(layout, IndexLayout):
-        return Hint(libsvm=True)
+        return Hint(libsvm=True, has_model=True)
     values = [*encoding.labels.seen, *(c for field in layout.fields for c in field.categories)]
     values += [old for recode in encoding.edits.recode.values() for old in recode]
     return Hint(
         names=frozenset(column_key(field.name) for field in layout.fields if layout.named),
         values=frozenset(map(loose_key, values)),
+        has_model=True,
         decimal_comma=layout.decimal_comma,
         one_column=sum(field.width > 0 for field in layout.fields) == 1,
     )
@@ -107,6 +108,8 @@ def encode_table(
         for field, position in zip(layout.fields, positions, strict=True)
         if position >= 0
     }
+    for unused in rules.keys() - {positions[index] for index in _needed(layout)}:
+        file.columns[unused].fault = None
     table = read_cells(file, rules)
     description = describe_file(table)
     if only_complete:

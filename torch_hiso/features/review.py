@@ -7,6 +7,7 @@ import numpy as np
 from torch_hiso.features.encoding import Field, TableLayout
 from torch_hiso.features.table_features import find_categories
 from torch_hiso.files.cells.column import selector
+from torch_hiso.files.cells.numbers import number_name
 from torch_hiso.files.cells.table import Table
 from torch_hiso.support.errors import InputError
 from torch_hiso.support.remarks import counted, listed, quoted
@@ -14,6 +15,10 @@ from torch_hiso.support.remarks import counted, listed, quoted
 _DATE_NAME = re.compile(r"(?i:(?:^|[\W_])(?:date|dob|datum|fecha))|[a-z]Date|(?i:date$)")
 _YEAR_2200 = 84_006  # in days since 1970
 _LEAST_VALUES = 10
+# Such as 9, 77, 998, 999.9, 10000 and any negative whole number.
+_NO_ANSWER_CODE = re.compile(r"[789]|(\d)\1+|9+\d|9+\.9+|10{3,}|-\d+|-9+\.9+")
+_MOST_CODES = 4  # at either end of a column's values
+_SAMPLE_ROWS = 50_000
 _ID_NAME = re.compile(r"(?i:(?:^|[\W_])(?:id|index)$)|[a-z]I[dD]$")
 
 
@@ -55,8 +60,11 @@ def review_training(
 ) -> None:
     """Give notice of columns whose type, or whose missing marks, the user may want to settle."""
     for index, (field, position) in enumerate(zip(layout.fields, positions, strict=True)):
+        if field.role == "number" and field.time != "date":
+            _review_extremes(table, position)
         if field.role in ("text", "label"):
             _review_marks(table, position, field.categories or labels)
+            _review_codes(table, position)
         elif field.role == "number" and not field.time and index not in chosen:
             _review_numbers(table, position, field)
         elif field.time == "date" and (late := table.columns[position].numbers > _YEAR_2200).any():
@@ -78,6 +86,60 @@ def _review_marks(table: Table, position: int, categories: tuple[str, ...]) -> N
                 f"'data.missing={{{table.names[position]}:[]}}'."
             )
             table.notice("marks", position, text)
+
+
+def _review_codes(table: Table, position: int) -> None:
+    column = table.columns[position]
+    if column.labelled is False and len(rows := np.flatnonzero(column.unlabelled)):
+        text = (
+            f"codes with no value label are values of their own: {listed(column.as_names(rows)[0])}"
+            f", first on line {table.lines[rows[0]]}. If they mean no answer, list them in "
+            "data.missing."
+        )
+        table.notice("unlabelled codes", position, text)
+
+
+def _review_extremes(table: Table, position: int) -> None:
+    numbers = table.columns[position].numbers
+    sample = numbers[:: 1 + len(numbers) // _SAMPLE_ROWS]
+    values, counts = np.unique(sample[~np.isnan(sample)], return_counts=True)
+    if codes := [number_name(value) for value in _far_codes(values, counts > 1)]:
+        text = (
+            f"many cells have {' or '.join(codes)}, far from all other values. If that means no "
+            f"answer, set 'data.missing={{{table.names[position]}:[{','.join(codes)}]}}'."
+        )
+        # Each column has its own codes, so each gets its own line.
+        table.notice(f"far values {codes}", position, text)
+
+
+def _far_codes(values: np.ndarray, repeats: np.ndarray) -> list[float]:
+    """Those at the ends of a column's rising distinct `values` that look like codes for a gap."""
+
+    def codes_at(end: slice) -> int:
+        pairs = list(zip(values[end].tolist(), repeats[end], strict=True))
+        are_codes = [_NO_ANSWER_CODE.fullmatch(number_name(value)) for value, _ in pairs]
+        # Any other number must be much further out, and be repeated.
+        is_far = len(values) > _LEAST_VALUES and pairs[0][1] and _is_far(pairs[0][0], values)
+        return max(int(is_far), [*map(bool, are_codes), False].index(False))
+
+    if len(values) < 3:
+        return []
+    low, high = codes_at(slice(_MOST_CODES)), codes_at(slice(None, -_MOST_CODES - 1, -1))
+    if not (low or high) or len(usual := values[low : len(values) - high]) < 2:
+        return []
+    gaps, least = np.diff(values), max(2, (usual[-1] - usual[0]) / 2)
+    # Among values that are never negative, -9 stands out however wide their range.
+    low = max(
+        (n for n in range(1, low + 1) if gaps[n - 1] > (2 if values[n] >= 0 else least)), default=0
+    )
+    high = max((n for n in range(1, high + 1) if gaps[-n] > least), default=0)
+    ends = (slice(low), slice(len(values) - high, None))
+    return [value for end in ends if repeats[end].any() for value in values[end].tolist()]
+
+
+def _is_far(end: float, values: np.ndarray) -> bool:
+    others = values[values != end]
+    return bool(np.abs(others - end).min() > 3 * (others[-1] - others[0]))
 
 
 def _review_numbers(table: Table, position: int, field: Field) -> None:

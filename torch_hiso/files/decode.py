@@ -2,9 +2,11 @@
 
 import codecs
 import re
+from contextlib import suppress
 
+from torch_hiso.files.source import Source
 from torch_hiso.support.errors import InputError
-from torch_hiso.support.remarks import Remarks
+from torch_hiso.support.remarks import Remarks, quoted
 
 # UTF-32 comes first, as its little-endian mark starts with UTF-16's.
 _MARKS = (
@@ -68,6 +70,28 @@ def decode(
     if not content or content.isspace():
         raise InputError(f"{source} is empty. Export or copy it again.")
     return content
+
+
+def decode_name(name: bytes, source: Source, may_guess: bool) -> str:
+    """A string of a typed file, in which each may have come from another system.
+
+    With `may_guess`, one that does not look Western is read as such all the same.
+    """
+    chosen = source.dialect.encoding
+    with suppress(UnicodeDecodeError):
+        # A field of fixed width may end in the middle of a letter.
+        text = codecs.getincrementaldecoder(chosen or "utf-8")().decode(name)
+        if not text.isascii():
+            return text
+    text, remedy = name.decode("cp1252", "replace"), "its code page, as in data.encoding=cp1251"
+    if chosen or not (may_guess or _is_western(name)):
+        raise InputError(
+            f"{source.path}: {quoted(text)} is not in the encoding {chosen or 'UTF-8'}. Name "
+            f"{remedy}."
+        )
+    guess = f": {quoted(text)} was read as Western text (cp1252). If it looks wrong, name {remedy}."
+    source.notice("cp1252", guess)
+    return text
 
 
 def _without_code_fence(content: bytes) -> bytes:

@@ -9,13 +9,9 @@ from torch_hiso.files.decode import decode
 from torch_hiso.files.readers.arff import is_arff, read_arff
 from torch_hiso.files.readers.delimited import read_delimited
 from torch_hiso.files.readers.libsvm import IndexedFile, is_libsvm, read_libsvm
+from torch_hiso.files.readers.parquet import is_parquet, read_parquet
 from torch_hiso.files.readers.spreadsheets import is_workbook, read_workbook
-from torch_hiso.files.readers.typed import (
-    is_parquet,
-    is_statistical,
-    read_parquet,
-    read_statistical,
-)
+from torch_hiso.files.readers.statistical import is_statistical, read_statistical
 from torch_hiso.files.source import Source
 from torch_hiso.files.unpack import read_bytes
 from torch_hiso.settings.data import ColumnRoles, Options, Site, keys_in

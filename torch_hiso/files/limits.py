@@ -7,6 +7,7 @@ EXPANSION_EXEMPT_BYTES = 64 * 2**20
 MAX_FEATURES = 50_000_000
 MAX_COLUMNS = 200_000
 MAX_CELLS = 2_000_000_000
+MAX_CELL_LENGTH = 2**17  # that of Python's `csv`
 MAX_CATEGORIES = 100_000
 MAX_CLASSES = 10_000
 # Sums of squares of larger values overflow float64.

@@ -23,7 +23,7 @@ def read_bytes(path: str | Path) -> bytes:
     """The content of a plain, gzip, bzip2, xz or one-file zip file. Workbooks stay zipped."""
     try:
         file = Path(path).expanduser()
-        _check_size(path, file.stat().st_size, file.stat().st_size)
+        check_size(path, file.stat().st_size, file.stat().st_size)
         content = file.read_bytes()
     except FileNotFoundError:
         raise InputError(
@@ -60,7 +60,7 @@ def _inflate(path: str | Path, packed: bytes, opener: Callable[[io.BytesIO], Any
     with opener(io.BytesIO(packed)) as stream:
         while block := stream.read(_BLOCK):
             size += len(block)
-            _check_size(path, size, len(packed))
+            check_size(path, size, len(packed))
             if size <= limits.EXPANSION_EXEMPT_BYTES:
                 blocks.append(block)
         if size <= limits.EXPANSION_EXEMPT_BYTES:
@@ -71,7 +71,7 @@ def _inflate(path: str | Path, packed: bytes, opener: Callable[[io.BytesIO], Any
 
 def _unzip(path: str | Path, packed: bytes) -> bytes:
     with zipfile.ZipFile(io.BytesIO(packed)) as archive:
-        _check_size(path, sum(member.file_size for member in archive.infolist()), len(packed))
+        check_size(path, sum(member.file_size for member in archive.infolist()), len(packed))
         names = archive.namelist()
         if "xl/workbook.xml" in names:
             return packed
@@ -85,7 +85,8 @@ def _unzip(path: str | Path, packed: bytes) -> bytes:
             return member.read(archive.getinfo(files[0]).file_size)
 
 
-def _check_size(path: str | Path, size: int, packed_size: int) -> None:
+def check_size(path: str | Path, size: int, packed_size: int) -> None:
+    """Refuse a file of `packed_size` bytes whose content would take `size` of them."""
     if size > limits.MAX_BYTES:
         raise InputError(
             f"{path} holds more than the limit of {limits.MAX_BYTES / 2**30:g} GiB. "
@@ -94,5 +95,5 @@ def _check_size(path: str | Path, size: int, packed_size: int) -> None:
     if size > max(limits.EXPANSION_EXEMPT_BYTES, limits.MAX_EXPANSION * packed_size):
         raise InputError(
             f"{path} decompresses to more than the limit of {limits.MAX_EXPANSION} times its size. "
-            "If it is real data, decompress it yourself and give the result."
+            "If it is real data, decompress it yourself, or save it as CSV."
         )

@@ -18,6 +18,7 @@ from torch_hiso.files.cells.raw_table import RawTable
 from torch_hiso.files.formats import read_file, refuse_unused_keys, refuse_unused_site_keys
 from torch_hiso.files.readers.libsvm import IndexedFile
 from torch_hiso.files.source import Source
+from torch_hiso.prediction.earlier_types import as_in_training
 from torch_hiso.settings.data import Edits, Options, Site
 from torch_hiso.settings.data_keys import ColumnKey
 from torch_hiso.support.errors import InputError
@@ -105,4 +106,5 @@ def _read_table(
     kept = [finder.find(column, "keep") for column in keep]
     positions = locate_fields(table, encoding, [table.names[at] for at in kept])
     cells = {names[at]: list(file.columns[at].cells()) for at in kept}
+    table = as_in_training(table, encoding, positions)
     return NewRows(encode_table(table, encoding, layers, positions), cells)

@@ -109,7 +109,8 @@ def _describe(encoding: Encoding) -> dict[str, Any]:
 
 def _in_oldest_format(description: dict[str, Any], has_sites: bool) -> tuple[int, dict[str, Any]]:
     """The one place that chooses the version: 1, which older releases read, if it says all."""
-    if any(description.get(key, nothing) != nothing for key, nothing in _ENCODING_KEYS_3.items()):
+    has_durations = any(field["time"] == "duration" for field in description.get("fields", ()))
+    if has_durations or any(description.get(k, no) != no for k, no in _ENCODING_KEYS_3.items()):
         return 3, description
     description = {key: value for key, value in description.items() if key not in _ENCODING_KEYS_3}
     parts = [(description, _ENCODING_KEYS_2)]
@@ -232,7 +233,7 @@ def _layout(description: dict[str, Any]) -> IndexLayout | TableLayout:
     )
     roles = [field.role for field in fields]
     sound = all(np.isfinite(f.fill) and bool(f.categories) == (f.role == "text") for f in fields)
-    sound = sound and all(field.time in (None, "date", "time") for field in fields)
+    sound = sound and all(field.time in (None, "date", "time", "duration") for field in fields)
     if not sound or roles.count("label") != 1 or not set(roles) <= set(get_args(Role)):
         raise ValueError("its columns are not described properly")
     missing = _marks(description["missing"])

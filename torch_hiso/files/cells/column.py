@@ -26,7 +26,8 @@ class Column:
     bounds: list[int] = field(default_factory=list)
     flags: list[int] = field(default_factory=list)
     labelled: bool | None = None  # whether value labels name all values, if the file has any
-    time: str | None = None  # "date" or "time", if the numbers are those
+    order: tuple[str, ...] = ()  # the categories that the file declares, whether used or not
+    time: str | None = None  # "date", "time" or "duration", if the numbers are those
     date_order: str | None = None  # if the dates needed one
     marks: frozenset[str] = frozenset()  # of the missing marks, those that stand among words
     recoded: frozenset[str] = frozenset()  # the old values of a recoding that were met
@@ -42,6 +43,13 @@ class Column:
         return (is_word.take(self.codes) & np.isnan(self.numbers)) | self.among(
             self.bounds + self.flags
         )
+
+    @cached_property
+    def unlabelled(self) -> np.ndarray:
+        """[R] True where a cell has a value that is none of the declared categories."""
+        names, indices = self.as_names()
+        declared = set(self.order)
+        return np.array([name not in declared for name in names] + [False]).take(indices)
 
     def among(self, codes: list[int]) -> np.ndarray:
         """[R] True where a cell has one of `codes`."""

@@ -20,7 +20,7 @@ from torch_hiso.files.cells.missing_marks import (
 from torch_hiso.files.cells.numbers import Reading, as_written, is_number, read_bound, read_number
 from torch_hiso.files.cells.raw_table import RawColumn, Strings, cells_of
 from torch_hiso.files.cells.recoding import Recoder
-from torch_hiso.files.cells.spelling import FLAGS, tidy, without_float_zeros
+from torch_hiso.files.cells.spelling import FLAGS, tidy, value_name, without_float_zeros
 from torch_hiso.files.limits import MAX_MAGNITUDE
 from torch_hiso.settings.data import Dialect
 
@@ -38,7 +38,7 @@ class CellRules:
     recodes: tuple[Mapping[str, str], ...] = ()
     scale: float = 1.0
     verbatim: bool = False  # no cell is read as a number
-    times: tuple[str, ...] = ()  # what it may hold, of "date" and "time"
+    times: tuple[str, ...] = ()  # what it may hold, of "date", "time" and "duration"
     date_order: str | None = None  # that of training
     known: frozenset[str] = frozenset()  # the model's categories, or its labels
     valued_words: bool = True  # True, False and <0.1 may be numbers, and a full stop is a gap
@@ -271,7 +271,7 @@ class ColumnBuilder:
                 codes[rows[[reading.bare for reading in readings]]] = -1
             else:
                 unclear_row = int(rows[0])
-        flags = self._value_flags(numbers, codes)
+        flags, recoded = self._value_flags(numbers, codes), frozenset(self._recoder.met)
         if self._rules.scale != 1:
             numbers *= self._rules.scale
         return Column(
@@ -285,11 +285,22 @@ class ColumnBuilder:
             bounds=sorted(self._bounds),
             flags=flags,
             labelled=not self._has_unlabelled if self._has_labelled else None,
+            order=self._declared_order(),
             marks=frozenset(self._marks_met - self._chosen),
-            recoded=frozenset(self._recoder.met),
+            recoded=recoded,
             is_too_large=bool(np.count_nonzero(np.abs(numbers) > MAX_MAGNITUDE)),
             zero_padded=self._zero_padded,
         )
+
+    def _declared_order(self) -> tuple[str, ...]:
+        """The labels after any recoding. Merged ones take the place of the first of them."""
+        names = []
+        for code, label in self._labels.items():
+            if (new := self._recoder(code, label)) is not None:
+                names.append(new if self._rules.verbatim else value_name(new))
+            elif self._chosen.isdisjoint((code, label)):
+                names.append(label)
+        return tuple(dict.fromkeys(filter(None, names)))
 
     def _value_flags(self, numbers: np.ndarray, codes: np.ndarray) -> list[int]:
         """Make True 1 and False 0, unless the column has other numbers. Returns their codes."""

@@ -48,7 +48,9 @@ class RawColumn:
 
     blocks: list[Block] = field(default_factory=list)
     numbers: np.ndarray | None = None
-    labels: Mapping[str, str] = field(default_factory=dict)  # the file's names for its codes
+    labels: Mapping[str, str] = field(default_factory=dict)  # for its codes, in declared order
+    time: str | None = None  # "date", or "duration" for hours, if the file declares that
+    fault: str | None = None  # why the column can't be used
 
     def add(self, cells: Sequence[str]) -> None:
         if cells:
@@ -80,6 +82,7 @@ class RawTable:
     form: str  # how it was written, for the remarks
     may_use_commas: bool = True  # as decimal marks
     has_row_names: bool = False  # its header leaves out the first column, as R's does
+    weight: int | None = None  # the column that says how many people each row stands for
 
     @cached_property
     def used_width(self) -> int:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from torch_hiso.files.cells.column import Column
 from torch_hiso.files.cells.column_builder import CellRules, ColumnBuilder
 from torch_hiso.files.cells.raw_labels import RawLabels
 from torch_hiso.files.cells.raw_table import RawTable
-from torch_hiso.files.cells.times import Dates, find_dates, read_clock_times
+from torch_hiso.files.cells.times import Dates, find_dates, read_clock_times, read_durations
 from torch_hiso.files.limits import MAX_MAGNITUDE
 from torch_hiso.files.source import Source
 from torch_hiso.support.errors import InputError
@@ -62,7 +62,8 @@ class Table:
 def read_cells(raw: RawTable, rules: Mapping[int, CellRules]) -> Table:
     """Read the columns of `raw` that have `rules`, by position. The others come out empty."""
     source, rows = raw.source, len(raw.lines)
-
+    if fault := next((raw.columns[at].fault for at in rules if raw.columns[at].fault), None):
+        raise InputError(fault)
     plain = CellRules()
 
     def build(at: int) -> ColumnBuilder:
@@ -86,7 +87,7 @@ def read_cells(raw: RawTable, rules: Mapping[int, CellRules]) -> Table:
     ]
     form = raw.form + ", decimal commas" * any(column.decimal_comma for column in columns)
     table = Table(source, raw.names, columns, raw.lines, form)
-    _read_times(table, rules)
+    _read_times(table, raw, rules)
     return table
 
 
@@ -100,18 +101,23 @@ def _in_threads(
         yield from pool.map(build, positions)
 
 
-def _read_times(table: Table, rules: Mapping[int, CellRules]) -> None:
-    """Replace each column of dates or times of day by one of numbers."""
+def _read_times(table: Table, raw: RawTable, rules: Mapping[int, CellRules]) -> None:
+    """Replace each column of dates, times of day or durations by one of numbers."""
     year_first = table.source.dialect.date_order == "ymd"
     found: dict[int, Dates] = {}
     for at, rule in rules.items():
         column, expected = table.columns[at], len(rule.times) == 1
+        if "duration" in rule.times and (expected or raw.columns[at].time == "duration"):
+            table.columns[at] = read_durations(column, True) or replace(column, time="duration")
+            continue
         if column.labelled or not column.texts:
             continue
         if "date" in rule.times and (
             dates := find_dates(column, year_first or rule.date_order == "ymd", expected)
         ):
             found[at] = dates
+        elif "duration" in rule.times and (durations := read_durations(column, False)):
+            table.columns[at] = durations
         elif "time" in rule.times and (times := read_clock_times(column, expected)):
             table.columns[at] = times
     fitting = {at: dates.orders() for at, dates in found.items()}

@@ -1,4 +1,4 @@
-"""Dates as days since 1970-01-01, and times of day as hours since midnight."""
+"""Dates as days since 1970-01-01, times of day as hours since midnight, durations as hours."""
 
 import math
 import re
@@ -25,6 +25,10 @@ _MONTH_OF = {
 _CLOCK = re.compile(
     r"(\d\d?):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?)?"
     r" ?(?:z|utc|gmt)?(?:([+-])(\d\d):?(\d\d)?)?",
+    re.ASCII,
+)
+_DURATION = re.compile(
+    r"(-)?(?:(\d{1,5})(?: days?,?(?: |$)| ))?(?:\+?(\d{1,6}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?)?",
     re.ASCII,
 )
 _DAY_AND_CLOCK = re.compile(r"(.{6,}?)(?:(?:t|:|,? +)(\d\d?:\d\d.*))?", re.ASCII)
@@ -176,3 +180,34 @@ def read_clock_times(column: Column, expected: bool) -> Column | None:
     if not expected and (are_ratios or not _mostly(column, fits.tolist())):
         return None
     return replace(column, numbers=np.append(hours, np.nan)[column.codes], time="time")
+
+
+def _duration(text: str) -> float:
+    """The hours in 102:30:00, 4 06:30 or 4 days 06:30:00, and NaN for any other text."""
+    if not (match := _DURATION.fullmatch(text)) or not (match[2] or match[3]):
+        return math.nan
+    days, hours, minutes, seconds = (float(part or 0) for part in match.groups()[1:])
+    clock, sign = hours + minutes / 60 + seconds / 3600, -1 if match[1] else 1
+    # Python and pandas write minus one hour as -1 day and 23 hours.
+    return sign * 24 * days + clock if "day" in text else sign * (24 * days + clock)
+
+
+def read_durations(column: Column, expected: bool) -> Column | None:
+    """The column as hours, if durations are `expected`, or most cells are and one is no time."""
+    if not column.texts or not (expected or any(":" in text for text in column.texts[:100])):
+        return None
+    hours = np.array([_duration(text) for text in column.texts])
+    if expected:
+        hours = np.where(np.isnan(hours), [_hours(t.lower()) for t in column.texts], hours)
+    else:
+        found = list(compress(column.texts, ~np.isnan(hours)))
+        # Without seconds or days, 25:30 may be a ratio, unless the whole column is written so.
+        is_sure = set(column.texts) <= column.gaps.union(found)
+        telling = (text for text in found if is_sure or not re.fullmatch(r"\d+:\d+", text))
+        if not any(math.isnan(_hours(text)) for text in telling):
+            return None
+        if not _mostly(column, (~np.isnan(hours)).tolist()):
+            return None
+    in_cells = np.append(hours, np.nan)[column.codes]
+    numbers = np.where(np.isnan(in_cells), column.numbers, in_cells)
+    return replace(column, numbers=numbers, time="duration")

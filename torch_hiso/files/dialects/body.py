@@ -215,6 +215,16 @@ class Body:
                 return False
         return True
 
+    def numbers_columns(self, row: list[str]) -> bool:
+        """Whether a row under the header is (1), (2), (3), or that as a spreadsheet reads it."""
+        filled = [(at, cell) for at, cell in enumerate(row[: self.width]) if cell]
+        cells, counts = [cell for _, cell in filled], range(1, len(filled) + 1)
+        if len(cells) > 1 and cells == [f"({count})" for count in counts]:
+            return True
+        is_bare = any(cells == [str(sign * count) for count in counts] for sign in (1, -1))
+        is_new = all(self._cells[at][cell] == 1 for at, cell in filled)
+        return is_bare and is_new and len(cells) > 2 and len(self._rows) > 20
+
     def holds_no_answers(self, row: list[str]) -> bool:
         """Whether half of its cells above numbers say that there is no value, or give a limit."""
         cells = [cell for at, cell in enumerate(row[: self.width]) if cell and self._is_numeric(at)]
@@ -238,7 +248,11 @@ class Body:
         numbers = list(map(float, names))
         counts = all(b == a + 1 for a, b in pairwise(numbers))
         least = 2 if set(names) <= self._hint.names else 3
-        if len(names) < least or not (counts or _counts_up(numbers)):
+        # The least that pandas writes: one feature and the label.
+        is_pair = row == ["0", "1"] and not (self._hint.has_model or self._hint.plain_rows)
+        if len(names) < (2 if is_pair and len(self._rows) > 10 else least) or not (
+            counts or _counts_up(numbers)
+        ):
             return False
         misfits = [self._lacks(at, name) for at, name in enumerate(names, start=first)]
         # Under a few rows, any value stands out.

@@ -44,7 +44,7 @@ def find_head(sample: list[NumberedRow], source: Source) -> Head:
     rows = [tidy_row(cells) for _, cells in sample]
     width = usual_width(rows)
     body = Body([row for row in rows if len(row) == width], source)
-    short = None if dialect.header is False else _short_header(rows, body)
+    short = None if dialect.header is False else _short_header(rows, body, source)
     if short is not None:
         rows[short] = ["", *rows[short]]
         body = Body([row for row in rows if len(row) == width], source)
@@ -89,12 +89,14 @@ def usual_width(rows: list[list[str]]) -> int:
     return max(votes, key=lambda width: votes[width] / (4 if width == 1 else 1) + (width > 1) / 2)
 
 
-def _short_header(rows: list[list[str]], body: Body) -> int | None:
+def _short_header(rows: list[list[str]], body: Body, source: Source) -> int | None:
     """The index of a header with no name for a first column of row names, as R writes it."""
     first = next(index for index, row in enumerate(rows) if len(row) == body.width)
     if not first or len(names := rows[first - 1]) != body.used_width - 1 or not all(names):
         return None
     is_named = body.has_known_names(names) or (len(names) > 1 and not any(map(read_number, names)))
+    if names in rows[first + 1 :]:  # files that were joined, each with its own names for rows
+        body = Body([r for r in rows[: rows.index(names, first)] if len(r) == body.width], source)
     is_above_data = len(rows) == first + 1 or not body.is_names(rows[first])
     return first - 1 if is_named and is_above_data and body.has_row_names() else None
 
@@ -147,6 +149,9 @@ def _pass_units(
         if any(cell.startswith('{"ImportId"') for cell in row):  # ends the head of a survey export
             return header, index + 1
     while dialect.skip_lines is None and start < min(len(rows) - 1, header + 1 + _MOST_UNIT_ROWS):
+        if not source.hint.plain_rows and body.numbers_columns(rows[start]):
+            start += 1
+            continue
         # A name that is repeated under itself, as from a merged cell, says nothing.
         row = [c if [c] != rows[header][at : at + 1] else "" for at, c in enumerate(rows[start])]
         if not body.is_wordy(row):

@@ -8,18 +8,17 @@ from itertools import islice
 import numpy as np
 
 from torch_hiso.files.cells.raw_table import RawColumn, RawTable, check_width, column_names
-from torch_hiso.files.cells.spelling import loose_key, tidy
+from torch_hiso.files.dialects.footer import MOST_FOOTER_ROWS, footer_start, summaries_start
 from torch_hiso.files.dialects.header import Head, NumberedRow, find_head, fold
 from torch_hiso.files.dialects.slabs import Slab
 from torch_hiso.files.source import Source
 from torch_hiso.support.errors import InputError
-from torch_hiso.support.remarks import counted, quoted
+from torch_hiso.support.remarks import counted
 
 _SAMPLE_CELLS = 20_000
 _LEAST_SAMPLE_ROWS = 30
 _BLOCK_CELLS = 50_000
 _LEAST_BLOCK_ROWS = 64
-_TOTALS = ("total", "totals", "grandtotal", "sum", "subtotal", "average", "mean")
 
 
 @contextmanager
@@ -68,29 +67,27 @@ def build_table(
             for column, cells in zip(columns, zip(*rows, strict=True), strict=True):
                 column.add(cells)
 
-    last: list[NumberedRow] = []  # held back, as it may be a row of totals
+    last: list[NumberedRow] = []  # held back, as they may be totals or means
     size = max(_LEAST_BLOCK_ROWS, _BLOCK_CELLS // head.width)
     block = sample[head.start :] + list(islice(records, size))
     while block:
         if not all(cells and cells[0].strip() for _, cells in block):
             block = list(_without_blanks(block, blank_lines))
         block = last + block
-        last = block[-1:] if block and _names_total(block[-1][1][0]) else []
+        last = block[summaries_start(block) :]
         add(block[: len(block) - len(last)])
         while slab := next_slab(head):
             add(last)
-            held = int(_names_total(slab.columns[0][-1].as_py()))
-            last = [(int(slab.lines[-1]), [c[-1].as_py() for c in slab.columns])] if held else []
-            if rows := len(slab.lines) - held:
+            ends = (column[-MOST_FOOTER_ROWS:].to_pylist() for column in slab.columns)
+            lines_at_end = slab.lines[-MOST_FOOTER_ROWS:].tolist()
+            last = [(line, cells) for line, *cells in zip(lines_at_end, *ends, strict=True)]
+            last = last[summaries_start(last) :]
+            if rows := len(slab.lines) - len(last):
                 lines.append(slab.lines[:rows])
                 for column, cells in zip(columns, slab.columns, strict=True):
                     column.blocks.append(cells[:rows])
         block = list(islice(records, size))
-    if last and _is_total(last[0][1], columns[0]):
-        line, name = last[0][0], quoted(last[0][1][0].strip())
-        source.notice("totals", f": skipped line {line}, {name}, as a row of totals.")
-    else:
-        add(last)
+    add(last[: footer_start(last, columns, source)])
     names, named = column_names(head.header or [], head.width, source), head.header is not None
     form += ", with a header" if named else ", no header"
     top = sample[head.start - 1][0] if head.start and source.hint.every_row else None
@@ -114,21 +111,6 @@ def _without_blanks(
             blank_lines.append(line)
 
 
-def _names_total(cell: str) -> bool:
-    return loose_key(cell).rstrip(":") in _TOTALS
-
-
-def _is_total(cells: list[str], first_column: RawColumn) -> bool:
-    """Whether a last row that starts with a word such as Total is no row of data."""
-    key, rest = loose_key(cells[0]), [cell.strip() for cell in cells[1:]]
-    # "average" and "mean" are also fair categories, so the rest must hold no word.
-    return (
-        ("" in rest or key not in ("average", "mean"))
-        and not any(cell[:1].isalpha() for cell in rest)
-        and tidy(cells[0]) not in first_column.cells()
-    )
-
-
 def _full_rows(block: list[NumberedRow], head: Head, source: Source) -> list[NumberedRow]:
     """The block less any repeated header, with each row as wide as the table."""
     names = set(head.folded)
@@ -137,7 +119,7 @@ def _full_rows(block: list[NumberedRow], head: Head, source: Source) -> list[Num
     rows = []
     for line, cells in block:
         folded = list(map(fold, cells)) if fold(cells[0]) in names else []
-        if folded and folded == head.folded:
+        if folded and folded in (head.folded, head.folded[head.row_names :]):
             source.notice("headers", ": skipped the lines that repeat the header.")
         elif len(folded) > 2 and sorted(folded) == sorted(head.folded) and all(folded):
             raise InputError(
