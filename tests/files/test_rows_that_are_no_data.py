@@ -48,11 +48,12 @@ def test_a_row_that_numbers_the_columns_is_skipped(tmp_path, row):
         "Mean (SD),50.1 (9.2),0.5 (0.5)",
         "54.2,50.1,Mean\n20.3,9.2,SD",
         "Average,50.1,0.51",
+        "Mean,50.1,0.51\n95% CI,48-52,0.4-0.6\nSource: our register",
     ],
 )
 def test_a_footer_of_summaries_is_skipped(tmp_path, rows, footer):
     path = write(tmp_path / "t", measured(rows).to_csv(index=False) + footer + "\n")
-    assert "as totals or summaries" in assert_reads(measured(rows), path)
+    assert "on, as summaries" in assert_reads(measured(rows), path)
 
 
 @pytest.mark.parametrize(

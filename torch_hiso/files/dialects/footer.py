@@ -1,7 +1,7 @@
 """The rows of totals, means and the like that people put under a table."""
 
 import re
-from itertools import islice
+from itertools import chain, islice
 
 from torch_hiso.files.cells.missing_marks import MISSING_MARKS
 from torch_hiso.files.cells.numbers import read_number
@@ -23,7 +23,7 @@ _SUMMARY = re.compile(rf"(?:{_TOTAL}|{_CENTRE}|{_OTHER})(?:(?:[(±]|\+/-).*)?:?"
 
 def _title(cells: list[str]) -> tuple[int, str] | None:
     """The position and the key of a row's only word, if that names a summary."""
-    texts = [(at, cell.strip()) for at, cell in enumerate(cells) if cell.strip()]
+    texts = [(at, tidy(cell)) for at, cell in enumerate(cells) if tidy(cell)]
     words = [(at, text) for at, text in texts if text[0].isalpha() and text not in MISSING_MARKS]
     for at, text in (words or texts[:1]) if len(words) < 2 else ():
         if _SUMMARY.fullmatch(key := loose_key(text)):
@@ -31,37 +31,44 @@ def _title(cells: list[str]) -> tuple[int, str] | None:
     return None
 
 
+def _is_word(cell: str) -> bool:
+    return bool(cell) and cell not in MISSING_MARKS and not read_number(cell)
+
+
 def summaries_start(rows: list[NumberedRow]) -> int:
-    """The index from which on all of the last `rows` look like summaries."""
-    start = len(rows)
-    while start > max(0, len(rows) - MOST_FOOTER_ROWS) and _title(rows[start - 1][1]):
-        start -= 1
-    return start
+    """The index of the first among the last `rows` that looks like a summary, or their number."""
+    last = range(max(0, len(rows) - MOST_FOOTER_ROWS), len(rows))
+    return next((index for index in last if _title(rows[index][1])), len(rows))
 
 
 def footer_start(rows: list[NumberedRow], columns: list[RawColumn], source: Source) -> int:
-    """How many of a table's last `rows`, which look like summaries, are data all the same.
+    """How many of a table's last `rows` are data. `columns` hold the rows above them."""
+    for start in range(max(0, len(rows) - 1) if source.hint.plain_rows else 0, len(rows)):
+        if titles := _footer_titles([cells for _, cells in rows], start, columns, source):
+            text = f": skipped {listed(titles)}, from line {rows[start][0]} on, as summaries."
+            source.notice("totals", text)
+            return start
+    return len(rows)
+
+
+def _footer_titles(
+    rows: list[list[str]], start: int, columns: list[RawColumn], source: Source
+) -> list[str]:
+    """What the rows from `start` on are called, if they are a footer.
 
     A word that the rows above have too is a category, and so is Max or SD with no mean beside it.
     """
-    keys: list[str] = []
-    place = None  # the column of their titles
-    for _, cells in reversed(rows[-1:] if source.hint.plain_rows else rows):
-        at, key = _title(cells) or (0, "")
-        if place not in (None, at) or at >= len(columns) or tidy(cells[at]) in columns[at].cells():
-            break
-        place, keys = at, [key, *keys]
-    if place is None or (place and source.hint.plain_rows):
-        return len(rows)
+    found, is_plain = list(map(_title, rows[start:])), source.hint.plain_rows
+    if not found[0] or (at := found[0][0]) >= (1 if is_plain else len(columns)):
+        return []
+    cells = [tidy(row[at]) if at < len(row) else "" for row in rows]
+    titles, keys = cells[start:], [title[1] for title in found if title and title[0] == at]
+    among_numbers = not is_plain and any(map(read_number, islice(columns[at].cells(), 10)))
+    # Under numbers, a row with any other title, such as "95% CI", can only be part of the footer.
+    if len(keys) < len(titles) and (not among_numbers or not all(map(_is_word, titles))):
+        return []
     # One full row that is called "average" may be the only one of its category.
-    is_apart = len(keys) > 1 or not all(map(str.strip, rows[-1][1]))
-    if not source.hint.plain_rows:
-        is_apart |= any(map(read_number, islice(columns[place].cells(), 10)))
-    has_total = any(re.fullmatch(_TOTAL, key) for key in keys)
-    if not (has_total or (is_apart and any(re.match(_CENTRE, key) for key in keys))):
-        return len(rows)
-    start = len(rows) - len(keys)
-    shown = [cells[place].strip() for _, cells in rows[start:]]
-    text = f": skipped {listed(shown)}, from line {rows[start][0]} on, as totals or summaries."
-    source.notice("totals", text)
-    return start
+    is_apart = among_numbers or len(keys) > 1 or not all(map(str.strip, rows[-1]))
+    is_sure = any(re.match(f"{_TOTAL}|{_CENTRE}" if is_apart else _TOTAL, key) for key in keys)
+    above = chain(cells[:start], columns[at].cells())
+    return titles if is_sure and set(filter(None, titles)).isdisjoint(above) else []
