@@ -90,7 +90,7 @@ def _review_marks(table: Table, position: int, categories: tuple[str, ...]) -> N
 
 def _review_codes(table: Table, position: int) -> None:
     column = table.columns[position]
-    if column.labelled is False and len(rows := np.flatnonzero(column.unlabelled)):
+    if column.labelled is False and column.order and len(rows := np.flatnonzero(column.unlabelled)):
         text = (
             f"codes with no value label are values of their own: {listed(column.as_names(rows)[0])}"
             f", first on line {table.lines[rows[0]]}. If they mean no answer, list them in "

@@ -18,7 +18,7 @@ class Hint:
     every_row: bool = False  # output is matched to rows by order, so none is skipped on a guess
     quotes_first_cells: bool = False  # as R does with the names of rows
     has_model: bool = False  # `names` and `values` are a model's
-    # These two read a file as the releases that wrote checkpoints without `edition` did.
+    # These two read a file as the releases did whose checkpoints have no `plain_types`.
     plain_types: bool = False  # no declared order, categories, durations or weights are followed
     plain_rows: bool = False  # numbers of columns, and footers other than totals, are data
 

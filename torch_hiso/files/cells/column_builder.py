@@ -22,6 +22,7 @@ from torch_hiso.files.cells.raw_table import RawColumn, Strings, cells_of
 from torch_hiso.files.cells.recoding import Recoder
 from torch_hiso.files.cells.spelling import FLAGS, tidy, value_name, without_float_zeros
 from torch_hiso.files.limits import MAX_MAGNITUDE
+from torch_hiso.files.source import Hint
 from torch_hiso.settings.data import Dialect
 
 _ZERO_PADDED = re.compile(r"\n(0\d+)\n")
@@ -250,15 +251,14 @@ class ColumnBuilder:
         """Whether its numbers hang on the decimal mark that other columns show."""
         return bool(self._waiting) and not self._shown
 
-    def finish(self, file_marks: set[str], expects_comma: bool) -> Column:
+    def finish(self, file_marks: set[str], hint: Hint) -> Column:
         """Settle the ambiguous numbers, and return the column.
 
-        `file_marks` are the decimal marks that the file's columns prove. `expects_comma` says that
-        the training file had decimal commas.
+        `file_marks` are the decimal marks that the file's columns prove.
         """
         numbers, codes, texts = self._numbers, self._codes, list(self._code_of)
         marks = self._shown or file_marks
-        if not marks and not expects_comma and not any("," in texts[c] for c in self._waiting):
+        if not marks and not hint.decimal_comma and not any("," in texts[c] for c in self._waiting):
             marks = {"point"}
         unclear_row = None
         if self._waiting:
@@ -285,7 +285,7 @@ class ColumnBuilder:
             bounds=sorted(self._bounds),
             flags=flags,
             labelled=not self._has_unlabelled if self._has_labelled else None,
-            order=self._declared_order(),
+            order=() if hint.plain_types else self._declared_order(),
             marks=frozenset(self._marks_met - self._chosen),
             recoded=recoded,
             is_too_large=bool(np.count_nonzero(np.abs(numbers) > MAX_MAGNITUDE)),

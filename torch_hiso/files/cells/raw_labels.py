@@ -13,6 +13,7 @@ class RawLabels:
 
     names: list[str]
     codes: np.ndarray
+    order: tuple[str, ...] = ()  # the labels that the file declares, whether used or not
 
     def counts(self) -> dict[str, int]:
         counts = np.bincount(self.codes[self.codes >= 0], minlength=len(self.names))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -49,7 +49,7 @@ class Table:
     def labels(self, position: int) -> RawLabels:
         if not self.columns[position].words.any():
             self.numbers(position)
-        return RawLabels(*self.columns[position].as_names())
+        return RawLabels(*self.columns[position].as_names(), self.columns[position].order)
 
     def cell(self, row: int, position: int) -> str:
         return f"{self.source.path}, line {self.lines[row]}, column {quoted(self.names[position])}"
@@ -82,7 +82,7 @@ def read_cells(raw: RawTable, rules: Mapping[int, CellRules]) -> Table:
             marks |= (builders.get(at) or build(at)).decimal_marks()
     empty = Column(np.broadcast_to(np.nan, rows), np.broadcast_to(np.int32(-1), rows))
     columns = [
-        builders[at].finish(marks, source.hint.decimal_comma) if at in builders else empty
+        builders[at].finish(marks, source.hint) if at in builders else empty
         for at in range(len(raw.columns))
     ]
     form = raw.form + ", decimal commas" * any(column.decimal_comma for column in columns)
@@ -108,7 +108,7 @@ def _read_times(table: Table, raw: RawTable, rules: Mapping[int, CellRules]) -> 
     for at, rule in rules.items():
         column, expected = table.columns[at], len(rule.times) == 1
         if "duration" in rule.times and (expected or raw.columns[at].time == "duration"):
-            table.columns[at] = read_durations(column, True) or replace(column, time="duration")
+            table.columns[at] = read_durations(column, rule.scale, expected=True) or column
             continue
         if column.labelled or not column.texts:
             continue
@@ -116,7 +116,7 @@ def _read_times(table: Table, raw: RawTable, rules: Mapping[int, CellRules]) -> 
             dates := find_dates(column, year_first or rule.date_order == "ymd", expected)
         ):
             found[at] = dates
-        elif "duration" in rule.times and (durations := read_durations(column, False)):
+        elif "duration" in rule.times and (durations := read_durations(column, rule.scale)):
             table.columns[at] = durations
         elif "time" in rule.times and (times := read_clock_times(column, expected)):
             table.columns[at] = times

@@ -192,9 +192,12 @@ def _duration(text: str) -> float:
     return sign * 24 * days + clock if "day" in text else sign * (24 * days + clock)
 
 
-def read_durations(column: Column, expected: bool) -> Column | None:
-    """The column as hours, if durations are `expected`, or most cells are and one is no time."""
-    if not column.texts or not (expected or any(":" in text for text in column.texts[:100])):
+def read_durations(column: Column, scale: float, expected: bool = False) -> Column | None:
+    """The column as hours, if durations are `expected`, or most cells are and one is no time.
+
+    `scale` is the factor by which its plain numbers have been multiplied already.
+    """
+    if not (expected or any(":" in text for text in column.texts[:100])):
         return None
     hours = np.array([_duration(text) for text in column.texts])
     if expected:
@@ -208,6 +211,6 @@ def read_durations(column: Column, expected: bool) -> Column | None:
             return None
         if not _mostly(column, (~np.isnan(hours)).tolist()):
             return None
-    in_cells = np.append(hours, np.nan)[column.codes]
+    in_cells = np.append(hours * scale, np.nan)[column.codes]
     numbers = np.where(np.isnan(in_cells), column.numbers, in_cells)
     return replace(column, numbers=numbers, time="duration")
