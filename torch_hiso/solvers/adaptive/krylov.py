@@ -8,12 +8,15 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from torch_hiso.problems.curvature.base import Cholesky, Operator
 
 _DEPTH = 3
 _SEARCHED_WHOLE = 32
 _LANCZOS_STEPS = 20
+# Each pass of Cholesky QR gains nearly half the digits, so three reach any basis.
+_PASSES = 3
 
 
 class Matrices(NamedTuple):
@@ -65,9 +68,25 @@ def _basis(hessian: Matrices, model: Matrices, roots: Tensor, count: int, seed: 
             continue
         block = start
         for _ in range(_DEPTH):
-            blocks.append(torch.linalg.qr(roots * solve(times(block))).Q)
+            blocks.append(orthonormal(roots * solve(times(block)), seed))
             block = blocks[-1] / roots
-    return torch.linalg.qr(torch.cat(blocks, 2)).Q / roots
+    return orthonormal(torch.cat(blocks, 2), seed) / roots
+
+
+def orthonormal(columns: Tensor, seed: int) -> Tensor:
+    """A basis [n, c, k] whose span holds `columns`, by shifted Cholesky QR (Fukaya et al., 2020).
+
+    CUDA runs Householder's QR one matrix at a time. Noise of the size of rounding parts columns
+    that depend on each other, and the shift lets their Gram matrix be factored all the same.
+    """
+    eps, (_, width, count) = torch.finfo(columns.dtype).eps, columns.shape
+    columns = normalize(columns, dim=1, eps=torch.finfo(columns.dtype).tiny)
+    columns = columns + eps * noise(columns, seed + 1, width, count)
+    for _ in range(_PASSES):
+        gram = columns.mT @ columns
+        gram.diagonal(dim1=1, dim2=2).mul_(1 + 4 * count * eps)
+        columns = Cholesky(gram).whiten(columns.mT).mT
+    return columns
 
 
 def mean_ratio(times: Operator, solve: Operator, probe: Tensor) -> Tensor:
