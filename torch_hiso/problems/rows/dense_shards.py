@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torch_hiso.problems.rows.shards import Shards
@@ -52,8 +53,12 @@ class DenseShards(Shards):
     def _with(self, table: Tensor) -> Self:
         other = copy.copy(self)
         other._table = table
-        other.__dict__.pop("squared", None)
+        for derived in ("squared", "single"):
+            other.__dict__.pop(derived, None)
         return other
+
+    def _converted(self, dtype: torch.dtype) -> Self:
+        return self._with(self._table.to(dtype))
 
     def _to_tiles(self, by_agent: Tensor) -> Tensor:
         return by_agent if self._tile_owner is None else by_agent[self._tile_owner]

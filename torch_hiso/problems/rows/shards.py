@@ -94,6 +94,16 @@ class Shards(ABC):
             buckets.append(Bucket(self._send(members), self._send(rows), self._send(real)))
         return buckets
 
+    @cached_property
+    def single(self) -> Self:
+        """The same shards in float32."""
+        other = self._converted(torch.float32)
+        other._like = self._like.float()
+        return other
+
+    @abstractmethod
+    def _converted(self, dtype: torch.dtype) -> Self: ...
+
     @abstractmethod
     def times(self, x: Tensor) -> Tensor:
         """Aᵢxᵢ as [R, K], for x [n, w, K] or a common [w, K]."""

@@ -5,8 +5,10 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
+import torch
 from scipy import sparse
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from torch_hiso.problems.rows.shards import Shards
 from torch_hiso.problems.rows.sparse_product import Compressed, dense_product
@@ -14,6 +16,7 @@ from torch_hiso.support.sparse import csr
 from torch_hiso.support.summands import Summands
 
 _FEW = 20
+_MOST_DENSE_CELLS, _LEAST_DENSITY = 2**25, 0.03
 
 
 class _Pattern(NamedTuple):
@@ -33,6 +36,17 @@ def _product(matrix: Tensor, dense: Tensor) -> Tensor:
     return matrix.mv(dense[:, 0])[:, None] if dense.shape[1] == 1 else matrix @ dense.contiguous()
 
 
+def _with_ones(rows: sparse.csr_array) -> sparse.csr_array:
+    """`rows`, which may be changed, and a last column of ones. A sum is quicker than `hstack`."""
+    count, width = rows.shape
+    starts = np.arange(count + 1, dtype=rows.indptr.dtype)
+    rows.sum_duplicates()
+    rows.resize(count, width + 1)
+    return rows + sparse.csr_array(
+        (np.ones(count), np.full_like(starts[1:], width), starts), rows.shape
+    )
+
+
 class SparseShards(Shards):
     """The values are arranged in up to four ways, each built when first needed.
 
@@ -45,9 +59,7 @@ class SparseShards(Shards):
     ) -> None:
         super().__init__(owners, agents, features.shape[1] + 1, like)
         self._lay_out(self.sizes)
-        ones = sparse.csr_array(np.ones((len(owners), 1)))
-        self._host = sparse.hstack([features[self._order], ones], format="csr")
-        self._host.sum_duplicates()
+        self._host = _with_ones(features[self._order])
         self._index = np.int32 if max(self._host.nnz, agents * self.width) < 2**31 else np.int64
         self._values = self._send(self._host.data)
         self._is_binary = bool((self._host.data == 1).all())
@@ -73,7 +85,9 @@ class SparseShards(Shards):
     def _matrix(self, blocks: bool, transposed: bool = False) -> Tensor:
         key = blocks, transposed
         if key not in self._matrices:
-            self._matrices[key] = self._pattern(*key).matrix(self._values)
+            pattern = self._pattern(*key)
+            pattern = pattern._replace(order=None) if self._is_binary else pattern
+            self._matrices[key] = pattern.matrix(self._values)
         return self._matrices[key]
 
     def _parts(self, blocks: bool) -> Compressed:
@@ -83,7 +97,13 @@ class SparseShards(Shards):
     def _with(self, values: Tensor) -> Self:
         other = copy.copy(self)
         other._values, other._matrices, other._is_binary = values, {}, False
-        other.__dict__.pop("squared", None)
+        for derived in ("squared", "single", "_dense"):
+            other.__dict__.pop(derived, None)
+        return other
+
+    def _converted(self, dtype: torch.dtype) -> Self:
+        other = self._with(self._values.to(dtype))
+        other._is_binary = self._is_binary
         return other
 
     def times(self, x: Tensor) -> Tensor:
@@ -98,10 +118,30 @@ class SparseShards(Shards):
             return Summands(each, lambda: each().sum(0))
         return Summands(each, lambda: _product(self._matrix(False, True), r))
 
+    @cached_property
+    def _dense(self) -> Tensor | None:
+        """The rows [R, w], where weighted sums of them are the quicker way to a Gram matrix.
+
+        They use every thread and the vector units, but only in float32.
+        """
+        cells = self.slots * self.width
+        is_small = cells <= min(_MOST_DENSE_CELLS, len(self._values) / _LEAST_DENSITY)
+        if self._values.dtype != torch.float32 or not is_small:
+            return None
+        if self._values.device.type == "cpu":
+            return torch.from_numpy(self._parts(False).on_host().toarray())
+        return self._matrix(False).to_dense()
+
     def gram(self, weights: Tensor) -> Summands:
         def product(blocks: bool) -> Tensor:
             starts, rows, _, shape = self._pattern(blocks, True)
-            values = weights.index_select(0, rows).mul_(self._matrix(blocks, True).values())
+            values = weights.index_select(0, rows)
+            if not self._is_binary:
+                values *= self._matrix(blocks, True).values()
+            if self._dense is not None:
+                return embedding_bag(
+                    rows, self._dense, starts[:-1], mode="sum", per_sample_weights=values
+                )
             return dense_product(Compressed(starts, rows, values, shape), self._parts(False))
 
         return Summands(
