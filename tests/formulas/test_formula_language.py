@@ -125,6 +125,8 @@ def test_a_tower_of_powers_is_a_float():
         ("x + z", "no ~"),
         ("", "no ~"),
         ("y ~ (x", "can't read it"),
+        ("y ~ [x)", "can't read it"),
+        ("y ~ x" + "+((a+b+c+d+e+f)**9)**9" * 400, "fewer interactions"),
         ("y ~ x z", "can't read it"),
         ("y ~ bs(x, knots=[3, 2])", "which rise"),
         ("y ~ C(x // 10)", r"C\(age > 50\)"),

@@ -22,7 +22,8 @@ from torch_hiso.formulas.factors import Factor, read_factor
 from torch_hiso.support.errors import InputError
 from torch_hiso.support.remarks import quoted
 
-_MAX_TERMS, _MAX_ORDER = 1000, 6
+_MAX_TERMS, _MAX_ORDER, _MAX_PRODUCTS = 1000, 6, 50_000
+_TOO_MANY = f"it may have {_MAX_TERMS:,} terms of {_MAX_ORDER} factors. Write fewer interactions."
 _OPERATORS = (
     "Join terms with +, -, *, : and /, or as in (a + b + c)**2. In place of (1 | site), set "
     "site_intercepts=true."
@@ -73,8 +74,10 @@ def parse_formula(text: str) -> WrittenFormula:
         *left, right = tree.args
         target, outcome = _outcome(*left) if left else (None, None)
         terms = [term for term in expansion.terms(right) if term]
-    except (FormulaicError, RecursionError) as error:
-        cause = str(error).partition("\n")[0]
+    except (FormulaicError, RecursionError, AttributeError) as error:  # the last is for "[)"
+        cause = (
+            str(error).partition("\n")[0] if isinstance(error, FormulaicError) else "too tangled"
+        )
         raise InputError(f"can't read it ({cause.rstrip('.')}). {_OPERATORS}") from None
     if not terms:
         raise InputError("it has no term after the ~. Add one, as in ill ~ age.")
@@ -110,6 +113,7 @@ class _Expansion:
 
     def __init__(self) -> None:
         self.factors: dict[Factor, Factor] = {}  # keyed without the name, which may be spelt apart
+        self._work = 0
 
     def terms(self, node: Any) -> _Terms:
         if not hasattr(node, "operator"):
@@ -119,7 +123,7 @@ class _Expansion:
         if symbol in ("**", "^") and re.fullmatch("[1-9]", getattr(last, "token", "")):
             power = left
             for _ in range(int(last.token) - 1):
-                power = _distinct(power + _products(power, left))
+                power = _distinct(power + self._products(power, left))
             return power
         right = self.terms(last)
         match symbol:
@@ -131,13 +135,19 @@ class _Expansion:
                 removed = set(map(frozenset, right))
                 return [term for term in left if frozenset(term) not in removed]
             case ":":
-                return _products(left, right)
+                return self._products(left, right)
             case "*":
-                return _distinct(left + right + _products(left, right))
+                return _distinct(left + right + self._products(left, right))
             case "/":
                 outer = tuple(index for term in left for index in term)
-                return _distinct(left + _products([outer], right))
+                return _distinct(left + self._products([outer], right))
         raise InputError(f"{quoted(symbol)} can't stand there. {_OPERATORS}")
+
+    def _products(self, left: _Terms, right: _Terms) -> _Terms:
+        self._work += len(left) * len(right)
+        if self._work > _MAX_PRODUCTS:
+            raise InputError(_TOO_MANY)
+        return _distinct(tuple(dict.fromkeys(a + b)) for a in left for b in right)
 
     def _leaf(self, token: Any) -> _Terms:
         if token.token == ".":
@@ -159,22 +169,10 @@ def _needs_intercept() -> InputError:
     return InputError("the intercept can't be removed. Take out the - 1 or the 0.")
 
 
-def _products(left: _Terms, right: _Terms) -> _Terms:
-    _require_few(len(left) * len(right) // 20)  # a power makes each term several times
-    return _distinct(tuple(dict.fromkeys(a + b)) for a in left for b in right)
-
-
 def _distinct(terms: Iterable[tuple[int, ...]]) -> _Terms:
     first: dict[frozenset[int], tuple[int, ...]] = {}
     for term in terms:
         first.setdefault(frozenset(term), term)
-    _require_few(len(first), max(map(len, first), default=0))
+    if len(first) > _MAX_TERMS or max(map(len, first), default=0) > _MAX_ORDER:
+        raise InputError(_TOO_MANY)
     return list(first.values())
-
-
-def _require_few(terms: int, order: int = 0) -> None:
-    if terms > _MAX_TERMS or order > _MAX_ORDER:
-        raise InputError(
-            f"it may have {_MAX_TERMS:,} terms, each of up to {_MAX_ORDER} factors. Write fewer "
-            "interactions."
-        )
