@@ -15,7 +15,7 @@ def inverse_from(pairs, capacity):
     units = torch.eye(len(pairs[0][0]), dtype=torch.float64)
     state = secants.empty(units[0], capacity)
     for s, y in torch.from_numpy(np.array(pairs)):
-        products = [(u @ v).item() for u, v in secants.wanted(state, s, y)]
+        products = [(u @ v).item() for u, v in secants.needed_products(state, s, y)]
         secants.remember(state, s, y, products, ARITHMETIC)
 
     def identity(q, y):

@@ -66,9 +66,13 @@ class _Curvatures(Curvature):
     def factor(self, extra: Tensor) -> Factor:
         return _Factors([part.factor(own) for part, own in _shares(self._parts, extra)])
 
-    def filled(self, mean_diagonal: Tensor, fill: float) -> Factor:
-        shares = _shares(self._parts, mean_diagonal)
-        return _Factors([part.filled(own, fill) for part, own in shares])
+    def filled(self, mean_diagonal: Tensor, fill: float, lift: Tensor | None = None) -> Factor:
+        shares = _shares(self._parts, mean_diagonal, *([] if lift is None else [lift]))
+        return _Factors([part.filled(own, fill, *own_lift) for part, own, *own_lift in shares])
+
+    def pivots(self, mean_diagonal: Tensor, fill: float, agents: int) -> Tensor | None:
+        each = [part.pivots(own, fill, agents) for part, own in _shares(self._parts, mean_diagonal)]
+        return None if each[0] is None else _along(each)
 
     def times(self, v: Tensor) -> Tensor:
         return _along([part.times(own) for part, own in _shares(self._parts, v)])

@@ -10,20 +10,20 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_hiso.network.arithmetic import Arithmetic
+from torch_hiso.network.arithmetic import Arithmetic, PortableArithmetic
 from torch_hiso.network.network import Network
+from torch_hiso.problems.curvature.base import Curvature, positive
 from torch_hiso.problems.problem import Problem
 from torch_hiso.solvers import secants
+from torch_hiso.solvers.line_search import MOST_IDLE_STEPS, MOST_TRIALS, Trial
 from torch_hiso.solvers.solver import Solver, State
 from torch_hiso.support.checks import flag, number, one_of, whole_number
 
-_ARMIJO = 1e-4
-_MOST_TRIALS = 40
 _FIRST_REFRESH = 5
 # Shares of ‖x‖, and of the gradient left after a step.
 _STILL_NEAR, _ARRIVED, _FAST = 0.05, 3e-4, 0.6
-# Steps with no new low of the cost or of its gradient, after which only rounding is left.
-_MOST_IDLE_STEPS = 50
+# The floor of the pivots, as a multiple of `fill`.
+_PIVOT_FILL = 3
 
 
 def _may_refresh(step: int) -> bool:
@@ -52,9 +52,10 @@ def _needs_refresh(state: State, arithmetic: Arithmetic) -> bool:
 def _measure(state: State, trial: State, p: Tensor, arithmetic: Arithmetic) -> list[float]:
     """Compute a trial point's scalars, and fetch them from the device in a single transfer.
 
-    Returns f at the current point, and the slopes along p there and at the trial point. Stores
-    ‖p‖ in `state` as "distance". Stores in `trial` its f, gradient norm and ‖x‖ as "measured", its
-    distance from the last factorisation as "moved", and the secant pair as "_secant".
+    Returns f at the current point, the slopes along p there and at the trial point, ‖g‖², and the
+    mean Hessian's trace. Stores ‖p‖ in `state` as "distance". Stores in `trial` its f, gradient
+    norm and ‖x‖ as "measured", its distance from the last factorisation as "moved", and the secant
+    pair as "_secant".
     """
     x, g, new_g = trial["x"], state["gradient"], trial["gradient"]
     s, y = x - state["x"], new_g - g
@@ -63,11 +64,14 @@ def _measure(state: State, trial: State, p: Tensor, arithmetic: Arithmetic) -> l
         lengths.append(x - trial.get("factored_x", state["factored_x"]))
     pairs = [(g, p), (new_g, p), *((v, v) for v in lengths), *secants.needed_products(state, s, y)]
     values = torch.stack([trial["value"], state["value"]])
-    new_f, *numbers = torch.cat([values, arithmetic.dots(pairs)]).tolist()
+    # With no Hessians, as in `tree_lbfgs`, no move counts as poor.
+    trace = state["_trace"] if "_trace" in state else g.new_full((), math.inf)
+    read = torch.cat([values, arithmetic.dots([*pairs, (g, g)]), trace[None]]).tolist()
+    new_f, *numbers = read[:-2]
     grad_norm, size, state["distance"], *moved = map(math.sqrt, numbers[3 : 3 + len(lengths)])
     trial["measured"], trial["moved"] = [new_f, grad_norm, size], moved[0] if moved else None
     trial["_secant"] = s, y, numbers[3 + len(lengths) :]
-    return numbers[:3]
+    return numbers[:3] + read[-2:]
 
 
 @dataclass(frozen=True)
@@ -75,8 +79,9 @@ class DhisoQn(Solver):
     """L-BFGS whose initial inverse Hessian is the mean of the agents' own inverse Hessians.
 
     `memory` is the number of secant pairs. Each Hessian's diagonal is raised to at least `fill`
-    times the agents' mean. `refresh` says when the Hessians are factorised. With no memory, line
-    search or fill, and `refresh="always"`, this is Euler's method on HISO.
+    times the agents' mean, and its Cholesky pivots likewise. `refresh` says when the Hessians are
+    factorised. With no memory, line search or fill, and `refresh="always"`, this is Euler's method
+    on HISO.
     """
 
     memory: int | None = None
@@ -101,8 +106,7 @@ class DhisoQn(Solver):
         number("solver.step_size", self.step_size)
 
     def _pairs(self, dim: int) -> int:
-        """The number of secant pairs: fewer for large models, where they cost too much time."""
-        return min(30, max(8, 2**24 // dim)) if self.memory is None else self.memory
+        return secants.capacity(dim) if self.memory is None else self.memory
 
     def numbers(self, problem: Problem, network: Network) -> float:
         # Only messages between processes need a vector for each agent.
@@ -114,22 +118,46 @@ class DhisoQn(Solver):
         state = secants.empty(problem.x0, self._pairs(problem.dim))
         state |= {"steps": 0, "distance": math.inf, "stalled": False}
         state |= {"least_f": math.inf, "least_g": math.inf, "improved_at": 0}
-        return self._move(state, self._visit(problem, network, problem.x0, refresh=True))
+        point = self._visit(problem, network, problem.x0, refresh=True)
+        if self.fill and "_curvature" in point:
+            state |= self._lift(network, point["_curvature"], point["mean_diagonal"])
+        return self._move(state, point)
+
+    def _lift(self, network: Network, curvature: Curvature, mean_diagonal: Tensor) -> State:
+        """What each agent must add to its diagonal for its pivots to reach their floor.
+
+        Which columns are collinear does not depend on x, so this is found once, as a share of the
+        mean diagonal.
+        """
+        pivots = curvature.pivots(mean_diagonal, self.fill, network.graph.agents)
+        if pivots is None:
+            return {}
+        floor = min(1, _PIVOT_FILL * self.fill) * network.average(pivots)[0]
+        return {"lift": ((floor - pivots).clamp(min=0) / positive(mean_diagonal)).clamp(max=1)}
 
     def restore(self, problem: Problem, state: State) -> State:
         curvature = problem.curvature(state["factored_x"], rough=True)
-        return state | {"_factor": curvature.filled(state["mean_diagonal"], self.fill)}
+        return state | self._factored(curvature, state)
+
+    def _factored(self, curvature: Curvature, state: State) -> State:
+        diagonal = state["mean_diagonal"]
+        trace = PortableArithmetic().dot(diagonal, torch.ones_like(diagonal))
+        factor = curvature.filled(diagonal, self.fill, state.get("lift"))
+        return {"_factor": factor, "_trace": trace}
 
     def step(self, problem: Problem, network: Network, state: State) -> State:
         apply_M = partial(self._apply_M, network, state)
         p = secants.inverse_times(state, state["gradient"], apply_M, network.arithmetic).neg_()
         state["steps"] += 1
         reached = self._search(problem, network, state, p)
-        state["stalled"] = state["steps"] - state["improved_at"] >= _MOST_IDLE_STEPS
+        state["stalled"] = state["steps"] - state["improved_at"] >= MOST_IDLE_STEPS
         if reached is None:
             return self._start_over(problem, network, state)
         s, y, numbers = reached.pop("_secant")
-        secants.remember(state, s, y, numbers, network.arithmetic)
+        if reached.pop("_is_poor"):
+            secants.forget(state)
+        else:
+            secants.remember(state, s, y, numbers, network.arithmetic)
         return self._move(state, reached)
 
     def _apply_M(self, network: Network, state: State, q: Tensor, y: Tensor) -> list[Tensor]:
@@ -155,7 +183,7 @@ class DhisoQn(Solver):
         if curvature is not None:
             # Free the old factors before making the new.
             state |= {"_factor": None, "factored_g": state["least_g"]}
-            state["_factor"] = curvature.filled(point["mean_diagonal"], self.fill)
+            state |= self._factored(curvature, state | point)
         return state | point
 
     def _search(self, problem: Problem, network: Network, state: State, p: Tensor) -> State | None:
@@ -164,31 +192,25 @@ class DhisoQn(Solver):
         refresh = self._wants_refresh(network, state)
         eps = torch.finfo(p.dtype).eps
         t = self.step_size
-        for attempt in range(_MOST_TRIALS):
+        for attempt in range(MOST_TRIALS):
             trial = self._visit(problem, network, arithmetic.add(state["x"], t, p), refresh)
-            f, slope, new_slope = _measure(state, trial, p, arithmetic)
+            f, slope, new_slope, square, trace = _measure(state, trial, p, arithmetic)
             new_f, grad_norm, _ = trial["measured"]
-            rise = new_f - f
-            # Near the optimum, changes of f drown in its rounding. The slopes still tell.
-            if abs(rise) <= eps**0.6 * abs(f):
-                rise = t * (slope + new_slope) / 2
-            if not self.line_search or (rise <= _ARMIJO * t * slope < 0 and grad_norm < math.inf):
+            move = Trial(t, f, new_f, slope, new_slope, eps)
+            if not self.line_search or (move.is_lower and grad_norm < math.inf):
                 if new_f < state["least_f"] or grad_norm < state["least_g"]:
                     state["improved_at"] = steps
                 state["least_f"] = min(new_f, state["least_f"])
                 state["least_g"] = min(grad_norm, state["least_g"])
-                return trial
+                return trial | {"_is_poor": move.is_poor(math.sqrt(square), trace)}
             if not slope < 0:
                 break
-            # Far out the cost is nearly linear, and a parabola would creep back by halves.
-            curvature = rise - t * slope
-            fits_parabola = curvature > 0 and attempt < 3
-            t *= min(0.5, max(0.1, -t * slope / (2 * curvature))) if fits_parabola else 0.1
+            t = move.next_length(attempt)
         return None
 
     def _start_over(self, problem: Problem, network: Network, state: State) -> State:
         """Drop the pairs and refresh the factors. If the last step did that too, give up."""
         state["stalled"] |= state.get("restarted_at") == state["steps"] - 1
-        state |= {"pairs": 0, "restarted_at": state["steps"], "moved": None}
-        state["R_inverse"].zero_()
+        state |= {"restarted_at": state["steps"], "moved": None}
+        secants.forget(state)
         return self._move(state, self._visit(problem, network, state["x"], refresh=True))

@@ -1,4 +1,4 @@
-"""The L-BFGS memory of `dhiso_qn`. All agents hold the same one, so it is stored once.
+"""The L-BFGS memory of `dhiso_qn` and `lazy_newton`. A process stores it once for all its agents.
 
 The pairs (s, y) fill a ring of rows in S and Y. With R the upper triangle of SYᵀ in order of age,
 the two loops of L-BFGS are products with S, Y and R⁻¹ (Byrd, Nocedal and Schnabel's compact form).
@@ -19,6 +19,11 @@ _MOST_ASYMMETRY = 0.01
 _LEAST_LEFT = 0.01
 
 
+def capacity(dim: int) -> int:
+    """How many pairs to keep: fewer for large models, where they cost too much time."""
+    return min(30, max(8, 2**24 // dim))
+
+
 def empty(x: Tensor, capacity: int) -> State:
     """A memory with room for `capacity` pairs of vectors like x [d], and none in it."""
     return {
@@ -28,6 +33,17 @@ def empty(x: Tensor, capacity: int) -> State:
         "sy": x.new_zeros(capacity),
         "pairs": 0,
     }
+
+
+def forget(state: State) -> None:
+    """Drop all pairs."""
+    state["pairs"] = 0
+    state["R_inverse"].zero_()
+
+
+def newest_product(state: State) -> Tensor:
+    """sᵀy of the newest pair."""
+    return state["sy"][_newest(state)]
 
 
 def _newest(state: State) -> int:

@@ -63,9 +63,29 @@ class Curvature(ABC):
     def _own_diagonal(self) -> Tensor:
         return self.diagonal().each()
 
-    def filled(self, mean_diagonal: Tensor, fill: float) -> Factor:
-        """Factor after raising each diagonal to at least `fill` times the agents' mean."""
-        return self.factor((fill * mean_diagonal - self._own_diagonal).clamp(min=0))
+    def filled(self, mean_diagonal: Tensor, fill: float, lift: Tensor | None = None) -> Factor:
+        """Factor after raising each diagonal to at least `fill` times the agents' mean [c].
+
+        `lift` [n, c] times that mean is then added on top.
+        """
+        extra = self._filling(mean_diagonal, fill)
+        return self.factor(extra if lift is None else extra.addcmul_(lift, mean_diagonal))
+
+    def _filling(self, mean_diagonal: Tensor, fill: float) -> Tensor:
+        return (fill * mean_diagonal - self._own_diagonal).clamp(min=0)
+
+    def pivots(self, mean_diagonal: Tensor, fill: float, agents: int) -> Tensor | None:
+        """[n, c]: the squared Cholesky pivots of the filled matrices. A collinear column's is tiny.
+
+        None if this form has none, or can't afford them for so many `agents` in all.
+        """
+        # A singular matrix must have a factor too.
+        least = torch.finfo(mean_diagonal.dtype).eps ** 0.5 * self._own_diagonal
+        return Cholesky(self._shifted(self._filling(mean_diagonal, fill) + least)).squared_pivots()
+
+    def _shifted(self, extra: Tensor) -> Tensor:
+        """New matrices [n, c, c]: Hᵢ + diag(extraᵢ), with the classes merged as in the diagonal."""
+        raise NotImplementedError
 
 
 def positive(diagonal: Tensor) -> Tensor:
@@ -109,6 +129,10 @@ class Cholesky(Factor):
     def solve_and_measure(self, q: Tensor, y: Tensor) -> tuple[Summands, Summands]:
         solved, measured = self.solve_columns(torch.stack([q, y], 1), 1)
         return Summands.of(solved[..., 0]), Summands.of(measured)
+
+    def squared_pivots(self) -> Tensor:
+        """[n, k]: the curvature of each unknown that those before it leave unexplained."""
+        return self._lower.diagonal(dim1=1, dim2=2).square()
 
     def log_det(self) -> Tensor:
         return 2 * self._lower.diagonal(dim1=1, dim2=2).log().sum(1)

@@ -35,6 +35,11 @@ class CompactCurvature(Curvature):
     def diagonal(self) -> Summands:
         return self._hessians.merged_diagonal(self._row_weights)
 
+    def _shifted(self, extra: Tensor | float) -> Tensor:
+        hessians = self._hessians
+        matrices = hessians.shards.gram(self._row_weights[:, 0]).each()
+        return shifted(matrices, extra + hessians.penalty.diagonal(hessians.outputs)[:, 0])
+
     def times(self, v: Tensor) -> Tensor:
         return self._hessians.times(v)
 
@@ -75,11 +80,6 @@ class _SharedFactor(Factor):
 
 class SharedCurvature(CompactCurvature):
     """One w × w matrix an agent, which all K classes share."""
-
-    def _shifted(self, extra: Tensor | float) -> Tensor:
-        hessians = self._hessians
-        matrices = hessians.shards.gram(self._row_weights[:, 0]).each()
-        return shifted(matrices, extra + hessians.penalty.diagonal(hessians.outputs)[:, 0])
 
     def factor(self, extra: Tensor) -> Factor:
         return _SharedFactor(self._shifted(extra), self._hessians)
@@ -123,6 +123,9 @@ class DiagonalCurvature(CompactCurvature):
     def factor(self, extra: Tensor) -> Factor:
         return _DiagonalFactor(self.diagonal().each() + extra, self._hessians)
 
-    def filled(self, mean_diagonal: Tensor, fill: float) -> Factor:
+    def filled(self, mean_diagonal: Tensor, fill: float, lift: Tensor | None = None) -> Factor:
         # The agents already know the pooled diagonal, which beats any mean of their own inverses.
         return _DiagonalFactor(mean_diagonal, self._hessians)
+
+    def pivots(self, mean_diagonal: Tensor, fill: float, agents: int) -> None:
+        return None

@@ -16,6 +16,8 @@ from torch_hiso.support.summands import Summands
 # What the main directions leave is itself of low rank, so its whole diagonal would overstate it
 # in most directions, and in nearly all where an agent has fewer rows than columns.
 _SHARE_OF_REST, _SHARE_IF_WIDE = 0.3, 0.01
+# Pivots need a w × w matrix for each agent, so they are taken only if all fit in so many numbers.
+_ROOM_FOR_PIVOTS = 2**22
 
 
 class _WoodburyFactor(Factor):
@@ -85,6 +87,10 @@ class LowRankCurvature(CompactCurvature):
         rest = (_SHARE_IF_WIDE * rest).where(self._hessians.shards.is_wide, _SHARE_OF_REST * rest)
         delta = self._hessians.merged_diagonal(rest + floor).each() + extra
         return _WoodburyFactor(self._hessians, positive(delta), directions)
+
+    def pivots(self, mean_diagonal: Tensor, fill: float, agents: int) -> Tensor | None:
+        has_room = agents * len(mean_diagonal) ** 2 <= _ROOM_FOR_PIVOTS
+        return super().pivots(mean_diagonal, fill, agents) if has_room else None
 
     def solve(self, z: Tensor, shift: Tensor) -> Tensor:
         if self._hessians.outputs == 1 and not self._hessians.rows.coupled:
