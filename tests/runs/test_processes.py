@@ -82,7 +82,7 @@ def test_two_processes_run_every_solver_as_one_does(tmp_path):
 
 def test_three_processes_on_failing_links_then_resumed_by_two_and_by_one(tmp_path):
     job = ["data=wine", "graph=grid", "link_loss=0.2", "curvature=low_rank", "device=cpu"]
-    solvers = ["dhiso_qn", "dhiso", "nrc_robust"]
+    solvers = ["dhiso_qn", "dhiso", "nrc_robust", "lazy_newton"]
     folders = sweep(tmp_path, 3, *job, f"solver={','.join(solvers)}", "max_steps=12")
     for folder, solver in zip(folders, solvers, strict=True):
         own = [*job, f"solver={solver}", "max_steps=12"]

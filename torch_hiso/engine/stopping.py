@@ -63,7 +63,8 @@ class Judge:
     def look(self, state: State) -> tuple[Measurement, str | None]:
         """Return the measurement, with "converged", "diverged" or None."""
         sighting = self._as_told(state) or self._measure(state)
-        return sighting[0], self.rule(sighting, "distance" in state, state.get("stalled", False))
+        flags = state.get("stalled", False), state.get("has_hessian", False)
+        return sighting[0], self.rule(sighting, "distance" in state, *flags)
 
     def rule(
         self, sighting: _Sighting, guided: bool, stalled: bool, has_hessian: bool = False

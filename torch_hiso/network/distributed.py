@@ -10,8 +10,9 @@ from torch import Tensor
 from torch_hiso.network.arithmetic import PortableArithmetic
 from torch_hiso.network.graph import Graph
 from torch_hiso.network.group import block_starts
-from torch_hiso.network.network import Network
+from torch_hiso.network.network import Network, joined_rows, split_like
 from torch_hiso.network.processes import ProcessGroup
+from torch_hiso.network.squeezing import Squeezer
 from torch_hiso.support.summands import Summands
 
 
@@ -108,35 +109,54 @@ class DistributedNetwork(Network):
             )
         return levels
 
-    def _through_tree(self, partial: Tensor, largest: bool = False) -> Tensor:
-        """Combine the rows of `partial` [n, k] up the tree, in place, and bring the result down."""
+    def _up_the_tree(
+        self, partial: Tensor, squeezer: Squeezer | None = None, largest: bool = False
+    ) -> Tensor:
+        """Combine the rows of `partial` [n, k] in place. Only the root's result means anything."""
+
+        def packed(rows: Tensor) -> Tensor:
+            return squeezer.pack(partial[rows]) if squeezer else partial[rows]
 
         def combine(parents: Tensor, rows: Tensor) -> None:
             if largest:
                 partial.scatter_reduce_(0, parents[:, None].expand_as(rows), rows, "amax")
             else:
-                partial.index_add_(0, parents, rows)
+                partial.index_add_(0, parents, squeezer.unpack(rows) if squeezer else rows)
 
+        like = partial.new_empty(0, squeezer.packed_length(partial)) if squeezer else partial
         for level in reversed(self._levels):
-            outgoing = {peer: partial[rows] for peer, rows in level.lower.items()}
-            combine(level.parents, partial[level.children])
-            for peer, rows in self._receive(outgoing, level.upper, partial).items():
+            outgoing = {peer: packed(rows) for peer, rows in level.lower.items()}
+            if len(level.children):
+                combine(level.parents, packed(level.children))
+            for peer, rows in self._receive(outgoing, level.upper, like).items():
                 combine(level.upper[peer], rows)
+        return partial[self.graph.tree.root - self.own.start if self.has_root else 0].clone()
 
-        # Away from the root this is replaced by the first message down, before any is passed on.
-        root = self.graph.tree.root
-        result = partial[root - self.own.start if root in self.own else 0].clone()
+    def _down_the_tree(self, row: Tensor) -> Tensor:
+        """The root's `row`. Elsewhere the first message replaces it, before any is passed on."""
         for level in self._levels:
-            outgoing = {peer: result.repeat(len(rows), 1) for peer, rows in level.upper.items()}
-            for rows in self._receive(outgoing, level.lower, partial).values():
-                result = rows[0]
-        return result
+            outgoing = {peer: row.repeat(len(rows), 1) for peer, rows in level.upper.items()}
+            for rows in self._receive(outgoing, level.lower, row).values():
+                row = rows[0]
+        return row
+
+    def _through_tree(self, partial: Tensor, largest: bool = False) -> Tensor:
+        return self._down_the_tree(self._up_the_tree(partial, largest=largest))
 
     def _totals(self, parts: list[Summands]) -> list[Tensor]:
         terms = [part.each() for part in parts]
-        total = self._through_tree(torch.cat([t.reshape(len(t), -1) for t in terms], 1))
-        pieces = total.split([t[0].numel() for t in terms])
-        return [piece.view(t.shape[1:]) for piece, t in zip(pieces, terms, strict=True)]
+        return split_like(self._through_tree(joined_rows(terms)), terms)
+
+    def _totals_at_root(self, parts: list[Summands]) -> list[Tensor]:
+        terms = [part.each() for part in parts]
+        return split_like(self._up_the_tree(joined_rows(terms)), terms)
+
+    def announce(self, vector: Tensor, flags: list[bool]) -> tuple[Tensor, list[bool]]:
+        super().announce(vector, flags)
+        bits = sum(flag << place for place, flag in enumerate(flags))
+        row = self._down_the_tree(torch.cat([vector, vector.new_full((1,), bits)]))
+        bits = int(row[-1].item())
+        return row[:-1], [bool(bits >> place & 1) for place in range(len(flags))]
 
     def _largest(self, values: Tensor) -> Tensor:
         rows = values.reshape(len(values), -1).clone()

@@ -10,12 +10,28 @@ from torch import Tensor
 from torch_hiso.network.arithmetic import Arithmetic
 from torch_hiso.network.graph import Graph
 from torch_hiso.network.group import Group
+from torch_hiso.network.squeezing import Squeezer, from_triangle, triangle
 from torch_hiso.network.traffic import Traffic
 from torch_hiso.support.hardware import CPU
 from torch_hiso.support.summands import Summands
 
 if TYPE_CHECKING:
     from torch_hiso.network.neighbours import Arcs, Heard
+
+
+def _triangles(matrices: Summands) -> Summands:
+    return Summands(lambda: triangle(matrices.each()), lambda: triangle(matrices.total()))
+
+
+def joined_rows(terms: list[Tensor]) -> Tensor:
+    """Tensors [n, ...] as one [n, k], whose rows are messages."""
+    return torch.cat([term.reshape(len(term), -1) for term in terms], 1)
+
+
+def split_like(row: Tensor, terms: list[Tensor]) -> list[Tensor]:
+    """One row of `joined_rows(terms)`, as a piece for each term."""
+    pieces = row.split([term[0].numel() for term in terms])
+    return [piece.view(term.shape[1:]) for piece, term in zip(pieces, terms, strict=True)]
 
 
 class Network:
@@ -35,6 +51,7 @@ class Network:
 
     Attributes:
         own: the range of this process's agents among all N.
+        has_root: whether the root of the tree is one of them.
         own_arcs: the range of their incoming arcs among `graph.arcs`.
         degrees: [n, 1], each agent's number of neighbours.
         traffic: the rounds and bytes so far, for the whole graph.
@@ -63,6 +80,10 @@ class Network:
         # [n, 1]
         self.degrees = torch.from_numpy(graph.degrees[self.own, None]).to(self._like)
 
+    @property
+    def has_root(self) -> bool:
+        return self.graph.tree.root in self.own
+
     def awake(self) -> Tensor | None:
         """Tell which agents take part in the next round. Nothing is sent.
 
@@ -70,10 +91,10 @@ class Network:
             Booleans [n, 1], or None if no agent ever sleeps.
         """
         awake = self.traffic.awake()
-        return None if awake is None else self._flags(awake[self.own, None])
+        return None if awake is None else self._on_device(awake[self.own, None])
 
-    def _flags(self, flags: np.ndarray) -> Tensor:
-        return torch.from_numpy(flags).to(self._like.device)
+    def _on_device(self, array: np.ndarray) -> Tensor:
+        return torch.from_numpy(array).to(self._like.device)
 
     def exchange(self, *tensors: Tensor, per_link: Tensor | None = None) -> list["Heard"]:
         """Spend one round, in which each agent sends one message to each of its neighbours.
@@ -92,7 +113,7 @@ class Network:
         parts = tensors if per_link is None else (*tensors, per_link)
         numbers = sum(part.shape[1] for part in parts)
         up = self.traffic.charge_exchange(numbers * self._like.element_size())
-        arrived = None if up is None else self._flags(up[self.own_arcs])
+        arrived = None if up is None else self._on_device(up[self.own_arcs])
         tables = self._tables(tensors, per_link)
         return [
             Heard(part, arrived, table, self.links if index < len(tensors) else self._replies)
@@ -124,20 +145,47 @@ class Network:
         Returns:
             The mean of each part, and then the mean matrix [d, d].
         """
-        size = 0
+        *means, entries = self.average(*parts, _triangles(matrices))
+        return [*means, from_triangle(entries)]
 
-        def packed(whole: Tensor) -> Tensor:
-            nonlocal size
-            size = whole.shape[-1]
-            return whole[..., *torch.tril_indices(size, size, device=whole.device)]
+    def collect(
+        self, *parts: Summands, matrices: Summands | None = None, squeeze: bool = False
+    ) -> list[Tensor] | None:
+        """Average over all N agents for the root alone, in one pass up the tree.
 
-        *means, triangle = self.average(
-            *parts, Summands(lambda: packed(matrices.each()), lambda: packed(matrices.total()))
-        )
-        rows, columns = torch.tril_indices(size, size, device=triangle.device)
-        matrix = triangle.new_empty(size, size)
-        matrix[rows, columns] = matrix[columns, rows] = triangle
-        return [*means, matrix]
+        Args:
+            parts: as for `average`.
+            matrices: `Summands` that stand for positive semidefinite [n, ..., w, w].
+            squeeze: send `matrices` [n, w, w] in 16 bits an entry, so that their mean is rough.
+
+        Returns:
+            The mean of each part and then of `matrices`, or None in a process without the root.
+        """
+        if matrices is not None and squeeze:
+            terms = [part.each() for part in (*parts, matrices)]
+            squeezer = Squeezer(sum(term[0].numel() for term in terms[:-1]), terms[-1].shape[-1])
+            totals = split_like(self._up_the_tree(joined_rows(terms), squeezer), terms)
+            numbers = squeezer.packed_length(self._like)
+        else:
+            totals = self._totals_at_root([*parts, _triangles(matrices)] if matrices else [*parts])
+            numbers = sum(total.numel() for total in totals)
+            if matrices is not None:
+                totals[-1] = from_triangle(totals[-1])
+        self.traffic.charge_tree(numbers * self._like.element_size(), passes=1)
+        return [total / self.graph.agents for total in totals] if self.has_root else None
+
+    def announce(self, vector: Tensor, flags: list[bool]) -> tuple[Tensor, list[bool]]:
+        """Tell all agents something of the root's, in one pass down the tree.
+
+        Args:
+            vector: [k]. In a process without the root, only its length matters.
+            flags: at most 24, which travel as one number.
+
+        Returns:
+            The root's vector and flags.
+        """
+        self.traffic.charge_tree(vector.nbytes + vector.element_size(), passes=1)
+        return vector, flags
 
     def maximum(self, values: Tensor) -> Tensor:
         """Take the maximum over all N agents, at the price of one average.
@@ -176,6 +224,23 @@ class Network:
 
     def _totals(self, parts: list[Summands]) -> list[Tensor]:
         return [part.total() for part in parts]
+
+    def _totals_at_root(self, parts: list[Summands]) -> list[Tensor]:
+        return self._totals(parts)
+
+    def _up_the_tree(self, partial: Tensor, squeezer: Squeezer) -> Tensor:
+        """Add up the rows of `partial` [n, k] in place, squeezed on each link, at the root."""
+        for children, parents in reversed(self._generations):
+            partial.index_add_(0, parents, squeezer.unpack(squeezer.pack(partial[children])))
+        return partial[self.graph.tree.root]
+
+    @cached_property
+    def _generations(self) -> list[tuple[Tensor, Tensor]]:
+        """The agents of each level below the root, with their parents."""
+        tree = self.graph.tree
+        order = np.argsort(tree.level, kind="stable")
+        levels = np.split(order, np.flatnonzero(np.diff(tree.level[order])) + 1)[1:]
+        return [(self._on_device(level), self._on_device(tree.parent[level])) for level in levels]
 
     def _largest(self, values: Tensor) -> Tensor:
         return values.amax(0)

@@ -80,16 +80,16 @@ class Traffic:
         self.bytes_sent += int(sends.sum()) * message_bytes
         return sends & listens if up is None else sends & listens & up
 
-    def charge_tree(self, message_bytes: int) -> None:
-        """Charge a pass up the tree and one down. A level is sent again until all of it arrives."""
+    def charge_tree(self, message_bytes: int, passes: int = 2) -> None:
+        """Charge passes up or down the tree. A level is sent again until all of it arrives."""
         tree = self._graph.tree
         links = self._graph.agents - 1
         if self.delivery == 1:
-            self.rounds += 2 * tree.depth
-            self.bytes_sent += 2 * links * message_bytes
+            self.rounds += passes * tree.depth
+            self.bytes_sent += passes * links * message_bytes
             return
         levels = tree.level[tree.level > 0]
-        for attempts in self._random().geometric(self.delivery, (2, links)):
+        for attempts in self._random().geometric(self.delivery, (passes, links)):
             slowest = np.zeros(tree.depth + 1, dtype=np.int64)
             np.maximum.at(slowest, levels, attempts)
             self.rounds += int(slowest.sum())

@@ -20,11 +20,15 @@ class Problem(ABC):
         agents: n.
         x0: [d], where every agent starts. It also sets the device and the dtype.
         form: the form of the curvature: "dense", "low_rank", "shared" or "diagonal".
+        outputs: K, if the unknowns are [d / K, K] with a column for each class of a softmax.
+        starts_locally: whether there is a `local_ridge`, and x0 is no guess at the answer.
     """
 
     agents: int
     x0: Tensor
     form: str = "dense"
+    outputs: int = 1
+    starts_locally: bool = False
 
     @property
     def dim(self) -> int:
@@ -51,6 +55,18 @@ class Problem(ABC):
     @abstractmethod
     def hessians(self, x: Tensor) -> Summands:
         """Return the exact Hessians Hᵢ at x, as [n, d, d]."""
+
+    def hessian_blocks(self, x: Tensor) -> Summands:
+        """Return each class's own block of the Hᵢ at x, as [n, K, d / K, d / K], if K > 1."""
+        raise NotImplementedError
+
+    def local_ridge(self, diagonal: Tensor) -> Tensor:
+        """Return the ridge [n, c] that keeps an agent which fits alone from overfitting its rows.
+
+        Args:
+            diagonal: [n, c], that of the curvature at x0.
+        """
+        raise NotImplementedError
 
     @abstractmethod
     def curvature(self, x: Tensor, rough: bool = False) -> Curvature:

@@ -6,6 +6,7 @@ from torch_hiso.solvers.adaptive.solver import DhisoAdaptive
 from torch_hiso.solvers.baselines import BASELINES
 from torch_hiso.solvers.dhiso import Dhiso
 from torch_hiso.solvers.dhiso_qn import DhisoQn
+from torch_hiso.solvers.lazy.solver import LazyNewton
 from torch_hiso.solvers.own import build, find_class
 from torch_hiso.solvers.solver import Solver
 from torch_hiso.support.errors import InputError
@@ -14,6 +15,7 @@ SOLVERS: dict[str, Any] = {
     "dhiso_qn": DhisoQn,
     "dhiso_adaptive": DhisoAdaptive,
     "dhiso": Dhiso,
+    "lazy_newton": LazyNewton,
     **BASELINES,
 }
 

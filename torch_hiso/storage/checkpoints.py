@@ -94,12 +94,14 @@ class Checkpoints:
                     return None
                 self._require_same_job(part)
                 parts.append(part)
-        state = {key: self._own_rows(key, parts) for key in parts[0].snapshot.state}
+        # The root of the tree may hold more than the other agents do.
+        root = self._job.network.graph.tree.root
+        fullest = next((part for part in parts if root in part.agents), parts[0]).snapshot.state
+        state = {key: self._own_rows(key, value, parts) for key, value in fullest.items()}
         return replace(parts[0], snapshot=replace(parts[0].snapshot, state=state), agents=own)
 
-    def _own_rows(self, key: str, parts: list[Part]) -> Any:
+    def _own_rows(self, key: str, value: Any, parts: list[Part]) -> Any:
         network, solver = self._job.network, self._job.solver
-        value = parts[0].snapshot.state[key]
         if not isinstance(value, torch.Tensor):
             return value
         if value.ndim and key not in solver.common_fields:

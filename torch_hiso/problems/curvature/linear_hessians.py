@@ -67,6 +67,18 @@ class LinearHessians:
         """The Hessians as whole matrices, [n, d, d]."""
         return Summands(lambda: self._dense(False), lambda: self._dense(True)[0])
 
+    def blocks(self) -> Summands:
+        """[n, K, w, w]: the Hessians without what joins one class to another."""
+
+        def stacked(pooled: bool) -> Tensor:
+            grams = (self._gram(output, output) for output in range(self.outputs))
+            blocks = torch.stack([gram.total() if pooled else gram.each() for gram in grams], -3)
+            ridge = self.penalty.diagonal(self.outputs)[:, 0]
+            blocks.diagonal(dim1=-2, dim2=-1).add_(ridge, alpha=self.shards.agents if pooled else 1)
+            return blocks
+
+        return Summands(lambda: stacked(False), lambda: stacked(True))
+
     def _gram(self, row: int, column: int) -> Summands:
         """[n, w, w]: the rows' share of the block of one pair of classes."""
         shards = self.shards

@@ -1,0 +1,1 @@
+"""`lazy_newton`: the solver, the agents' local start, and what the root decides."""

@@ -1,0 +1,162 @@
+"""What the root of the tree makes of the means that reach it. No other agent runs this.
+
+It holds the best point so far with its `value` and `gradient`, and the latest mean Hessian B as
+`blocks` [K, w, w], where K is 1 for a whole one. The point on trial is best + length · direction.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_hiso.network.arithmetic import Arithmetic
+from torch_hiso.problems.curvature.base import Cholesky, shifted
+from torch_hiso.solvers import secants
+from torch_hiso.solvers.line_search import MOST_IDLE_STEPS, MOST_TRIALS, Trial
+from torch_hiso.solvers.solver import State
+
+FIELDS = ("gradient", "direction", "blocks", "anchor", *secants.FIELDS)
+# Shares of ‖x‖ in the norm of B, which the columns' units do not affect: how far x may move before
+# the Hessians are sent again, and the longest step whose end is shown as the answer untried.
+_STILL_NEAR, _SHORT = 0.005, 0.1
+# They are also sent if the Newton decrement falls to no less than this share in a step.
+_SLOW = 0.01
+# The longest correction, as a share of Newton's step.
+_MOST_CORRECTION = 0.5
+# Over the first moves, blocks change too fast for old secant pairs to help.
+_SETTLING_MOVES = 6
+
+_ARITHMETIC = Arithmetic()
+
+
+def start(x0: Tensor) -> State:
+    """The root's state before the first means."""
+    state = secants.empty(x0, secants.capacity(len(x0)))
+    state |= {"moves": 0, "refresh_at": 0, "decrement": math.inf, "idle": 0}
+    return state | {"least_f": math.inf, "least_g": math.inf}
+
+
+def factor(blocks: Tensor) -> Cholesky:
+    return Cholesky(shifted(blocks.clone(), blocks.new_zeros(())))
+
+
+def _times(state: State, v: Tensor) -> Tensor:
+    blocks = state["blocks"]
+    return (blocks @ v.view(-1, len(blocks)).T[..., None])[..., 0].T.flatten()
+
+
+def _solve(state: State, v: Tensor) -> Tensor:
+    """B⁻¹v. Blocks solve for the classes' mean apart, since softmax does not feel it."""
+    by_class = v.view(-1, len(state["blocks"])).T
+    if len(by_class) == 1:
+        return state["_factor"].solve_each(by_class[..., None]).flatten()
+    mean = by_class.mean(0).expand_as(by_class)
+    rest, mean = state["_factor"].solve_each(torch.stack([by_class - mean, mean], 2)).unbind(2)
+    return (rest - rest.mean(0) + mean.mean(0)).T.flatten()
+
+
+def _take_blocks(state: State, blocks: Tensor) -> None:
+    state |= {"blocks": blocks, "_factor": factor(blocks), "anchor": state["best"]}
+    state["refresh_at"] = max(state["moves"] + 1, 3 * state["moves"] // 2)
+
+
+def begin(state: State, value: Tensor, gradient: Tensor, pull: Tensor, blocks: Tensor) -> None:
+    """Aim at the minimum of the agents' quadratic models, whose mean slope at x0 is −`pull`."""
+    state |= {"value": value, "gradient": gradient}
+    _take_blocks(state, blocks)
+    _aim(state, _solve(state, pull), is_plain=False)
+    if not state["decrement"] > 0:
+        _aim_plainly(state)
+    state |= {"send_hessians": True, "decrement": math.inf}
+
+
+def advance(state: State, value: Tensor, gradient: Tensor, blocks: Tensor | None = None) -> None:
+    """Accept or reject the point on trial, whose means these are, and choose the next."""
+    old, p = state["gradient"], state["direction"]
+    s, y = state["trial"] - state["best"], gradient - old
+    pairs = [(old, p), (gradient, p), (old, old), (gradient, gradient)]
+    products = _ARITHMETIC.dots([*pairs, *secants.needed_products(state, s, y)])
+    trace = state["blocks"].diagonal(dim1=1, dim2=2).sum()
+    numbers = torch.cat([torch.stack([value, state["value"]]), products, trace[None]]).tolist()
+    new_f, f, slope, new_slope, old_square, square, *secant, total = numbers
+    trial = Trial(state["length"], f, new_f, slope, new_slope, torch.finfo(p.dtype).eps)
+    state["accepted"] = trial.is_lower
+    if not trial.is_lower:
+        _retreat(state, trial)
+        return
+
+    has_improved = new_f < state["least_f"] or square < state["least_g"]
+    state["idle"] = 0 if has_improved else state["idle"] + 1
+    state |= {"least_f": min(new_f, state["least_f"]), "least_g": min(square, state["least_g"])}
+    state |= {"best": state["trial"], "value": value, "gradient": gradient}
+    state |= {"moves": state["moves"] + 1, "stalled": state["idle"] >= MOST_IDLE_STEPS}
+    is_whole = len(state["blocks"]) == 1
+    if blocks is not None:
+        _take_blocks(state, blocks)
+    if blocks is not None and (is_whole or state["moves"] < _SETTLING_MOVES):
+        secants.forget(state)
+    else:
+        secants.remember(state, s, y, secant, _ARITHMETIC)
+
+    if trial.is_poor(math.sqrt(old_square), total):
+        _aim_plainly(state)
+    elif is_whole and blocks is not None:
+        _aim(state, _corrected_newton(state, s, y), is_plain=False)
+    else:
+        _aim(state, _quasi_newton(state), is_plain=False)
+
+
+def _retreat(state: State, trial: Trial) -> None:
+    """Try a shorter step; failing that the plain direction; and failing that, give up."""
+    if trial.slope < 0 and state["attempt"] + 1 < MOST_TRIALS:
+        state["length"] = trial.next_length(state["attempt"])
+        state["trial"] = state["best"].add(state["direction"], alpha=state["length"])
+        state |= {"attempt": state["attempt"] + 1, "is_short": False}
+    else:
+        state["stalled"] = state["is_plain"]
+        _aim_plainly(state)
+
+
+def _corrected_newton(state: State, s: Tensor, y: Tensor) -> Tensor:
+    """Newton's step, bent by the third derivative T that the last move s showed.
+
+    Bs − y is about ½T[s, s], so the part αs of the new step adds α²(Bs − y) to the gradient.
+    """
+    gradient, pushed = state["gradient"], _times(state, s)
+    newton = -_solve(state, gradient)
+    bend = (newton.dot(pushed) / s.dot(pushed)).square() * (pushed - y)
+    correction = _solve(state, bend)
+    share = _MOST_CORRECTION * (-gradient.dot(newton) / bend.dot(correction)).sqrt()
+    return (newton - share.clamp(max=1) * correction).where(share > 0, newton)
+
+
+def _quasi_newton(state: State) -> Tensor:
+    """L-BFGS from B⁻¹, which is rescaled only if it is made of blocks."""
+
+    def initial(q: Tensor, y: Tensor) -> list[Tensor]:
+        if len(state["blocks"]) == 1:
+            return [_solve(state, q), secants.newest_product(state)]
+        return [_solve(state, q), y.dot(_solve(state, y))]
+
+    return -secants.inverse_times(state, state["gradient"], initial, _ARITHMETIC)
+
+
+def _aim_plainly(state: State) -> None:
+    secants.forget(state)
+    _aim(state, -_solve(state, state["gradient"]), is_plain=True)
+
+
+def _aim(state: State, direction: Tensor, is_plain: bool) -> None:
+    """Put the full step on trial, and decide whether the Hessians there are needed."""
+    best, trial = state["best"], state["best"] + direction
+    squares = [v.dot(_times(state, v)) for v in (best, trial - state["anchor"], direction)]
+    numbers = torch.stack([*squares, -state["gradient"].dot(direction)])
+    size, moved, step, decrement = numbers.tolist()
+    has_moved = moved > _STILL_NEAR**2 * size
+    if len(state["blocks"]) == 1:
+        is_due = has_moved or decrement > _SLOW * state["decrement"]
+    else:
+        is_due = has_moved and state["moves"] + 1 >= state["refresh_at"]
+    state |= {"direction": direction, "length": 1.0, "trial": trial, "attempt": 0}
+    state |= {"is_plain": is_plain, "decrement": decrement, "send_hessians": is_due}
+    state["is_short"] = step <= _SHORT**2 * size

@@ -1,0 +1,110 @@
+"""Our Newton's method over the tree, which saves rounds and bytes. It is not HISO.
+
+    first step:   each agent fits its own rows, to xᵢ;  the root solves (ΣHᵢ)x = Σ(Hᵢxᵢ − gᵢ)
+    later steps:  f and g at x go up the tree, with the Hessians if the root asked for them;
+                  the root accepts x or backtracks, and sends down the next x
+
+Gradients are exact, so the optimum is too. The Hessians only steer, so they may be rough and old.
+"""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torch_hiso.network.network import Network
+from torch_hiso.problems.problem import Problem
+from torch_hiso.solvers import secants
+from torch_hiso.solvers.lazy import root
+from torch_hiso.solvers.lazy.local_start import local_fits
+from torch_hiso.solvers.solver import Solver, State
+from torch_hiso.support.checks import one_of
+from torch_hiso.support.errors import InputError
+from torch_hiso.support.summands import Summands
+
+# The most unknowns whose whole Hessian is sent where blocks could be. It then takes 1 MB.
+_LARGEST_WHOLE = 1024
+# What the root tells all agents beside the next point.
+_FLAGS = ("accepted", "send_hessians", "is_short", "stalled")
+
+
+@dataclass(frozen=True)
+class LazyNewton(Solver):
+    """`hessian` is "whole", "blocks" for one block a class, or "auto" to choose by size."""
+
+    hessian: str = "auto"
+
+    max_steps = 1000
+    survives_link_loss = True
+    survives_sleep = True
+    exchanges = False
+    main_setting = None
+    common_fields = ("best", "trial", *root.FIELDS)
+
+    def __post_init__(self) -> None:
+        one_of("solver.hessian", self.hessian, ("auto", "whole", "blocks"))
+
+    def _is_whole(self, problem: Problem) -> bool:
+        is_small = self.hessian == "auto" and problem.dim <= _LARGEST_WHOLE
+        return problem.outputs == 1 or self.hessian == "whole" or is_small
+
+    def check_job(self, problem: Problem, network: Network) -> None:
+        if network.group.is_remote:
+            raise InputError("lazy_newton does not run between sites. Use dhiso_qn.")
+
+    def numbers(self, problem: Problem, network: Network) -> float:
+        vectors = (2 * secants.capacity(problem.dim) + 12 + 6 * problem.agents) * problem.dim
+        if self._is_whole(problem):
+            return (8 * problem.agents + 4) * float(problem.dim) ** 2 + vectors
+        # Only messages between processes need blocks for each agent.
+        copies = 3 * problem.agents if network.group.size > 1 else 0
+        return (copies + 7) * float(problem.dim) ** 2 / problem.outputs + vectors
+
+    def init(self, problem: Problem, network: Network) -> State:
+        state = root.start(problem.x0) if network.has_root else {}
+        state |= {"x": problem.start(), "best": problem.x0, "trial": problem.x0, "steps": 0}
+        return state | dict.fromkeys(_FLAGS, False)
+
+    def restore(self, problem: Problem, state: State) -> State:
+        return state | ({"_factor": root.factor(state["blocks"])} if "blocks" in state else {})
+
+    def step(self, problem: Problem, network: Network, state: State) -> State:
+        tried, is_whole = state["trial"], self._is_whole(problem)
+        parts = list(problem.evaluate(tried))
+        hessians = None
+        if not state["steps"] and is_whole and problem.starts_locally:
+            pull, hessians = _local_models(problem)
+            parts.append(pull)
+        elif not state["steps"] or state["send_hessians"]:
+            hessians = problem.hessians(tried) if is_whole else problem.hessian_blocks(tried)
+
+        means = network.collect(*parts, matrices=hessians, squeeze=is_whole)
+        if means is not None:
+            _decide(state, means, has_blocks=hessians is not None)
+        trial, flags = network.announce(state["trial"], [state[flag] for flag in _FLAGS])
+        state |= dict(zip(_FLAGS, flags, strict=True))
+        state |= {"trial": trial, "best": tried if state["accepted"] else state["best"]}
+        # A long step may end far uphill, so until it has been tried the best point is the answer.
+        answer = trial if state["is_short"] and not state["stalled"] else state["best"]
+        # Near the end, the observer may judge by the Newton step, as the root could.
+        state["has_hessian"] = is_whole and state["is_short"]
+        return state | {"x": answer.repeat(problem.agents, 1), "steps": state["steps"] + 1}
+
+
+def _local_models(problem: Problem) -> tuple[Summands, Summands]:
+    """Each agent's quadratic model at its own fit: its slope at x0, negated, and its Hessian."""
+    fits = local_fits(problem)
+    hessians = problem.hessians(fits).each()
+    pull = (hessians @ (fits - problem.x0)[..., None])[..., 0] - problem.gradients(fits)
+    return Summands.of(pull), Summands.of(hessians)
+
+
+def _decide(state: State, means: list[Tensor], has_blocks: bool) -> None:
+    blocks = means.pop() if has_blocks else None
+    if blocks is not None and blocks.ndim == 2:
+        blocks = blocks[None]
+    value, gradient, *pull = means
+    if state["steps"]:
+        root.advance(state, value, gradient, blocks)
+    else:
+        assert blocks is not None
+        root.begin(state, value, gradient, pull[0] if pull else -gradient, blocks)
