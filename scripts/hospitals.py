@@ -10,15 +10,17 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from hydra import compose, initialize_config_dir
 
 from torch_hiso.engine.job import build_job
 from torch_hiso.engine.loop import run
-from torch_hiso.results.job_scores import final_scores
+from torch_hiso.results.job_scores import logits_of, mean_intercept
 from torch_hiso.settings.admission import admit
 from torch_hiso.settings.command_line import CONFIG_DIR
 from torch_hiso.settings.commands import TrainSettings
+from torch_hiso.statistics.scores import Predicted, exact_scorecard
 
 HOSPITALS = ("cleveland", "hungarian", "switzerland", "va")
 SCORES = ["auc", "log_loss", "accuracy"]
@@ -34,8 +36,12 @@ def held_out_scores(files: list[Path], overrides: list[str]) -> list[Any]:
     solution = run(job.problem, job.network, job.solver)
     if solution.status != "converged":
         raise SystemExit(solution.message)
-    _, sites = final_scores(job, job.design.grid(solution.x.mean(0)), has_test_file=False)
-    return [site["test"] for site in sites]
+    grid = job.design.grid(solution.x.mean(0))
+    assert job.test is not None
+    test = Predicted.of(logits_of(job, job.test, grid, mean_intercept(job, grid)), job.test.labels)
+    return [
+        exact_scorecard(test[np.flatnonzero(job.test.sites == site)]) for site in range(len(files))
+    ]
 
 
 def measure(folder: Path, seeds: int, overrides: list[str]) -> pd.DataFrame:

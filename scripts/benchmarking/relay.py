@@ -1,5 +1,6 @@
 """A TCP relay on loopback that stands for a link: it can be slow, and it can fail."""
 
+import math
 import queue
 import socket
 import threading
@@ -19,6 +20,7 @@ class Relay:
         self._ends: list[socket.socket] = []
         self.port: int = self._server.getsockname()[1]
         self.is_dead, self.carried = False, 0
+        self.bytes_a_second = math.inf
         threading.Thread(target=self._accept, daemon=True).start()
 
     def _accept(self) -> None:
@@ -39,14 +41,14 @@ class Relay:
 
     def _read(self, source: socket.socket, line: queue.SimpleQueue) -> None:
         with suppress(OSError):
-            while data := source.recv(2**18):
+            while data := source.recv(int(min(2**18, self.bytes_a_second / 20))):
                 line.put((time.monotonic() + self._delay, data))
         line.put((0, b""))
 
     def _write(self, sink: socket.socket, line: queue.SimpleQueue) -> None:
         with suppress(OSError):
             for due, data in iter(line.get, (0, b"")):
-                time.sleep(max(0, due - time.monotonic()))
+                time.sleep(max(0, due - time.monotonic()) + len(data) / self.bytes_a_second)
                 if not self.is_dead:
                     sink.sendall(data)
                     self.carried += len(data)

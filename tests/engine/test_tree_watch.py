@@ -1,54 +1,16 @@
 """The observer between sites keeps the promise of `converged`. Here the sites are threads."""
 
-from concurrent.futures import ThreadPoolExecutor
-from queue import SimpleQueue
-
 import numpy as np
 import pytest
 import torch
 from oracles import blobs, setup
 from sklearn.linear_model import LogisticRegression
+from threaded_sites import at_sites
 
 from torch_hiso.engine.loop import run
-from torch_hiso.network.graph import Graph
-from torch_hiso.network.remote.group import SiteGroup
 from torch_hiso.network.remote.network import SiteNetwork
-from torch_hiso.network.topologies import make_graph
-from torch_hiso.problems.classification import Classification
+from torch_hiso.problems.linear_model import LinearModel
 from torch_hiso.solvers import make_solver
-
-
-class QueuePost:
-    def __init__(self, name, queues):
-        self._name, self._queues = name, queues
-
-    def _queue(self, *key):
-        return self._queues.setdefault(key, SimpleQueue())
-
-    def send(self, bodies, lane, phase):
-        for peer, body in bodies.items():
-            self._queue(self._name, peer, lane).put(body)
-        return bodies
-
-    def receive(self, peer, lane):
-        return self._queue(peer, self._name, lane).get(timeout=60)
-
-
-def at_sites(shape, agents, work):
-    names, queues = [f"site{index}" for index in range(agents)], {}
-    graph = Graph(make_graph(shape, agents).arcs, agents, names)
-    groups = [SiteGroup(QueuePost(n, queues), graph, i, bool) for i, n in enumerate(names)]
-    with ThreadPoolExecutor(agents) as pool:
-        return list(pool.map(work, groups))
-
-
-@pytest.mark.parametrize("shape", ["path", "ring", "star", "grid", "complete"])
-def test_collectives_need_only_the_links(shape):
-    def work(group):
-        own = torch.tensor([float(group.rank)])
-        return group.gather({"rank": group.rank}), group.sum(own).item(), group.max(own).item()
-
-    assert at_sites(shape, 7, work) == [([{"rank": r} for r in range(7)], 21, 6)] * 7
 
 
 def fit_at_sites(seed, solver, shape, agents, l2):
@@ -62,7 +24,9 @@ def fit_at_sites(seed, solver, shape, agents, l2):
     def work(group):
         own = owners == group.rank
         rows = features[own], labels[own], owners[own]
-        problem = Classification(*rows, agents=agents, classes=2, l2=l2, own=group.own(agents))
+        problem = LinearModel(
+            *rows, agents=agents, classes=2, l2=l2, own=group.own(agents), curvature="dense"
+        )
         return run(problem, SiteNetwork(group.graph, group=group), make_solver(solver)), group
 
     pooled = LogisticRegression(C=1 / l2 if l2 else 1e300, solver="newton-cholesky", tol=1e-13)
@@ -81,19 +45,21 @@ def test_converged_means_the_pooled_model_at_every_site(solver, seed, shape, age
     for solution, _ in sites:
         assert (solution.status, solution.steps) == ("converged", first.steps)
         assert torch.equal(solution.x, first.x)
-    assert group.spent["stopping"][0] <= first.rounds / 4
+    assert group.outbox.spent["stopping"][0] <= first.rounds / 4
 
 
-def test_the_spread_is_that_of_the_site_farthest_from_the_root():
+def test_the_consensus_error_is_the_root_of_the_squared_distances_from_the_root():
     X, y = blobs(100)
     owners, solver = np.arange(100) % 5, make_solver("dhiso", form="euler")
 
     def work(group):
         own = owners == group.rank
-        problem = Classification(X[own], y[own], owners[own], agents=5, classes=2, group=group)
+        problem = LinearModel(
+            X[own], y[own], owners[own], agents=5, classes=2, own=group.own(5), curvature="dense"
+        )
         return run(problem, SiteNetwork(group.graph, group=group), solver, 0, 3)
 
     x = run(*setup(X, y, 5, "path", owners=owners), solver, 0, 3).x
-    farthest = (x - x[2]).norm(dim=1).max().item()
-    spreads = [solution.consensus_error for solution in at_sites("path", 5, work)]
-    assert spreads == pytest.approx([farthest] * 5)
+    expected = (x - x[2]).norm().item()
+    found = [solution.consensus_error for solution in at_sites("path", 5, work)]
+    assert found == pytest.approx([expected] * 5)

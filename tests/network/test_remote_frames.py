@@ -11,7 +11,8 @@ from torch_hiso.network.remote.frames import Malformed, Reader, encode, printabl
 READER = Reader(["a", "b", "c"], frozenset({("a", "b"), ("b", "c")}))
 FRAMES = [
     {"kind": "hello", "terms": {"l2": "1"}, "run": "r", "knows": "", "received": 3},
-    {"kind": "data", "number": 0, "lost": [], "lane": "x", "place": 0, "phase": "p", "body": b"1"},
+    {"kind": "data", "number": 0, "lost": [], "lane": "x", "place": 0, "phase": "p"}
+    | {"more": False, "body": b"1"},
     {"kind": "lost", "lost": [["a", "b"]]},
     {"kind": "waiting", "id": "1", "site": "a", "awaited": ["b"], "down": {"b": 4}},
     {"kind": "stop", "reason": "why", "can_resume": False},

@@ -2,11 +2,14 @@
 
 import json
 import socket
+import tempfile
 from datetime import UTC, datetime, timedelta
 
 import grpc
 import msgpack
 import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
 from local_studies import NAMES, RING, assert_pooled_model, has_sent, small_study, start_all
 
 from torch_hiso.network.remote.certificates import make_pair, read_certificate
@@ -61,7 +64,7 @@ def test_nobody_else_gets_in_and_the_run_goes_on(tmp_path):
         assert call_north(study, east, stop) == ["hello"]
         logged("it is out of turn")
         call_north(study, east, bytes(LARGEST_FRAME + 1))
-        logged("its first message was over 256 MiB")
+        logged("left without a greeting")
 
         study.start("south")
         assert_pooled_model(study)
@@ -145,3 +148,31 @@ def test_a_site_that_stops_keeps_its_cells_at_home(tmp_path, row, told):
     if "policy" in told:
         assert "the category 'Quennell' of the column 'ward'" in study.output("south")
         assert "data" not in {line["kind"] for line in study.audit("south")}
+
+
+def with_an_odd_temporary_folder():
+    global kept
+    kept = tempfile.TemporaryDirectory(prefix="a%41 #?", dir="/tmp")
+    tempfile.tempdir = kept.name
+
+
+def test_certificates_with_one_subject_and_any_temporary_folder(tmp_path):
+    """Released keys had the name alone as their subject."""
+    with small_study(
+        tmp_path, names=NAMES[:3], links=[("north", "east"), ("north", "south")]
+    ) as study:
+        for name in study.files:
+            key = serialization.load_pem_private_key(pair_of(study, name)[0], None)
+            old = read_certificate(tmp_path / f"{name}.crt", name).parsed
+            subject = x509.Name.from_rfc4514_string("CN=site")
+            dates = old.not_valid_before_utc, old.not_valid_after_utc
+            builder = x509.CertificateBuilder(
+                subject, subject, key.public_key(), old.serial_number, *dates, list(old.extensions)
+            )
+            pem = builder.sign(key, hashes.SHA256()).public_bytes(serialization.Encoding.PEM)
+            (tmp_path / f"{name}.crt").write_bytes(pem)
+        start_all(study, but=["north"])
+        study.start("north", before=with_an_odd_temporary_folder)
+        assert_pooled_model(study)
+    assert "Turned away" not in study.outputs()
+    assert "same certificates" not in study.outputs()

@@ -44,7 +44,8 @@ def test_sites_reach_the_pooled_model_and_stop_cheaply(tmp_path, solver):
     assert traffic["stopping"]["rounds"] <= traffic["training"]["rounds"] / 4
     assert traffic["training"]["rounds"] + traffic["stopping"]["rounds"] <= 1.25 * alone["rounds"]
     assert [site["path"] for site in result["sites"]] == NAMES
-    assert result["train_auc"] == pytest.approx(alone["train_auc"], abs=1e-3)
+    bounds = [each["scores"]["train"]["auc_error_bound"] for each in (result, alone)]
+    assert abs(result["train_auc"] - alone["train_auc"]) <= sum(bounds) < 0.02
 
     sent, messages = Counter(), Counter()
     for name in NAMES:

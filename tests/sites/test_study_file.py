@@ -203,11 +203,72 @@ def test_a_study_may_say_where_the_header_is(study):
 def test_a_dry_run_shows_the_summaries_and_leaves_nothing(study, capsys):
     rewrite(study, lambda table: table.assign(patient=[f"Quennell {n}" for n in table.index]))
     assert dry_run(study, "key=null") == 0
-    shown, table = capsys.readouterr().out, pd.read_csv(study.files["north"])
-    assert f'"blue": {(table.ward == "blue").sum()}' in shown
-    assert f'"1": {table.ill.sum()}' in shown
-    assert f"{table.dose.mean():.8f}"[:5] in shown
-    assert "80 rows behind the mean of the column 'dose'" in shown
+    printed, table = capsys.readouterr().out, pd.read_csv(study.files["north"])
+    assert len(printed.splitlines()) <= 60
+    shown = " ".join(printed.split())
+    assert "Only two sites hold rows" in shown
+    assert "'ward': 'blue', 'green', 'red' (each from 26 rows or more)" in shown
+    assert f"'1': {table.ill.sum()}" in shown
+    assert f"'dose': 80 with a mean of {table.dose.mean():.4g}" in shown
+    assert "Settings: report=false data.target=ill" in shown
     assert f"listens on port {study.ports['north']}" in shown
     assert "Quennell" not in shown
     assert not [path for path in study.folder.glob("outputs/**/*") if path.is_file()]
+
+
+@pytest.mark.parametrize(
+    ("settings", "override", "words"),
+    [
+        ([], "policy.disclose=[rows]", "its own intercept and scores (policy.disclose)"),
+        ([], "policy.min_sites=3", "has 2 sites with rows, and needs 3 (policy.min_sites)"),
+        ([], "policy.disclose=[all]", "one of: rows, scores, intercept"),
+        (["disclose=[]", "solver=dhiso_adaptive"], "timeout=1", "gives each site's own points"),
+        (["infrence=true"], "timeout=1", "There is no key infrence. Did you mean inference?"),
+        (["data.tagret=ill"], "timeout=1", "Did you mean data.target?"),
+        (["l2=0", "data.reference={age:5}"], "timeout=1", "which is no text column"),
+        (
+            ["l2=0", "data.recode={ward:{red:hot}}", "data.reference={ward:red}"],
+            "timeout=1",
+            "data.recode leaves only 'blue', 'green', 'hot'",
+        ),
+    ],
+)
+def test_a_dry_run_catches_what_one_site_can(study, settings, override, words):
+    study.settings += settings
+    assert words in dry_run(study, override)
+
+
+def test_a_dry_run_allows_what_other_sites_may_supply(study, capsys):
+    rewrite(study, lambda table: table.assign(ill=[1, 2] * 39 + [3, 4]))
+    study.settings += ["l2=0", "data.negative=[0]", "data.reference={ward:pink}", "disclose=[]"]
+    assert dry_run(study, "policy.disclose=[]") == 0
+    shown = capsys.readouterr().out
+    assert "'0': 0, '1': 80" in shown
+    assert not any(
+        words in shown for words in ("'3'", "names of the labels", "this site's accuracy")
+    )
+
+
+def test_a_dry_run_says_what_a_solver_that_trades_points_reveals(study, capsys):
+    study.settings += ["solver=dhiso_adaptive"]
+    assert dry_run(study) == 0
+    assert "neighbours learn this of north\n- this site's own weights" in capsys.readouterr().out
+
+
+def test_settings_may_be_a_mapping(study, capsys):
+    nested = """
+settings:
+  l2: 0
+  solver: {name: dhiso_qn, memory: 4}
+  disclose: [rows]
+  data:
+    target: ill
+    recode: {ward: {red: no, blue: bleu été}}
+    reference: {ward: no}
+"""
+    (study.folder / "given.yaml").write_text(SOUND + nested, "utf-8")
+    assert dry_run(study, "study=given.yaml", "policy.disclose=[rows]") == 0
+    assert "'ward': 'bleu été', 'green', 'no'" in " ".join(capsys.readouterr().out.split())
+    for old, new in (("l2: 0", "l2: ${oc.env:HOME}"), ("memory", "_target_"), ("target", "path")):
+        (study.folder / "given.yaml").write_text(SOUND + nested.replace(old, new), "utf-8")
+        assert dry_run(study, "study=given.yaml").startswith("error: In the settings of")

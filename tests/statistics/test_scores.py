@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -27,6 +29,21 @@ def assert_like_scikit_learn(card, labels, probabilities):
     pair = (labels, probabilities[:, 1]) if binary else (best == labels, probabilities.max(1))
     found = [[part[key] for part in card["calibration"]] for key in ("observed", "predicted")]
     np.testing.assert_allclose(found, calibration_curve(*pair, n_bins=10), atol=1e-12)
+
+
+def assert_merges_scikit_learns(card, labels, probabilities):
+    """Its bins are runs of scikit-learn's, none small, and its cells are right or blank."""
+    labels, claimed = np.asarray(labels), probabilities[:, 1]
+    assert abs(card["auc"] - auc(labels, probabilities)) <= card.get("auc_error_bound", 0) + 1e-12
+    assert card["log_loss"] == pytest.approx(metrics.log_loss(labels, probabilities))
+    assert card["confusion"] == metrics.confusion_matrix(labels, claimed > 0.5).tolist()
+    sizes = [each["rows"] for each in card["calibration"]]
+    assert (min(sizes) >= 3, len(sizes) >= 5, sum(sizes)) == (True, True, len(labels))
+    runs = np.split(np.argsort(claimed), np.cumsum(sizes)[:-1])
+    assert all(int(10 * claimed[a[-1]]) < int(10 * claimed[b[0]]) for a, b in pairwise(runs))
+    for each, rows in zip(card["calibration"], runs, strict=True):
+        assert each["predicted"] == pytest.approx(claimed[rows].mean())
+        assert each["observed"] == pytest.approx(labels[rows].mean())
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -77,9 +94,9 @@ def test_train_scores_a_test_file_and_each_site(tmp_path):
     assert result["test_log_loss"] == pytest.approx(
         metrics.log_loss(test.outcome, probabilities(test))
     )
-    assert_like_scikit_learn(result["scores"]["train"], table.outcome, probabilities(table))
+    assert_merges_scikit_learns(result["scores"]["train"], table.outcome, probabilities(table))
     for site, (_, rows) in zip(result["sites"], table.groupby("site"), strict=True):
-        assert_like_scikit_learn(site["scores"]["train"], rows.outcome, probabilities(rows))
+        assert_merges_scikit_learns(site["scores"]["train"], rows.outcome, probabilities(rows))
 
 
 @pytest.mark.parametrize("classes", [2, 3])

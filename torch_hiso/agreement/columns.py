@@ -1,11 +1,15 @@
 """How sites with tables agree on their columns, and on which ones the user's keys name."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
-from torch_hiso.agreement.sharing import Share, Summaries
+from torch_hiso.agreement.sharing import Meeting
 from torch_hiso.features.column_names import Finder, match_names, positions_of
 from torch_hiso.files.cells.raw_table import RawTable
 from torch_hiso.files.cells.spelling import column_key
+from torch_hiso.messages.catalogue import COLUMN_NAMES
+from torch_hiso.messages.declaration import Message
 from torch_hiso.settings.data import ColumnRoles
 from torch_hiso.support.errors import InputError
 from torch_hiso.support.remarks import Remarks, listed, quoted
@@ -21,15 +25,26 @@ class Columns:
     chosen: dict[int, str]  # "drop", "text" or "numeric", for the columns where that is settled
     positions: list[list[int]]  # for each site here, where it keeps each column, or -1
 
+    @property
+    def used(self) -> list[int]:
+        """Those that may become features."""
+        others = (index for index in range(len(self.names)) if index != self.target)
+        return [index for index in others if self.chosen.get(index) != "drop"]
 
-def agree_columns(
-    tables: list[RawTable], roles: ColumnRoles, share: Share, remarks: Remarks
-) -> Columns:
+
+def post_headers(tables: list[RawTable], meeting: Meeting) -> Callable[[], list[Any]]:
     headers = [
         {"names": t.names[: t.used_width], "named": t.named, "indices": t.row_indices}
         for t in tables
     ]
-    sites = share(Summaries("The names of all columns, even those that are not used", headers))
+    detail = listed(tables[0].names[: tables[0].used_width], 60) if tables else ""
+    return meeting.outbox.reveal(Message(COLUMN_NAMES, headers, detail))
+
+
+def agree_columns(
+    tables: list[RawTable], sites: list[Any], roles: ColumnRoles, remarks: Remarks
+) -> Columns:
+    """`sites` are the headers of all sites."""
     first = next((site for site in sites if site["named"]), None)
     names = (first or max(sites, key=lambda site: len(site["names"])))["names"]
     if len(names) < 2:

@@ -3,89 +3,125 @@
 A column's values are shared only once it is known to hold categories.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 import numpy as np
 
 from torch_hiso.agreement.columns import Columns
+from torch_hiso.agreement.cross_tables import Categorical, has_other_values, post_cross_tables
 from torch_hiso.agreement.mismatches import compare_levels, compare_values
-from torch_hiso.agreement.roles import FEW_VALUES, SiteTable, agree_roles, check_categories
-from torch_hiso.agreement.sharing import Meeting, Summaries, pool
+from torch_hiso.agreement.pooled_moments import MomentAgreement
+from torch_hiso.agreement.roles import FEW_VALUES, SiteTable, check_categories
+from torch_hiso.agreement.sharing import Meeting, pool, union
 from torch_hiso.features.encoding import Field, Scaling, TableLayout
-from torch_hiso.features.moments import dense_moments, merge_moments
+from torch_hiso.features.moments import dense_moments
+from torch_hiso.files.cells.numbers import is_number
 from torch_hiso.files.cells.raw_labels import RawLabels
 from torch_hiso.files.cells.spelling import (
     group_spellings,
-    is_number,
     loose_key,
+    spelling_key,
     value_name,
     without_float_zeros,
 )
 from torch_hiso.files.limits import MAX_FEATURES
+from torch_hiso.messages.catalogue import CATEGORIES, CATEGORY_COUNTS, CODINGS
+from torch_hiso.messages.declaration import Message
 from torch_hiso.support.errors import InputError
-from torch_hiso.support.remarks import Remarks, listed, quoted
+from torch_hiso.support.remarks import listed, quoted
 
 
-def agree_fields(
-    sites: list[SiteTable],
-    columns: Columns,
-    rows: int,
-    spellings: str | None,
-    meeting: Meeting,
-    roles: list[Field] | None = None,
-) -> tuple[TableLayout, Scaling, int]:
-    """Learn the layout from each site's training rows; `rows` counts those of all sites.
+class FieldAgreement:
+    """Learns the layout from each site's training rows, in two trips. The first can be shared."""
 
-    The number is that of the cells that take a mean. `roles` may have been agreed already.
-    """
-    fields = list(roles or agree_roles(sites, columns, meeting))
-    numeric, text = ([i for i, f in enumerate(fields) if f.role == r] for r in ("number", "text"))
-    numbers, words = ([fields[index].name for index in kind] for kind in (numeric, text))
-    title = (
-        "For each numeric column, its count, mean and sum of squared deviations; for each text "
-        "column, its categories and how many rows have each"
-    )
-    own = (_summary(site, numeric, text) for site in sites)
-    summaries = meeting.share(Summaries(title, own, partial(_supports, numbers, words)))
-    moments = merge_moments([summary["moments"] for summary in summaries])
-    gaps = dict(zip(numeric, (rows - moments.count).tolist(), strict=True))
-    for slot, index in enumerate(numeric):
-        fields[index] = field = replace(fields[index], fill=float(moments.mean[slot]))
-        if len(summaries) > 1 and not field.time:
-            levels = [[part[slot] for part in summary["moments"]] for summary in summaries]
-            compare_levels(field.name, levels, meeting.site_names, meeting.remarks)
-    for index, *by_site in zip(text, *(site["categories"] for site in summaries), strict=True):
-        is_listed = index in columns.chosen
-        fields[index] = _with_categories(fields[index], by_site, is_listed, spellings, meeting)
-        gaps[index] = rows - pool(by_site).total()
-    decimal_comma = any(summary["decimal_comma"] for summary in summaries)
-    layout = TableLayout(tuple(fields), columns.named, decimal_comma=decimal_comma)
-    _describe(layout, gaps, meeting.remarks)
+    def __init__(
+        self, sites: list[SiteTable], columns: Columns, roles: list[Field], meeting: Meeting
+    ) -> None:
+        self._sites, self._columns, self._roles, self._meeting = sites, columns, roles, meeting
+        self._numeric = numeric = [i for i, field in enumerate(roles) if field.role == "number"]
+        self._text = [i for i, field in enumerate(roles) if field.role == "text"]
+        own = [dense_moments(site.numbers(index) for index in numeric) for site in sites]
+        self._moments = MomentAgreement(own, [roles[index].name for index in numeric], meeting)
+        self._codings = meeting.total(CODINGS, map(self._coding_flags, sites))
 
-    is_numeric = np.repeat([f.role == "number" for f in fields], [f.width for f in fields])
-    shift, scale = np.zeros(layout.width), np.ones(layout.width)
-    shift[is_numeric], scale[is_numeric] = moments.mean, moments.scale(rows)
-    return layout, Scaling(shift, scale), int(sum(gaps[index] for index in numeric))
+        self._cells = [
+            [RawLabels(*s.column(i).as_names(s.rows)) for i in self._text] for s in sites
+        ]
+        self._counts = [[cells.counts() for cells in site] for site in self._cells]
+        first = {roles[i].name: c for i, c in zip(self._text, self._counts[0], strict=True)}
+        supports = [
+            (f"the category {quoted(category)} of the column {quoted(name)}", count)
+            for name, counts in first.items()
+            for category, count in counts.items()
+        ]
+        detail = "; ".join(
+            f"{quoted(name)}: {listed(counts, 30)}" for name, counts in first.items()
+        )
+        names = [list(map(list, site)) for site in self._counts]
+        self._categories = meeting.outbox.reveal(Message(CATEGORIES, names, detail, supports))
 
+    def _coding_flags(self, site: SiteTable) -> list[int]:
+        flags = [any(site.column(index).decimal_comma for index in self._numeric)]
+        if self._meeting.outbox.is_private:
+            columns = map(site.numbers, self._numeric)
+            flags += [has_other_values(values[~np.isnan(values)]) for values in columns]
+        return list(map(int, flags))
 
-def _summary(site: SiteTable, numeric: list[int], text: list[int]) -> dict[str, Any]:
-    numbers = (site.table.numbers(site.positions[index])[site.rows] for index in numeric)
-    return {
-        "moments": dense_moments(numbers).summary(),
-        "categories": [RawLabels(*site.column(i).as_names(site.rows)).counts() for i in text],
-        "decimal_comma": any(site.column(index).decimal_comma for index in numeric),
-    }
+    def finish(self, rows: int, spellings: str | None) -> tuple[TableLayout, Scaling, int]:
+        """`rows` are those of all sites. The number is that of the cells that take a mean."""
+        meeting, numeric, fields = self._meeting, self._numeric, list(self._roles)
+        held = list(zip(*self._categories(), strict=True))
+        names = list(map(union, held))
+        terms = (
+            [own.get(name, 0) for own, known in zip(site, names, strict=True) for name in known]
+            for site in self._counts
+        )
+        detail = listed(fields[index].name for index in self._text)
+        category_counts = meeting.total(CATEGORY_COUNTS, terms, detail)
+        check_cells = self._post_cross_tables(names, spellings)
+        self._moments.centre()
 
+        moments, parts = self._moments.finish()
+        gaps = dict(zip(numeric, (rows - moments.count).tolist(), strict=True))
+        for slot, index in enumerate(numeric):
+            fields[index] = field = replace(fields[index], fill=float(moments.mean[slot]))
+            if len(parts) > 1 and not field.time:
+                levels = [[m.count[slot], m.mean[slot], m.squares[slot]] for _, m in parts]
+                compare_levels(field.name, levels, [name for name, _ in parts], meeting.remarks)
+        start = 0
+        for index, known, by_name in zip(self._text, names, held, strict=True):
+            by_site = meeting.counts_by_site(known, by_name, category_counts(), start)
+            is_listed, start = index in self._columns.chosen, start + len(known)
+            fields[index] = _with_categories(fields[index], by_site, is_listed, spellings, meeting)
+            gaps[index] = rows - pool(by_site).total()
+        check_cells()
+        decimal_comma = bool(self._codings().sum[0])
+        layout = TableLayout(tuple(fields), self._columns.named, decimal_comma=decimal_comma)
+        _describe(layout, gaps, meeting)
 
-def _supports(numeric: list[str], text: list[str], summary: Any) -> Iterator[tuple[str, int]]:
-    for name, count in zip(numeric, summary["moments"][0], strict=True):
-        yield f"the mean of the column {quoted(name)}", int(count)
-    for name, counts in zip(text, summary["categories"], strict=True):
-        for category, count in counts.items():
-            yield f"the category {quoted(category)} of the column {quoted(name)}", count
+        is_numeric = np.repeat([f.role == "number" for f in fields], [f.width for f in fields])
+        shift, scale = np.zeros(layout.width), np.ones(layout.width)
+        shift[is_numeric], scale[is_numeric] = moments.mean, moments.scale(rows)
+        return layout, Scaling(shift, scale), int(sum(gaps[index] for index in numeric))
+
+    def _post_cross_tables(
+        self, names: list[list[str]], spellings: str | None
+    ) -> Callable[[], None]:
+        if not self._meeting.outbox.is_private:
+            return lambda: None
+        (site,), terms = self._sites, []
+        for index, known, cells in zip(self._text, names, self._cells[0], strict=True):
+            keys = sorted({spelling_key(name, spellings) for name in known})
+            level = {key: place for place, key in enumerate(keys)}
+            levels = cells.recode([level[spelling_key(name, spellings)] for name in cells.names])
+            rows = np.flatnonzero(levels >= 0)
+            terms.append(Categorical(self._roles[index].name, len(keys), rows, levels[rows]))
+        for index, others in zip(self._numeric, self._codings().sum[1:], strict=True):
+            if not others:
+                ones = np.flatnonzero(site.numbers(index) == 1)
+                terms.append(Categorical.of_ones(self._roles[index].name, ones))
+        return post_cross_tables(terms, len(site.train), self._meeting)
 
 
 def _with_categories(
@@ -123,7 +159,8 @@ def _with_categories(
     return replace(field, categories=categories, verbatim=verbatim)
 
 
-def _describe(layout: TableLayout, gaps: dict[int, float], remarks: Remarks) -> None:
+def _describe(layout: TableLayout, gaps: dict[int, float], meeting: Meeting) -> None:
+    remarks = meeting.remarks
     if layout.width > MAX_FEATURES:
         raise InputError(
             f"The columns make {layout.width:,} features, and the limit is {MAX_FEATURES:,}. "
@@ -151,4 +188,6 @@ def _describe(layout: TableLayout, gaps: dict[int, float], remarks: Remarks) -> 
             layout.fields[i].name: n for i, n in gaps.items() if n and layout.fields[i].role == role
         }
         if counts:
-            remarks.facts.append(f"{what}: {int(sum(counts.values())):,}, in {listed(counts)}")
+            remarks.facts.append(
+                f"{what}: {meeting.shown(sum(counts.values()))}, in {listed(counts)}"
+            )

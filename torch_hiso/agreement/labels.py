@@ -1,211 +1,199 @@
 """How sites agree on the classes, and which of their rows they train on."""
 
-from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from torch_hiso.agreement.holdout import hold_out
-from torch_hiso.agreement.mismatches import compare_values
-from torch_hiso.agreement.sharing import Meeting, Summaries, pool
-from torch_hiso.features.labels import GAP_MARKS, LabelCode, is_gap
-from torch_hiso.files.cells.raw_labels import RawLabels
-from torch_hiso.files.cells.spelling import (
-    FLAGS,
-    case_twins,
-    find_value,
-    group_spellings,
-    is_number,
+from torch_hiso.agreement.label_code import (
+    FEW_CLASSES,
+    check_discrete,
+    gap_labels,
+    learn_code,
+    refuse_twins,
 )
-from torch_hiso.files.limits import MAX_CLASSES
+from torch_hiso.agreement.mismatches import compare_values
+from torch_hiso.agreement.sharing import Meeting, pool, union
+from torch_hiso.features.labels import LabelCode
+from torch_hiso.files.cells.numbers import is_number
+from torch_hiso.files.cells.raw_labels import NO_LABEL, RawLabels
+from torch_hiso.files.cells.spelling import group_spellings, spelling_key, value_name
+from torch_hiso.messages.catalogue import HOLDERS, LABEL_COUNTS, LABELS
+from torch_hiso.messages.declaration import Message
 from torch_hiso.settings.data import Classes
 from torch_hiso.support.errors import InputError
-from torch_hiso.support.remarks import Remarks, counted, listed, quoted
-
-LABELS = "Each label, and how many rows have it"
-_FEW_CLASSES = 20
+from torch_hiso.support.remarks import listed, quoted
+from torch_hiso.support.small_counts import shown_parts
 
 
 @dataclass(frozen=True)
-class SiteRows:
-    """A site's classes [R], and the indices of its training and its held-out rows."""
+class Split:
+    """The indices of a site's training rows, and of its held-out rows."""
 
-    classes: np.ndarray
     train: np.ndarray
     test: np.ndarray
-
-    def counts(self, classes: int) -> list[int]:
-        """The training rows of each class, then the held-out rows, then those without a label."""
-        train = np.bincount(self.classes[self.train], minlength=classes).tolist()
-        return [*train, len(self.test), int((self.classes < 0).sum())]
 
 
 @dataclass(frozen=True)
 class Labelling:
     code: LabelCode
-    sites: list[SiteRows]  # this process's
+    classes: list[np.ndarray]  # [R] for each site here
     class_counts: np.ndarray  # [K] training rows of all sites
     held_out: int  # rows of all sites
 
 
-def agree_labels(
-    sites: list[RawLabels], what: str, rules: Classes, seed: int, meeting: Meeting
-) -> Labelling:
-    """Learn the classes of all sites. `what` names the labels in messages."""
-    share, remarks = meeting.share, meeting.remarks
-    site_counts = [site.counts() for site in sites]
-    for counts in site_counts:
-        # Checked before sharing too, so that a column chosen by mistake stays at its site.
-        if len(counts) > 5 * _FEW_CLASSES:
-            _check_discrete(counts, what, rules, whole=False)
-    by_site = share(
-        Summaries(
-            LABELS,
-            site_counts,
-            lambda own: ((f"the label {quoted(name)}", n) for name, n in own.items()),
-            lambda own: sum(own.values()),
-        )
-    )
-    gaps = _gaps(pool(by_site), rules)
-    by_site = [{name: n for name, n in site.items() if name not in gaps} for site in by_site]
-    pooled = pool(by_site)
-    code = _learn_code(pooled, what, rules, remarks)
-    # Sites that each have both classes of data.negative were matched by it.
-    if not (code.negative and all(len(set(map(code.class_of, s))) == 2 for s in by_site if s)):
-        compare_values(what, by_site, meeting.site_names, rules.spellings, remarks)
+class LabelAgreement:
+    """It takes two trips, which other steps share: call `split`, and then `finish`.
 
-    rows = [_split(site, code, rules.test_fraction, seed) for site in sites]
-    parts = [f"the class {quoted(name)} in training" for name in code.class_names]
-    sizes_of_parts = Summaries(
-        "The training rows of each class, then the held-out rows, then those without a label",
-        (site.counts(len(code.classes)) for site in rows),
-        lambda own: zip([*parts, "the scores of the held-out rows"], own, strict=False),
-        lambda own: sum(own[:-2]),
-    )
-    totals = np.array(share(sizes_of_parts), np.int64).sum(0)
-    class_counts, (held_out, unlabelled) = totals[:-2], totals[-2:].tolist()
-    remarks.facts.append(
-        f"rows: {class_counts.sum():,} to train on"
-        + (f", {held_out:,} held out" if held_out else "")
-        + (f", {unlabelled:,} without a label left out" if unlabelled else "")
-    )
-    remarks.facts.append(f"{what}: {_describe(code, class_counts)}")
-    words = [name for name in code.seen if not is_number(name)]
-    if 0 < len(words) < len(code.seen):
-        remarks.notices.append(
-            f"Among numeric labels, each of {listed(words)} is a class too. If one means that the "
-            "label is unknown, list it in data.missing."
-        )
-    sizes = pool({code.seen[code.vocabulary.find(name)]: n} for name, n in pooled.items())
-    lone = [name for name in code.seen if sizes[name] == 1]
-    if lone and pooled.total() > 5 * len(code.seen):
-        remarks.notices.append(
-            f"Only one row has each of the labels {listed(lone)}. Are they typos?"
-        )
-    if rules.test_fraction and not held_out:
-        remarks.notices.append("No row was held out, as each class keeps one row to train on.")
-    return Labelling(code, rows, class_counts, held_out)
+    A private site that has `data.negative` merges its labels first, and names none of them. `what`
+    is how messages call the label.
+    """
 
+    def __init__(self, sites: list[RawLabels], what: str, rules: Classes, meeting: Meeting) -> None:
+        self._raw, self._what, self._rules, self._meeting = sites, what, rules, meeting
+        outbox, counts = meeting.outbox, [site.counts() for site in sites]
+        self._is_merged = outbox.is_private and bool(rules.negative)
+        for own in counts:
+            # Checked before sharing too, so that a column chosen by mistake stays at its site.
+            if len(own) > FEW_CLASSES * (1 if outbox.is_private else 5):
+                check_discrete(own, what, rules, whole=False)
+        rows = [sum(own.values()) for own in counts]
+        self._holders = meeting.total(HOLDERS, ([int(n > 0)] for n in rows), "", (), rows[0])
+        if not self._is_merged:
+            supports = [(f"the label {quoted(name)}", n) for name, n in counts[0].items()]
+            message = Message(LABELS, list(map(list, counts)), listed(counts[0]), supports)
+            self._names_by_site = outbox.reveal(message)
 
-def _gaps(labels: Collection[str], rules: Classes) -> set[str]:
-    """The labels that stand for none. A class that is needed, or that the user names, stays."""
-    classes = [name for name in labels if name not in GAP_MARKS]
-    if len(classes) < 2 or rules.spellings == "keep":
-        return set()
-    return {name for name in labels if is_gap(name, classes)} - set(map(str, rules.negative))
+    def split(self, seed: int) -> list[Split]:
+        meeting, rules = self._meeting, self._rules
+        meeting.outbox.guard.check_holders(int(self._holders().sum[0]), meeting.remarks)
+        if self._is_merged:
+            gaps = gap_labels([*self._raw[0].names, *map(value_name, rules.negative)], rules)
+            self._names, self._held = ["0", "1"], []
+        else:
+            gaps = gap_labels(union(self._names_by_site()), rules)
+            self._held = [[n for n in own if n not in gaps] for own in self._names_by_site()]
+            self._names = union(self._held)
+        known = [site.renamed([n * (n not in gaps) for n in site.names]) for site in self._raw]
+        splits = [_split(site, rules, seed) for site in known]
+        self._sites, signs = self._merged(known[0]) if self._is_merged else (known, [])
 
+        place, terms = {name: index for index, name in enumerate(self._names)}, []
+        for site, split in zip(self._sites, splits, strict=True):
+            codes = site.recode([place[name] for name in site.names])
+            parts = codes[codes >= 0], codes[split.train]
+            tallies = [np.bincount(part, minlength=len(place)) for part in parts]
+            terms.append(np.concatenate([*tallies, [len(codes), *signs]]))
+        trained = dict(zip(self._names, terms[0][len(place) :].tolist(), strict=False))
+        supports = [
+            (f"the class {quoted(group[0])} in training", sum(trained[name] for name in group))
+            for group in group_spellings(trained, rules.spellings)
+        ]
+        supports.append(("the scores of the held-out rows", len(splits[0].test)))
+        detail = listed(trained, 12, lambda name: f"{quoted(name)}: {trained[name]:,}")
+        about = detail, supports, len(splits[0].train)
+        self._counts = meeting.total(LABEL_COUNTS, terms, *about)
+        return splits
 
-def _learn_code(
-    counts: Mapping[str, int], what: str, rules: Classes, remarks: Remarks
-) -> LabelCode:
-    if not counts:
-        raise InputError(f"No row has a {what}. Check that there are rows, and check data.target.")
-    groups = group_spellings(counts, rules.spellings)
-    _check_discrete({g[0]: sum(counts[name] for name in g) for g in groups}, what, rules)
-    names = [group[0] for group in groups]
-    if rules.spellings != "keep" and any(map(is_number, counts)):
-        names = [FLAGS.get(name.lower(), name) for name in names]
-    if rules.spellings is None and (twins := case_twins(names)):
-        raise InputError(
-            f"The labels {listed(twins)} differ only by case. Set data.spellings=merge if they "
-            "are one class, or data.spellings=keep if they are not."
-        )
-    remarks.notices += [
-        f"The labels {listed(group)} were read as one class; data.spellings=keep parts them."
-        for group in groups
-        if len(group) > 1
-    ]
-    seen = sorted(sorted(names), key=float) if all(map(is_number, names)) else sorted(names)
-    if len(seen) == 1:
-        raise InputError(
-            f"Every row has the same class, {quoted(seen[0])} ({what}), and training needs two. "
-            "Add rows of another class or, in a table, choose the label with data.target."
-        )
-    return LabelCode(tuple(seen), _find_negative(seen, rules))
+    def _merged(self, site: RawLabels) -> tuple[list[RawLabels], list[int]]:
+        """The site's labels as 0 and 1. Then whether it has several labels but no negative one,
+        and whether it has each of those.
+        """
+        policy, negative = self._rules.spellings, self._rules.negative
+        wanted = [{spelling_key(n, policy) for n in (str(x), value_name(x))} for x in negative]
+        keys = [spelling_key(name, policy) for name in site.names]
+        spelt = group_spellings(dict.fromkeys([*site.names, *map(value_name, negative)], 1), policy)
+        refuse_twins([group[0] for group in spelt], self._rules)
+        found = [int(not each.isdisjoint(keys)) for each in wanted]
+        merged = site.renamed(["0" if any(key in each for each in wanted) else "1" for key in keys])
+        self._is_stray = len(set(keys)) > 1 and not any(found)
+        return [merged], [int(self._is_stray), *found]
 
+    def finish(self) -> Labelling:
+        meeting, total, size = self._meeting, self._counts(), len(self._names)
+        labelled, trained, (rows, *signs) = np.split(total.sum, [size, 2 * size])
+        if self._is_merged:
+            code, class_of = self._merged_code(labelled, *signs), int
+        else:
+            code = self._learned_code(meeting.counts_by_site(self._names, self._held, total))
+            class_of = code.class_of  # type: ignore[assignment]
+        class_counts = np.zeros(len(code.classes), np.int64)
+        np.add.at(class_counts, list(map(class_of, self._names)), trained)
+        held_out, unlabelled = int(labelled.sum() - trained.sum()), rows - labelled.sum()
+        meeting.remarks.facts += [
+            f"rows: {class_counts.sum():,} to train on"
+            + (f", {meeting.shown(held_out)} held out" if held_out else "")
+            + (f", {meeting.shown(unlabelled)} without a label left out" if unlabelled else ""),
+            f"{self._what}: {_describe(code, shown_parts(class_counts, meeting.outbox.least))}",
+        ]
+        if self._rules.test_fraction and not held_out:
+            text = "No row was held out, as each class keeps one row to train on."
+            meeting.remarks.notices.append(text)
+        classes = [site.recode(list(map(class_of, site.names))) for site in self._sites]
+        return Labelling(code, classes, class_counts, held_out)
 
-def _find_negative(seen: list[str], rules: Classes) -> tuple[str, ...]:
-    found = set()
-    for label in rules.negative:
-        index = find_value(seen, label)
-        if index < 0:
-            raise InputError(
-                f"data.negative lists {quoted(label)}, but no row has that label. "
-                f"Choose from {listed(seen, 30)}."
+    def _merged_code(self, counts: np.ndarray, strays: int, *holders: int) -> LabelCode:
+        negative = sorted(set(map(value_name, self._rules.negative)))
+        if not self._meeting.outbox.is_rehearsal:
+            for label, sites in zip(self._rules.negative, holders, strict=True):
+                if not sites:
+                    raise InputError(
+                        f"data.negative lists {quoted(label)}, but no row has that label. Each "
+                        "site can list its own labels with torch_hiso.train data=file."
+                    )
+            if not counts[1]:
+                raise InputError("data.negative lists every label. List fewer.")
+        if strays:
+            where = "this site" if self._is_stray else "another site"
+            text = (
+                f"At {where}, the {self._what} has several values but none of data.negative, so "
+                "all its rows are of class 1. If it has other codes, match them with data.recode."
             )
-        found.add(index)
-    if len(found) == len(seen):
-        raise InputError("data.negative lists every label, which leaves one class. List fewer.")
-    return tuple(seen[index] for index in sorted(found))
+            self._meeting.remarks.warning("values", f"the {self._what}", text)
+        return LabelCode(tuple(negative), tuple(negative))
+
+    def _learned_code(self, by_site: list[dict[str, int]]) -> LabelCode:
+        meeting, rules, pooled = self._meeting, self._rules, pool(by_site)
+        remarks, least = meeting.remarks, meeting.outbox.least
+        # A site may have only one of the study's classes.
+        lacking = 2 - len(group_spellings(pooled, rules.spellings))
+        stand_ins = {f"other label {n}": 1 for n in range(lacking * meeting.outbox.is_rehearsal)}
+        code = learn_code(pool([pooled, stand_ins]), self._what, rules, remarks)
+        # Sites that each have both classes of data.negative were matched by it.
+        if not (code.negative and all(len(set(map(code.class_of, s))) == 2 for s in by_site if s)):
+            compare_values(self._what, by_site, meeting.site_names, rules.spellings, remarks)
+        words = [name for name in code.seen if not is_number(name)]
+        if 0 < len(words) < len(code.seen):
+            remarks.notices.append(
+                f"Among numeric labels, each of {listed(words)} is a class too. If one means that "
+                "the label is unknown, list it in data.missing."
+            )
+        sizes = pool({code.seen[code.vocabulary.find(name)]: n} for name, n in pooled.items())
+        lone = [name for name in code.seen if 0 < sizes[name] < max(2, least)]
+        if lone and pooled.total() > 5 * len(code.seen):
+            few = f"Fewer than {least} rows have" if least > 1 else "Only one row has"
+            remarks.notices.append(f"{few} each of the labels {listed(lone)}. Are they typos?")
+        return code
 
 
-def _check_discrete(
-    counts: Mapping[str, int], what: str, rules: Classes, whole: bool = True
-) -> None:
-    """Refuse labels that look like measurements or ids. `whole`: these are all sites' counts."""
-    distinct, rows = len(counts), sum(counts.values())
-    found = f"{distinct:,} different values in {rows:,} rows ({what})"
-    remedy = "In a table, choose the label with data.target"
-    if distinct > MAX_CLASSES:
-        raise InputError(
-            f"The label looks continuous or like an id: it has {found}, and the limit is "
-            f"{MAX_CLASSES:,} classes. {remedy}, or group the values into classes."
-        )
-    many, seldom_repeated = distinct > _FEW_CLASSES, distinct > max(2, rows / 2)
-    numbers = [float(name) for name in counts if is_number(name)]
-    if len(numbers) < distinct / 2:
-        suspect = many and seldom_repeated
-    elif not all(number.is_integer() for number in numbers):
-        suspect = many or seldom_repeated
-    else:
-        # Classes are numbered from 0 or 1 with few gaps; a measurement has rare values.
-        numbered = min(numbers) in (0, 1) and max(numbers) <= 1.1 * distinct
-        suspect = many and (
-            seldom_repeated or (whole and not numbered and min(counts.values()) < 3)
-        )
-    if suspect and not rules.many_classes:
-        raise InputError(
-            f"The label looks {'continuous' if numbers else 'like an id or free text'}: it has "
-            f"{found}, and this is a classifier. {remedy}. If these are classes, set "
-            "data.many_classes=true."
-        )
+def _split(site: RawLabels, rules: Classes, seed: int) -> Split:
+    keys = [spelling_key(name, rules.spellings) for name in site.names]
+    place = {key: index for index, key in enumerate(keys)}
+    strata = site.recode([place[key] for key in keys])
+    labelled = np.flatnonzero(strata != NO_LABEL)
+    held = hold_out(strata[labelled], rules.test_fraction, seed)
+    return Split(labelled[~held], labelled[held])
 
 
-def _split(raw: RawLabels, code: LabelCode, fraction: float, seed: int) -> SiteRows:
-    classes = raw.recode([code.class_of(name) for name in raw.names])
-    labelled = np.flatnonzero(classes >= 0)
-    strata = raw.recode([code.vocabulary.find(name) for name in raw.names])
-    held = hold_out(strata[labelled], fraction, seed)
-    return SiteRows(classes, labelled[~held], labelled[held])
-
-
-def _describe(code: LabelCode, class_counts: np.ndarray) -> str:
+def _describe(code: LabelCode, counts: list[str]) -> str:
     if code.negative:
-        others = [name for name in code.seen if name not in code.negative]
+        others = listed(name for name in code.seen if name not in code.negative)
         return "; ".join(
-            f"class {index} is {listed(names)} ({counted(class_counts[index], 'row')})"
-            for index, names in enumerate([code.negative, others])
+            f"class {index} is {names} ({count} row{'s' * (count != '1')})"
+            for index, (names, count) in enumerate(
+                zip([listed(code.negative), others or "every other label"], counts, strict=True)
+            )
         )
-    shown = zip(code.seen[:12], class_counts, strict=False)
-    classes = ", ".join(f"{quoted(name)} ({count:,})" for name, count in shown)
+    shown = zip(code.seen[:12], counts, strict=False)
+    classes = ", ".join(f"{quoted(name)} ({count})" for name, count in shown)
     return f"{len(code.seen):,} classes, {classes}{', ...' if len(code.seen) > 12 else ''}"

@@ -1,36 +1,57 @@
 """How sites with LIBSVM files agree on their features."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 
-from torch_hiso.agreement.sharing import Share, Summaries
-from torch_hiso.features.encoding import IndexLayout, Scaling
-from torch_hiso.features.moments import merge_moments, sparse_moments
+from torch_hiso.agreement.cross_tables import Categorical, has_other_values, post_cross_tables
+from torch_hiso.agreement.sharing import Meeting
+from torch_hiso.features.encoding import IndexLayout
 from torch_hiso.files.readers.libsvm import IndexedFile
+from torch_hiso.messages.catalogue import CODINGS, LARGEST_INDEX
+from torch_hiso.messages.declaration import Message
 from torch_hiso.support.errors import InputError
 
+# Wider rows get no Hessian, and so no cross-tables.
+_WIDEST_CHECKED = 4096
 
-def agree_indices(
-    files: list[IndexedFile], with_test: list[IndexedFile], base: int | None, share: Share
-) -> IndexLayout:
-    """Indices count from 0 if any file has an index 0. `with_test` adds the test file, if here."""
-    if base == 1:
-        for file in with_test:
-            file.refuse_index_zero()
-    zero = any(file.has_index_zero for file in with_test)
+
+def post_indices(
+    files: list[IndexedFile], test: IndexedFile | None, meeting: Meeting
+) -> Callable[[], list[dict[str, int]]]:
+    zero = any(file.has_index_zero for file in [*files, test] if file)
     own = [{"largest": file.largest_index, "zero": zero} for file in files]
-    summaries = share(Summaries("The largest index of a feature, and whether any is 0", own))
+    return meeting.outbox.reveal(Message(LARGEST_INDEX, own, f"{files[0].largest_index:,}"))
+
+
+def agree_indices(sites: list[dict[str, int]], base: int | None) -> IndexLayout:
+    """Indices count from 0 if any file has an index 0."""
     if base is None:
-        base = 0 if any(summary["zero"] for summary in summaries) else 1
-    width = max(summary["largest"] for summary in summaries) + 1 - base
+        base = 0 if any(site["zero"] for site in sites) else 1
+    width = max(site["largest"] for site in sites) + 1 - base
     if width < 1:
         raise InputError("No training row has a feature. Write rows as '+1 3:0.5 7:1'.")
     return IndexLayout(width, base)
 
 
-def agree_scales(train: list[sparse.csr_array], share: Share) -> Scaling:
-    """Scales alone: a shift would fill the zeros, and the unpenalised intercept absorbs it."""
-    title = "The count, the mean and the sum of squared deviations of each feature"
-    own = (sparse_moments(rows).summary() for rows in train)
-    moments = merge_moments(share(Summaries(title, own)))
-    return Scaling(np.zeros_like(moments.mean), moments.scale(int(moments.count[0])))
+def post_codings(
+    matrix: sparse.csr_array, layout: IndexLayout, meeting: Meeting
+) -> Callable[[np.ndarray], Callable[[], None]]:
+    """Returns a function that takes the site's training rows, and posts their cross-tables."""
+    is_checked = layout.width <= _WIDEST_CHECKED or meeting.outbox.strictest_cell[0]
+    if not (meeting.outbox.is_private and is_checked):
+        return lambda train: lambda: None
+    columns = matrix.tocsc()
+    stored = np.split(columns.data, columns.indptr[1:-1])
+    flags = [has_other_values(np.r_[v, [0] * (len(v) < matrix.shape[0])]) for v in stored]
+    others = meeting.total(CODINGS, [np.array(flags, int)])
+
+    def post(train: np.ndarray) -> Callable[[], None]:
+        ones = (matrix[train] == 1).tocsc()
+        rows = np.split(ones.indices, ones.indptr[1:-1])
+        binary = np.flatnonzero(others().sum == 0)
+        terms = [Categorical.of_ones(f"x{layout.index_base + at}", rows[at]) for at in binary]
+        return post_cross_tables(terms, len(train), meeting)
+
+    return post

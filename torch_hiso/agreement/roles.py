@@ -1,25 +1,29 @@
 """How sites with tables agree on which columns hold numbers, which hold text, and which nothing.
 
-Every decision rests on sums or on merged sketches, so it is the one that the pooled rows would
-give.
+Every decision rests on sums. Different values are counted by merged sketches or, since those can't
+be masked, from each private site's own count.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from torch_hiso.agreement.columns import Columns
 from torch_hiso.agreement.distinct import count_distinct, sketch
-from torch_hiso.agreement.sharing import Meeting, Summaries
+from torch_hiso.agreement.sharing import Meeting
 from torch_hiso.features.encoding import Field, Role
 from torch_hiso.files.cells.column import Column, selector
 from torch_hiso.files.cells.table import Table
 from torch_hiso.files.limits import MAX_CATEGORIES
+from torch_hiso.messages.catalogue import CELL_KINDS
+from torch_hiso.messages.outbox import Total
 from torch_hiso.support.errors import InputError
-from torch_hiso.support.remarks import Remarks, counted, listed, quoted
+from torch_hiso.support.remarks import Remarks, listed, quoted
 
-FEW_VALUES = 10
+FEW_VALUES, _FEW_WORDS = 10, 3
+_TIMES, _DATE_ORDERS = (None, "date", "time"), ("dmy", "mdy", "ymd")
 _STRAY_SHARE = 0.02
 
 
@@ -37,8 +41,11 @@ class SiteTable:
     def column(self, index: int) -> Column:
         return self.table.columns[self.positions[index]]
 
-    def census(self, index: int) -> dict[str, Any]:
-        """What kinds of training cell a column has."""
+    def numbers(self, index: int) -> np.ndarray:
+        """A numeric column's training cells, with NaN where one is missing."""
+        return self.table.numbers(self.positions[index])[self.rows]
+
+    def census(self, index: int, with_variety: bool) -> "Census":
         column = self.column(index)
         kinds = [~np.isnan(column.numbers)]
         if column.texts:
@@ -48,52 +55,72 @@ class SiteTable:
                 *map(column.among, (column.bounds, column.flags)),
             ]
         counts = [int(np.count_nonzero(kind[self.rows])) for kind in kinds] + [0] * (4 - len(kinds))
-        return {
-            "cells": counts,
-            "labelled": column.labelled,
-            "time": [column.time, column.date_order],
-        }
+        flags = [column.labelled is True, column.labelled is False]
+        flags += [column.time == time and counts[0] > 0 for time in _TIMES]
+        flags += [column.date_order == order for order in _DATE_ORDERS]
+        numbers, words = map(len, self.values(index)) if with_variety else (0, 0)
+        flags += [numbers > FEW_VALUES, words > _FEW_WORDS, numbers + words > FEW_VALUES]
+        return Census._make([*counts, numbers, words, *map(int, flags)])
 
-    def sketches(self, index: int) -> list[str]:
-        """Sketches of the training cells' different numbers, and of their different words."""
+    def values(self, index: int) -> list[list[str]]:
+        """The training cells' different numbers, and their different words."""
         column = self.column(index)
         kinds = (~np.isnan(column.numbers) & ~column.words, column.words)
-        return [sketch(column.as_names(self.train[kind[self.rows]])[0]) for kind in kinds]
+        return [column.as_names(self.train[kind[self.rows]])[0] for kind in kinds]
 
 
-def agree_roles(sites: list[SiteTable], columns: Columns, meeting: Meeting) -> list[Field]:
+class Census(NamedTuple):
+    """A column's training cells of each kind, and then how many sites say yes to each question."""
+
+    numbers: int
+    words: int
+    bounds: int
+    flags: int
+    distinct_numbers: int
+    distinct_words: int
+    wholly_labelled: int
+    partly_labelled: int
+    plain: int
+    date: int
+    time: int
+    dmy: int
+    mdy: int
+    ymd: int
+    many_numbers: int
+    many_words: int
+    many_values: int
+
+
+def post_census(sites: list[SiteTable], columns: Columns, meeting: Meeting) -> Callable[[], Total]:
+    used, is_private = columns.used, meeting.outbox.is_private
+    terms = ([site.census(index, is_private) for index in used] for site in sites)
+    return meeting.total(CELL_KINDS, terms, listed(columns.names[index] for index in used))
+
+
+def agree_roles(
+    sites: list[SiteTable], columns: Columns, census: Total, meeting: Meeting
+) -> list[Field]:
     """A field for each column, as yet without its mean or its categories."""
     fields = [Field(name, "ignored") for name in columns.names]
     fields[columns.target] = Field(columns.names[columns.target], "label")
-    used = [
-        i for i in range(len(fields)) if i != columns.target and columns.chosen.get(i) != "drop"
-    ]
-    title = "For each column in use, how many cells are numbers, words, limits and flags"
-    shared = meeting.share(Summaries(title, ([site.census(i) for i in used] for site in sites)))
-    census = {index: by_site for index, *by_site in zip(used, *shared, strict=True)}
-    in_doubt = [index for index in used if any(site["cells"][1] for site in census[index])]
-    title = "For each column that has words, hashed sketches that count its different values"
-    own = ([site.sketches(index) for index in in_doubt] for site in sites)
-    sketches = meeting.share(Summaries(title, own))
-    distinct = {
-        index: [count_distinct(kind) for kind in zip(*by_site, strict=True)]
-        for index, *by_site in zip(in_doubt, *sketches, strict=True)
-    }
-    for index in used:
-        name, by_site, chosen = columns.names[index], census[index], columns.chosen.get(index)
-        time, order = _agree_time(name, by_site, meeting.site_names)
-        if not chosen and {site["labelled"] for site in by_site} - {None} == {True}:
+    pooled = dict(zip(columns.used, map(Census._make, census.sum.tolist()), strict=True))
+    distinct = _distinct(sites, {i: c for i, c in pooled.items() if c.words}, meeting)
+    for slot, (index, whole) in enumerate(pooled.items()):
+        name, chosen = columns.names[index], columns.chosen.get(index)
+        by_site = {site: Census(*term[slot]) for site, term in census.by_site.items()}
+        time, order = _agree_time(name, whole, by_site)
+        if not chosen and whole.wholly_labelled and not whole.partly_labelled:
             chosen = "text"
-        profile = _profile(by_site, *distinct.get(index, [0, 0]))
+        profile = _profile(whole, *distinct.get(index, [0, 0]))
         role = _choose_role(
-            name, profile, "numeric" if time and profile.numbers else chosen, meeting.remarks
+            name, profile, "numeric" if time and profile.numbers else chosen, meeting
         )
         if role != "number":
             fields[index] = Field(name, role)
         else:
             fields[index] = Field(name, role, time=time, date_order=order)
             if profile.words:
-                _compare_kinds(name, by_site, meeting)
+                _compare_kinds(name, by_site, meeting.remarks)
     if not any(field.role in ("number", "text") for field in fields):
         raise InputError(
             "No column is left to learn from: each is the label, dropped, empty, or like an id or "
@@ -102,33 +129,54 @@ def agree_roles(sites: list[SiteTable], columns: Columns, meeting: Meeting) -> l
     return fields
 
 
-def _agree_time(name: str, by_site: list[Any], names: list[str]) -> tuple[str | None, str | None]:
+def _distinct(
+    sites: list[SiteTable], columns: dict[int, Census], meeting: Meeting
+) -> dict[int, list[int]]:
+    """About how many different numbers, and different words, each of `columns` has."""
+    if not meeting.outbox.is_private:
+        own = [[list(map(sketch, site.values(index))) for index in columns] for site in sites]
+        return {
+            index: [count_distinct(kind) for kind in zip(*by_site, strict=True)]
+            for index, *by_site in zip(columns, *meeting.outbox.every_term(own), strict=True)
+        }
+    # The sum counts a value once for each site. Where no site has many, they share the few.
+    distinct = {}
+    for index, c in columns.items():
+        words = c.distinct_words if c.many_words else min(c.distinct_words, _FEW_WORDS)
+        numbers = c.distinct_numbers if c.many_numbers else min(c.distinct_numbers, FEW_VALUES)
+        distinct[index] = [numbers, words if c.many_values else min(words, FEW_VALUES - numbers)]
+    return distinct
+
+
+def _agree_time(
+    name: str, whole: Census, by_site: dict[str, Census]
+) -> tuple[str | None, str | None]:
     """Whether a column has dates or times, and the order of day and month if all have one."""
-    kinds = {s["time"][0]: n for s, n in zip(by_site, names, strict=True) if s["cells"][0]}
+    kinds = {
+        time: site
+        for site, own in by_site.items()
+        for time, has in zip(_TIMES, (own.plain, own.date, own.time), strict=True)
+        if has
+    }
     if len(kinds) > 1:
         has = " but ".join(f"{kind or 'number'}s at {site}" for kind, site in kinds.items())
         raise InputError(
             f"The column {quoted(name)} has {has}. Write it in one way at all sites, or list it in "
             "data.drop."
         )
-    orders = {site["time"][1] for site in by_site} - {None}
+    orders = [order for order in _DATE_ORDERS if getattr(whole, order)]
     return next(iter(kinds), None), orders.pop() if len(orders) == 1 else None
 
 
-def _compare_kinds(name: str, by_site: list[Any], meeting: Meeting) -> None:
+def _compare_kinds(name: str, by_site: dict[str, Census], remarks: Remarks) -> None:
     """Warn of a site where a numeric column has nothing but words."""
-    cells = dict(zip(meeting.site_names, (site["cells"] for site in by_site), strict=True))
-    wordy = [
-        site
-        for site, (numbers, words, *valued) in cells.items()
-        if words and not numbers + sum(valued)
-    ]
+    wordy = [site for site, c in by_site.items() if c.words and not c.numbers + c.bounds + c.flags]
     if wordy:
         text = (
             f"The column {quoted(name)} is numeric, but has only words at {listed(wordy, 3, str)}, "
             "which are read as missing. If they stand for numbers, give those in data.recode."
         )
-        meeting.remarks.warning("words", f"the column {quoted(name)}", text)
+        remarks.warning("words", f"the column {quoted(name)}", text)
 
 
 @dataclass(frozen=True)
@@ -144,23 +192,29 @@ class _Profile:
             return True
         many = self.distinct_numbers > FEW_VALUES
         varied = many or 2 * self.distinct_numbers > self.numbers
-        return (varied and self.words < self.numbers) or (many and self.distinct_words <= 3)
+        return (varied and self.words < self.numbers) or (
+            many and self.distinct_words <= _FEW_WORDS
+        )
 
 
-def _profile(by_site: list[Any], distinct_numbers: int, distinct_words: int) -> _Profile:
-    numbers, words, bounds, flags = map(sum, zip(*(site["cells"] for site in by_site), strict=True))
+def _profile(whole: Census, distinct_numbers: int, distinct_words: int) -> _Profile:
+    numbers, words, bounds, flags = whole[:4]
     # <0.1 is a number among numbers, and True is one unless all around it are other words.
     valued = bounds + flags if numbers or flags == words else 0
     return _Profile(numbers + valued, words - valued, distinct_numbers, distinct_words)
 
 
-def _choose_role(name: str, profile: _Profile, chosen: str | None, remarks: Remarks) -> Role:
+def _choose_role(name: str, profile: _Profile, chosen: str | None, meeting: Meeting) -> Role:
     def notice(kind: str, text: str) -> None:
-        remarks.notice(kind, quoted(name), f"The column {quoted(name)} {text}")
+        meeting.remarks.notice(kind, quoted(name), f"The column {quoted(name)} {text}")
 
     cells = profile.numbers + profile.words
     distinct = min(cells, profile.distinct_numbers + profile.distinct_words)
-    mixture = f"has {counted(profile.numbers, 'number')} and {counted(profile.words, 'word')}"
+    kinds = {"number": profile.numbers, "word": profile.words}
+    parts = [(meeting.shown(count), kind) for kind, count in kinds.items()]
+    mixture = "has " + " and ".join(
+        f"{count} {kind}{'s' * (count != '1')}" for count, kind in parts
+    )
     if chosen == "numeric" and not profile.numbers:
         raise InputError(
             f"The column {quoted(name)} is in data.numeric, but no training row has a number in "
@@ -184,7 +238,10 @@ def _choose_role(name: str, profile: _Profile, chosen: str | None, remarks: Rema
             "cells, and is left out. data.text or data.numeric would keep it.",
         )
         return "ignored"
-    check_categories(distinct / 1.3, name)  # the count is an estimate, until the names are shared
+    # The count is an estimate, until the names are shared.
+    check_categories(
+        distinct / 1.3 / (len(meeting.site_names) if meeting.outbox.is_private else 1), name
+    )
     if chosen is None and profile.numbers:
         notice(
             "mostly words",

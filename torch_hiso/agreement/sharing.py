@@ -1,46 +1,58 @@
-"""The one way in which sites learn about each other."""
+"""What each step of the sites' agreement is given, and the counting of names between sites."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
+import numpy as np
+
+from torch_hiso.messages.declaration import Declaration, Message
+from torch_hiso.messages.outbox import Outbox, Total
 from torch_hiso.support.remarks import Remarks
-
-# Takes a JSON-able summary for each site of this process; returns every site's, in site order.
-Share = Callable[[list[Any]], list[Any]]
-
-
-class Summaries(list[Any]):
-    """What is handed to a `Share`, with what a site's policy and its dry run need to know of it.
-
-    `supports` names each part that describes some of the rows, and says how many those are. It and
-    `rows`, which counts the rows that the site would train on, take one site's summary.
-    """
-
-    def __init__(
-        self,
-        title: str,
-        by_site: Iterable[Any],
-        supports: Callable[[Any], Iterable[tuple[str, int]]] = lambda summary: (),
-        rows: Callable[[Any], int] | None = None,
-    ) -> None:
-        super().__init__(by_site)
-        self.title, self.supports, self.rows = title, supports, rows
+from torch_hiso.support.small_counts import shown
 
 
 @dataclass(frozen=True)
 class Meeting:
-    """What each step of the sites' agreement needs."""
-
-    share: Share
-    site_names: list[str]  # of all sites
+    outbox: Outbox
     remarks: Remarks
 
+    @property
+    def site_names(self) -> list[str]:
+        return self.outbox.site_names
 
-def share_through(gather: Callable[[Any], list[Any]]) -> Share:
-    """Summaries stay apart by site, so that what is merged can't depend on who holds which."""
-    return lambda summaries: [summary for process in gather(summaries) for summary in process]
+    def total(
+        self, declared: Declaration, terms: Iterable[object], *about: object
+    ) -> Callable[[], Total]:
+        """`terms` has an array for each site here, and `about` are the message's other fields."""
+        arrays = [np.asarray(term) for term in terms]
+        return self.outbox.total(Message(declared, arrays, *about))  # type: ignore[arg-type]
+
+    def shown(self, count: float) -> str:
+        """A count of rows or cells, unless it is too small to show."""
+        return shown(count, self.outbox.least)
+
+    def counts_by_site(
+        self, names: Sequence[str], held: Sequence[Sequence[str]], total: Total, start: int = 0
+    ) -> list[dict[str, int]]:
+        """Each site's rows with each name that it has `held`. Their counts begin at `start`.
+
+        Under masks they are not known, so each total is shared evenly among the name's sites.
+        """
+        place = {name: start + index for index, name in enumerate(names)}
+        if not self.outbox.is_private:
+            terms = zip(held, total.by_site.values(), strict=True)
+            return [{name: int(term[place[name]]) for name in own} for own, term in terms]
+        holders, served = Counter(name for own in held for name in own), Counter[str]()
+        by_site = []
+        for own in held:
+            by_site.append({n: (int(total.sum[place[n]]) + served[n]) // holders[n] for n in own})
+            served.update(own)
+        return by_site
+
+
+def union(by_site: Iterable[Iterable[str]]) -> list[str]:
+    return sorted({name for site in by_site for name in site})
 
 
 def pool(by_site: Iterable[Mapping[str, int]]) -> Counter[str]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torch_hiso.agreement.labels import agree_labels
+from torch_hiso.agreement.labels import LabelAgreement
 from torch_hiso.agreement.sharing import Meeting
 from torch_hiso.data.bundled import load_bundled
 from torch_hiso.data.dataset import Dataset, Rows
@@ -11,6 +11,7 @@ from torch_hiso.features.encoding import Encoding, Field, Scaling, TableLayout
 from torch_hiso.features.moments import dense_moments
 from torch_hiso.files.cells.raw_labels import RawLabels
 from torch_hiso.files.limits import MAX_CELLS
+from torch_hiso.messages.outbox import Outbox
 from torch_hiso.settings.data import Gaussians, Options
 from torch_hiso.settings.data_keys import BUNDLED
 from torch_hiso.support.errors import InputError
@@ -24,11 +25,12 @@ def load_builtin(options: Options, agents: int, seed: int) -> Dataset:
     )
     remarks = Remarks([f"data: {options.name}"])
     raw = RawLabels([str(target) for target in range(targets.max() + 1)], targets)
-    alone = Meeting(lambda sites: sites, [options.name], remarks)
-    labelling = agree_labels([raw], "label", options.classes, seed, alone)
-    (rows,) = labelling.sites
-    train = Rows(points[rows.train] if len(rows.test) else points, rows.classes[rows.train])
-    test = Rows(points[rows.test], rows.classes[rows.test])
+    labels = LabelAgreement([raw], "label", options.classes, Meeting(Outbox(["all"]), remarks))
+    (rows,) = labels.split(seed)
+    labelling = labels.finish()
+    (classes,) = labelling.classes
+    train = Rows(points[rows.train] if len(rows.test) else points, classes[rows.train])
+    test = Rows(points[rows.test], classes[rows.test])
 
     scaling = None
     if bundled if options.standardize is None else options.standardize:

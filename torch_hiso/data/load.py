@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-from torch_hiso.agreement.sharing import share_through
 from torch_hiso.data.builtin import load_builtin
 from torch_hiso.data.dataset import Dataset
 from torch_hiso.data.sites import load_sites
+from torch_hiso.messages.outbox import Outbox
 from torch_hiso.settings.data import Options
 from torch_hiso.support.errors import InputError
+from torch_hiso.support.small_counts import DEFAULT_MIN_COUNT
 
 
 def site_count(options: Options) -> int | None:
@@ -23,17 +24,19 @@ def load_dataset(
     seed: int,
     own: range,
     gather: Callable[[Any], list[Any]] = lambda payload: [payload],
+    outbox: Outbox | None = None,
 ) -> Dataset:
     """Read, encode and standardise the data that `options` name.
 
     With `data=sites`, this process opens only the files of its `own` agents, and every process
     must make this call: `gather` takes a JSON-able value and returns all processes' values in
-    agent order. With any other data each process loads every row, and `gather` is not called.
+    agent order. A site of a study has its own `outbox` instead. With any other data each process
+    loads every row, and nothing is sent.
     """
     if seed < 0:
         raise InputError(f"seed must be a whole number from 0, not {seed}.")
     if options.path is not None:
-        return load_sites({0: options.path}, options, seed, lambda summaries: summaries)
+        return load_sites({0: options.path}, options, seed, Outbox(options.site_names))
     if not options.paths:
         return load_builtin(options, agents, seed)
     if agents != len(options.paths):
@@ -42,4 +45,5 @@ def load_dataset(
             f"{agents} agents. Make the two agree."
         )
     paths = {agent: options.files.get(options.paths[agent], options.paths[agent]) for agent in own}
-    return load_sites(paths, options, seed, share_through(gather))
+    outbox = outbox or Outbox(options.site_names, gather, DEFAULT_MIN_COUNT)
+    return load_sites(paths, options, seed, outbox)

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from torch_hiso.agreement.columns import agree_columns
+from torch_hiso.agreement.columns import agree_columns, post_headers
 from torch_hiso.agreement.complete_rows import agree_complete_rows
-from torch_hiso.agreement.fields import agree_fields
-from torch_hiso.agreement.labels import Labelling, agree_labels
-from torch_hiso.agreement.libsvm import agree_indices, agree_scales
-from torch_hiso.agreement.roles import SiteTable
-from torch_hiso.agreement.sharing import Meeting, Share, Summaries
+from torch_hiso.agreement.fields import FieldAgreement
+from torch_hiso.agreement.labels import LabelAgreement, Labelling, Split
+from torch_hiso.agreement.libsvm import agree_indices, post_codings, post_indices
+from torch_hiso.agreement.pooled_moments import MomentAgreement
+from torch_hiso.agreement.roles import SiteTable, agree_roles, post_census
+from torch_hiso.agreement.sharing import Meeting
 from torch_hiso.agreement.site_rules import SiteRules
 from torch_hiso.data.dataset import Dataset, Rows
 from torch_hiso.features.column_names import Finder
@@ -22,11 +23,11 @@ from torch_hiso.features.edits import (
     recode_labels,
     renamed,
 )
-from torch_hiso.features.encoding import Encoding, Features
+from torch_hiso.features.encoding import Encoding, Features, Scaling
+from torch_hiso.features.moments import sparse_moments
 from torch_hiso.features.new_files import encode_indexed, encode_table, hint_from, locate_fields
 from torch_hiso.features.review import review_cells, review_training
 from torch_hiso.features.table_features import table_features
-from torch_hiso.files.cells.raw_labels import RawLabels
 from torch_hiso.files.cells.raw_table import RawTable
 from torch_hiso.files.cells.spelling import column_key
 from torch_hiso.files.cells.table import Table, read_cells
@@ -40,6 +41,9 @@ from torch_hiso.files.formats import (
 )
 from torch_hiso.files.readers.libsvm import IndexedFile
 from torch_hiso.files.source import Hint, Source
+from torch_hiso.messages.catalogue import FILE_FORMAT
+from torch_hiso.messages.declaration import Message
+from torch_hiso.messages.outbox import Outbox
 from torch_hiso.settings.data import Options, Site
 from torch_hiso.support.errors import InputError
 from torch_hiso.support.remarks import Remarks, quoted
@@ -48,20 +52,21 @@ _TEST_FILE_SITE = -1
 _MOST_FILES_LISTED = 10
 
 
-def load_sites(paths: dict[int, str], options: Options, seed: int, share: Share) -> Dataset:
+def load_sites(paths: dict[int, str], options: Options, seed: int, outbox: Outbox) -> Dataset:
     """Load the files of this process's sites. `paths` maps each site's number to its file."""
-    return _Loader(paths, options, seed, share).load()
+    return _Loader(paths, options, seed, outbox).load()
 
 
 class _Loader:
     # These are learned by either of the two `_learn` methods.
     _labelling: Labelling
+    _splits: list[Split]
     _encoders: list[Callable[[np.ndarray], Features]]  # for each site here, rows to raw features
 
-    def __init__(self, paths: dict[int, str], options: Options, seed: int, share: Share) -> None:
-        self._paths, self._options, self._seed, self._share = paths, options, seed, share
+    def __init__(self, paths: dict[int, str], options: Options, seed: int, outbox: Outbox) -> None:
+        self._paths, self._options, self._seed = paths, options, seed
         self._remarks = Remarks()
-        self._meeting = Meeting(share, options.site_names, self._remarks)
+        self._meeting = Meeting(outbox, self._remarks)
         self._names = [self._meeting.site_names[site] for site in paths]  # of the sites here
         self._formats: set[str] = set()
         self._test: DataFile | None = None
@@ -78,12 +83,12 @@ class _Loader:
         remarks.facts.append(f"features: {encoding.layout.width:,}, {standardised}")
 
         labelling = self._labelling
-        train, test = self._stack([site.train for site in labelling.sites]), None
+        train, test = self._stack([split.train for split in self._splits]), None
         if self._test:
             refuse_unused_keys(self._formats, options)
             test = _test_rows(self._test, encoding, options.columns.complete_rows, remarks)
         elif labelling.held_out or options.test_path:
-            test = self._stack([site.test for site in labelling.sites])
+            test = self._stack([split.test for split in self._splits])
         for rows in filter(None, (train, test)):
             if encoding.scaling:
                 encoding.scaling.apply(rows.features)
@@ -113,9 +118,17 @@ class _Loader:
             refuse_unused_site_keys(format_name, name, site)
             files.append(renamed(file, site.edits.rename) if isinstance(file, RawTable) else file)
             own_formats.append(format_name)
-        formats = self._share(Summaries("The file's format", own_formats))
-        self._formats = set(formats)
-        if "LIBSVM" in formats and len(self._formats) > 1:
+        outbox = self._meeting.outbox
+        self._site_formats = outbox.reveal(Message(FILE_FORMAT, own_formats, own_formats[0]))
+        if not outbox.is_private:
+            self._check_formats()
+        return files
+
+    def _check_formats(self) -> None:
+        """Between sites it is called once the first trip has all that it can take."""
+        options, formats = self._options, self._site_formats()
+        self._formats |= set(formats)
+        if "LIBSVM" in formats and len(set(formats)) > 1:
             libsvm = options.paths[formats.index("LIBSVM")]
             table = options.paths[[name == "LIBSVM" for name in formats].index(False)]
             raise InputError(
@@ -124,7 +137,6 @@ class _Loader:
             )
         if "LIBSVM" in formats or not options.test_path:
             refuse_unused_keys(self._formats, options)
-        return files
 
     def _read_test(self, hint: Hint) -> None:
         if (path := self._options.test_path) and 0 in self._paths:
@@ -138,17 +150,14 @@ class _Loader:
                     "data.format."
                 )
 
-    def _learn_labels(self, labels: list[RawLabels], what: str) -> Labelling:
-        rules = self._options.classes
-        self._labelling = agree_labels(labels, what, rules, self._seed, self._meeting)
-        return self._labelling
-
     def _describe(self, files: list[Table] | list[IndexedFile]) -> None:
         self._remarks.facts += [f"data: {describe_file(f)}" for f in files[:_MOST_FILES_LISTED]]
 
     def _learn_tables(self, files: list[RawTable]) -> Encoding:
-        options, remarks = self._options, self._remarks
-        columns = agree_columns(files, options.columns, self._share, remarks)
+        options, remarks, meeting = self._options, self._remarks, self._meeting
+        headers = post_headers(files, meeting)
+        self._check_formats()
+        columns = agree_columns(files, headers(), options.columns, remarks)
         rules = SiteRules(options, Finder(columns.names, columns.named, remarks).name_of)
         # Each file's text is let go once it is read.
         tables = [
@@ -157,20 +166,30 @@ class _Loader:
         ]
         release_slabs()
         self._describe(tables)
-        roles = None
+        roles, tell_incomplete = None, lambda: None
         if options.columns.complete_rows:
-            tables, roles = agree_complete_rows(tables, columns, self._meeting)
+            tables, roles, tell_incomplete = agree_complete_rows(tables, columns, meeting)
         located = list(zip(tables, columns.positions, strict=True))
-        labels = [table.labels(positions[columns.target]) for table, positions in located]
-        labelling = self._learn_labels(labels, f"label {quoted(columns.names[columns.target])}")
-        sites = [SiteTable(*t, s.train) for t, s in zip(located, labelling.sites, strict=True)]
+        raw = [table.labels(positions[columns.target]) for table, positions in located]
+        what = f"label {quoted(columns.names[columns.target])}"
+        labels = LabelAgreement(raw, what, options.classes, meeting)
+        tell_incomplete()
+        self._splits = labels.split(self._seed)
+        sites = [SiteTable(*t, s.train) for t, s in zip(located, self._splits, strict=True)]
+        # Whichever of these comes next shares a trip with the counts of the labels.
+        if roles:
+            fields = FieldAgreement(sites, columns, roles, meeting)
+            self._labelling = labelling = labels.finish()
+        else:
+            census = post_census(sites, columns, meeting)
+            self._labelling = labelling = labels.finish()
+            roles = agree_roles(sites, columns, census(), meeting)
+            fields = FieldAgreement(sites, columns, roles, meeting)
         rows, spellings = int(labelling.class_counts.sum()), options.classes.spellings
-        layout, scaling, self._filled_cells = agree_fields(
-            sites, columns, rows, spellings, self._meeting, roles
-        )
+        layout, scaling, self._filled_cells = fields.finish(rows, spellings)
         layout = rules.remembered_in(layout, labelling.code.seen)
-        for (table, positions), site in zip(located, labelling.sites, strict=True):
-            review_cells(table, positions, layout, np.flatnonzero(site.classes >= 0))
+        for (table, positions), classes in zip(located, labelling.classes, strict=True):
+            review_cells(table, positions, layout, np.flatnonzero(classes >= 0))
             review_training(table, positions, layout, labelling.code.seen, columns.chosen)
         rules.review(dict(zip(self._names, sites, strict=True)), layout, remarks)
         self._encoders = [partial(table_features, *site, layout) for site in located]
@@ -182,21 +201,37 @@ class _Loader:
     def _learn_indexed(self, files: list[IndexedFile]) -> Encoding:
         self._describe(files)
         self._read_test(Hint(libsvm=True))
-        every_file = [file for file in (*files, self._test) if isinstance(file, IndexedFile)]
-        for file in every_file:
+        options, meeting = self._options, self._meeting
+        test = self._test if isinstance(self._test, IndexedFile) else None
+        for file in filter(None, [*files, test]):
             file.require_labels()
-        layout = agree_indices(files, every_file, self._options.dialect.index_base, self._share)
+            if options.dialect.index_base == 1:
+                file.refuse_index_zero()
+        indices = post_indices(files, test, meeting)
+        self._check_formats()
+        layout = agree_indices(indices(), options.dialect.index_base)
         self._remarks.facts.append(f"indices: from {layout.index_base}")
-        rules = SiteRules(self._options, libsvm_column)
+        rules = SiteRules(options, libsvm_column)
         recoded = map(recode_labels, files, map(rules.layers, self._names))
-        labelling = self._learn_labels([file.labels for file in recoded], "label")
+        labels = LabelAgreement(
+            [file.labels for file in recoded], "label", options.classes, meeting
+        )
         matrices = [file.features(layout.index_base, layout.width, self._remarks) for file in files]
         self._encoders = [matrix.__getitem__ for matrix in matrices]
-        scaling = None
-        if self._options.standardize:
-            sites = zip(matrices, labelling.sites, strict=True)
-            scaling = agree_scales([matrix[site.train] for matrix, site in sites], self._share)
-        return Encoding(labelling.code, layout, scaling, rules.edits, rules.by_site)
+        post_cross_tables = post_codings(matrices[0], layout, meeting)
+        self._splits = labels.split(self._seed)
+        check_cells, moments, scaling = post_cross_tables(self._splits[0].train), None, None
+        if options.standardize:
+            sites = zip(matrices, self._splits, strict=True)
+            moments = MomentAgreement([sparse_moments(m[s.train]) for m, s in sites], (), meeting)
+        self._labelling = labels.finish()
+        check_cells()
+        if moments:
+            moments.centre()
+            pooled = moments.finish()[0]
+            # A shift would fill the zeros, and the unpenalised intercept absorbs it.
+            scaling = Scaling(np.zeros_like(pooled.mean), pooled.scale(int(pooled.count[0])))
+        return Encoding(self._labelling.code, layout, scaling, rules.edits, rules.by_site)
 
     def _stack(self, rows: list[np.ndarray]) -> Rows:
         """The chosen `rows` of each site here, one site after another."""
@@ -205,7 +240,7 @@ class _Loader:
         if len(blocks) > 1:
             is_dense = isinstance(features, np.ndarray)
             features = np.vstack(blocks) if is_dense else sparse.vstack(blocks, format="csr")
-        labels = [site.classes[r] for site, r in zip(self._labelling.sites, rows, strict=True)]
+        labels = [classes[r] for classes, r in zip(self._labelling.classes, rows, strict=True)]
         sites = np.repeat(np.array(list(self._paths), dtype=np.int64), list(map(len, rows)))
         return Rows(features, np.concatenate(labels), sites)
 

@@ -1,6 +1,6 @@
 """From the settings of a job to a problem, a network and a solver."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -18,8 +18,10 @@ from torch_hiso.network.network import Network
 from torch_hiso.network.pairing import pair_nodes
 from torch_hiso.network.remote.network import SiteNetwork
 from torch_hiso.network.topologies import make_graph
-from torch_hiso.problems.classification import Classification
+from torch_hiso.problems.curvature.forms import FORMS, Shapes
 from torch_hiso.problems.design import Design
+from torch_hiso.problems.linear_model import LinearModel
+from torch_hiso.problems.profiled import Profiled
 from torch_hiso.settings.job import JobSettings, ModelSettings
 from torch_hiso.solvers import make_solver
 from torch_hiso.solvers.solver import Solver
@@ -46,14 +48,7 @@ class Job:
     start: Tensor | None = None
 
     @cached_property
-    def site_rows(self) -> list[int]:
-        """[N]: each agent's training rows. Every process must ask for it at the same point."""
-        own = self.network.own
-        counts = np.bincount(self.design.owners - own.start, minlength=len(own)).tolist()
-        return [count for block in self.network.group.gather(counts) for count in block]
-
-    @cached_property
-    def problem(self) -> Classification:
+    def problem(self) -> LinearModel | Profiled:
         """The costs to minimise. Every process must ask for them at the same point."""
         assert self.l2 is not None
         problem = self.design.problem(self.l2)
@@ -85,7 +80,9 @@ def build_job(settings: JobSettings, group: Group | None = None, graph: Graph | 
         )
     own = group.own(graph.agents)
 
-    dataset = load_dataset(data, agents=graph.agents, seed=seed, own=own, gather=group.gather)
+    dataset = load_dataset(
+        data, agents=graph.agents, seed=seed, own=own, gather=group.gather, outbox=group.outbox
+    )
     dataset.remarks = in_order(dataset.remarks + pairing)
     train, test = dataset.train, dataset.test
     if train.sites is None:
@@ -115,11 +112,23 @@ def build_job(settings: JobSettings, group: Group | None = None, graph: Graph | 
             "total_weight": float(dataset.class_counts @ class_weights),
             **place,
         },
+        profiled_site=group.rank if group.outbox and settings.model.site_intercepts else None,
     )
+    if group.outbox and computing.curvature == "auto":
+        form = _form_from_totals(design, dataset, solver)
+        design = replace(design, options={**design.options, "curvature": form})
     kind = SiteNetwork if group.is_remote else Network if group.size == 1 else DistributedNetwork
     network = kind(graph, seed=seed, group=group, **asdict(settings.faults), **place)
     l2 = None if settings.model.l2 == "cv" else settings.model.l2
     return Job(dataset, train, test, class_weights, design, l2, network, solver)
+
+
+def _form_from_totals(design: Design, dataset: Dataset, solver: Solver) -> str:
+    """Sites of a study choose as if all were of one size, so that they need not tell their own."""
+    sizes = np.full(design.agents, dataset.class_counts.sum() / design.agents)
+    shapes = Shapes(sizes, design.width + 1, design.shape[1], 0)
+    typical = np.array([1.0 if dataset.encoding.scaling else np.inf])
+    return shapes.best_form(shapes.summary(FORMS, typical), any(solver.matrices_kept))
 
 
 def _class_weights(model: ModelSettings, dataset: Dataset) -> np.ndarray:

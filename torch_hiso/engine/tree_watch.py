@@ -14,8 +14,11 @@ from torch import Tensor
 
 from torch_hiso.engine.observer import Observer, Snapshot, Verdict, is_mark
 from torch_hiso.engine.stopping import LARGEST_POOLED_HESSIAN, Judge, Measurement
+from torch_hiso.messages.catalogue import STOPPING_SUMS, VERDICT
+from torch_hiso.messages.declaration import Message
 from torch_hiso.network.network import Network
 from torch_hiso.network.remote.group import SiteGroup
+from torch_hiso.network.remote.masks import Lane
 from torch_hiso.problems.problem import Problem
 from torch_hiso.solvers.solver import State
 
@@ -31,6 +34,7 @@ class Look:
     is_last: bool
     own: Tensor
     point: Tensor
+    lane: Lane
     with_hessian: bool = False
     seen: Measurement | None = None
     status: str | None = None
@@ -52,14 +56,15 @@ class TreeWatch(Observer):
         self, problem: Problem, network: Network, exchanges: bool, tol: float | None
     ) -> None:
         assert isinstance(network.group, SiteGroup)
-        self._problem, self._group = problem, network.group
+        self._problem, self._group, self._outbox = problem, network.group, network.group.outbox
         self._judge = _RootJudge(problem, network, tol, alone=True)
         self._traffic, tree = network.traffic, network.graph.tree
         self._depth, self._level = tree.depth, int(tree.level[self._group.rank])
         # A solver that exchanges carries a message one link in a step. Any other crosses the tree.
         self._exchanges = exchanges
         # Looks that are under way when a fit ends must not be taken for those of the next.
-        self._fit = self._group.fits = self._group.fits + 1
+        self._group.fits += 1
+        self._lane = self._outbox.main.fork(f"fit {self._group.fits}")
         self._began = time.perf_counter()
         self._open: list[Look] = []
         self._has_means = self._needs_hessian = False
@@ -78,26 +83,30 @@ class TreeWatch(Observer):
             verdicts.append(Verdict(judged, look.seen, status))
             if status:
                 self._charge_steps_since(look)
+                # What is summed from here on is a question about this model.
+                self._outbox.main.absorb(look.lane.digest)
         return verdicts
 
     def _ended_looks(self, snapshot: Snapshot, last: bool) -> list[Look]:
         step, state, counts = snapshot.steps, snapshot.state, (snapshot.rounds, snapshot.bytes_sent)
         if state["x"].ndim == 1:
-            return [self._at_once(Look(step, counts, last, state["x"], state["x"]), state)]
+            look = Look(step, counts, last, state["x"], state["x"], self._outbox.main)
+            return [self._at_once(look, state)]
         if last or (is_mark(step, 16) and (step or self._exchanges)):
             own = state["x"][0].clone()
-            self._open.append(Look(step, counts, last, own, own))
+            lane = self._lane.fork(f"{self._lane.name}, step {step}")
+            self._open.append(Look(step, counts, last, own, own, lane))
         ended = self._advance(step)
         while last and not (ended and (ended[-1].status or ended[-1].is_last)):
             step += 1
-            self._group.charge("stopping", 1 if self._exchanges else 2 * self._depth, 0)
+            self._outbox.charge("stopping", 1 if self._exchanges else 2 * self._depth, 0)
             ended += self._advance(step)
         return ended
 
     def _charge_steps_since(self, look: Look) -> None:
         """The steps that were taken while its verdict was on the way count as stopping."""
         traffic, (rounds, bytes_sent) = self._traffic, look.counts
-        self._group.charge("stopping", traffic.rounds - rounds, traffic.bytes_sent - bytes_sent)
+        self._outbox.charge("stopping", traffic.rounds - rounds, traffic.bytes_sent - bytes_sent)
         traffic.rounds, traffic.bytes_sent = look.counts
 
     def _advance(self, step: int) -> list[Look]:
@@ -120,30 +129,36 @@ class TreeWatch(Observer):
                     break
         return ended
 
-    def _down(self, tensor: Tensor, what: str) -> Tensor:
-        return self._group.pass_down(tensor, f"{what} of fit {self._fit}", "stopping")
+    def _down(self, tensor: Tensor, lane: Lane) -> Tensor:
+        message = Message(VERDICT, [tensor.numpy(force=True)])
+        return tensor.new_tensor(self._outbox.reveal(message, lane, "stopping")())
 
-    def _up(self, own: Tensor, largest: int = 0) -> Tensor:
-        """The sum over this site and those below it, but the maximum of the first `largest`."""
-        group, lane = self._group, f"sums of fit {self._fit}"
-        total = own.flatten()
-        for child in group.children:
-            theirs = group.receive(child, total, lane)
-            most = torch.maximum(total[:largest], theirs[:largest])
-            total = torch.cat([most, total[largest:] + theirs[largest:]])
-        group.send(dict.fromkeys(group.parents, total), lane, "stopping")
-        return total.view(own.shape)
+    def _up(self, own: Tensor, lane: Lane) -> Tensor:
+        """At the root, the total. Any other site gets its own term back."""
+        message = Message(STOPPING_SUMS, [own.numpy(force=True)])
+        total = self._outbox.total(message, lane, "stopping")()
+        return own if total is None else own.new_tensor(total.sum)
+
+    def _hessian_up(self, look: Look) -> Tensor:
+        hessian = self._problem.hessians(look.point).total()
+        rows, columns = torch.tril_indices(*hessian.shape, device=hessian.device)
+        hessian[rows, columns] = hessian[columns, rows] = self._up(
+            hessian[rows, columns], look.lane
+        )
+        return hessian
 
     def _pool_means(self) -> None:
         """The bound on the error needs the rows' means once. Only the root's are whole."""
         own = self._problem.row_sums()
-        self._judge.row_sums = None if own is None else self._up(own)
+        self._judge.row_sums = (
+            None if own is None else self._up(own, self._lane.fork(self._lane.name))
+        )
         self._needs_hessian = own is None
         self._has_means = True
 
     def _share_point(self, look: Look) -> None:
         wanted = not self._level and self._wants_hessian(look)
-        message = self._down(torch.cat([look.own, look.own.new_full((1,), wanted)]), "point")
+        message = self._down(torch.cat([look.own, look.own.new_full((1,), wanted)]), look.lane)
         look.point, look.with_hessian = message[:-1], bool(message[-1])
 
     def _wants_hessian(self, look: Look) -> bool:
@@ -167,8 +182,10 @@ class TreeWatch(Observer):
             self._pool_means()
         point = look.point
         value, gradient = (part.total() for part in self._problem.evaluate(point))
-        sums = self._up(torch.cat([(look.own - point).norm()[None], value[None], gradient]), 1)
-        hessian = self._up(self._problem.hessians(point).total()) if look.with_hessian else None
+        # A maximum can't be masked. The root of the summed squares is at least as large.
+        own = torch.cat([(look.own - point).square().sum()[None], value[None], gradient])
+        sums = self._up(own, look.lane)
+        hessian = self._hessian_up(look) if look.with_hessian else None
         if self._level:
             return
 
@@ -177,7 +194,9 @@ class TreeWatch(Observer):
             return hessian
 
         self._judge.hessian = pooled
-        apart, objective, grad_norm = torch.cat([sums[:2], sums[2:].norm()[None]]).tolist()
+        apart, objective, grad_norm = torch.stack(
+            [sums[0].sqrt(), sums[1], sums[2:].norm()]
+        ).tolist()
         look.seen = Measurement(point, objective, grad_norm, apart)
         sighting = look.seen, lambda: sums[2:], point.norm().item(), 0.0
         look.status = self._judge.rule(sighting, False, False, hessian is not None)
@@ -190,7 +209,7 @@ class TreeWatch(Observer):
             seen.grad_norm,
             seen.consensus_error,
         ]
-        sent = self._down(torch.tensor(numbers, dtype=torch.float64, device="cpu"), "verdict")
+        sent = self._down(torch.tensor(numbers, dtype=torch.float64, device="cpu"), look.lane)
         code, *measured = sent.tolist()
         look.seen = Measurement(look.point, *measured)
         look.status = dict(enumerate(_STATUSES)).get(code, "diverged")
@@ -209,7 +228,7 @@ class TreeWatch(Observer):
         if look.status or look.is_last:
             # The model that was judged is the one that all keep.
             assert look.seen is not None
-            look.seen = replace(look.seen, mean=self._down(look.point, "point"))
+            look.seen = replace(look.seen, mean=self._down(look.point, look.lane))
         return look
 
     def _ask_for_hessians(self, look: Look) -> Tensor | None:
@@ -222,5 +241,5 @@ class TreeWatch(Observer):
         return self._sum_hessians(look)
 
     def _sum_hessians(self, look: Look) -> Tensor:
-        self._group.charge("stopping", 2 * self._depth, 0)
-        return self._up(self._problem.hessians(look.point).total())
+        self._outbox.charge("stopping", 2 * self._depth, 0)
+        return self._hessian_up(look)

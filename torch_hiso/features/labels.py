@@ -75,7 +75,8 @@ class LabelCode:
             matches = listed(self.seen[found[name]] for name in loose)
             remarks.notices.append(f"{source}: the labels {listed(loose)} were read as {matches}.")
         unseen = [name for name, at in found.items() if at < 0 and not is_gap(name, self.seen)]
-        if unseen and self.negative:
+        # Sites that merge their labels keep those of class 1 to themselves.
+        if unseen and self.negative and self.negative != self.seen:
             remarks.notices.append(
                 f"{source}: the labels {listed(unseen)} were not met in training. "
                 "They count as class 1, as data.negative does not list them."

@@ -7,6 +7,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torch_hiso.messages.declaration import Declaration
+from torch_hiso.messages.outbox import Outbox
+
 
 def block_starts(agents: int, processes: int) -> np.ndarray:
     """[P + 1]: process r holds the agents from entry r up to entry r + 1."""
@@ -20,6 +23,8 @@ class Group:
     size = 1
     # True for sites that share no network, where every collective costs rounds on the graph.
     is_remote = False
+    # Only such sites have one, and it takes the place of the collectives below.
+    outbox: Outbox | None = None
 
     def own(self, agents: int) -> range:
         """The block of the job's `agents` that this process holds."""
@@ -38,4 +43,9 @@ class Group:
     @contextmanager
     def together(self) -> Iterator[None]:
         """Stop all processes with the message of one that fails inside. Use only `gather` here."""
+        yield
+
+    @contextmanager
+    def declaring(self, declared: Declaration) -> Iterator[None]:
+        """Say what the network's averages inside are, where they are not the solver's."""
         yield

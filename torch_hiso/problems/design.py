@@ -14,6 +14,7 @@ from torch_hiso.families.logistic import LOGISTIC
 from torch_hiso.families.response import Response
 from torch_hiso.features.encoding import Features
 from torch_hiso.problems.linear_model import LinearModel
+from torch_hiso.problems.profiled import Profiled
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,8 @@ class Design:
     The unknowns have a row for each feature, then one for each site if sites have their own
     intercepts, and last the common intercept. Features that are `left_out` get no weight.
     `classes` is 0 for a `family` that has none, and the arrays are as in `Response`.
+
+    A `profiled_site` keeps its intercept to itself, and its problems have the weights alone.
     """
 
     features: Features
@@ -38,6 +41,7 @@ class Design:
     offset: np.ndarray | None = None
     time: np.ndarray | None = None
     entry: np.ndarray | None = None
+    profiled_site: int | None = None
 
     @property
     def response(self) -> Response:
@@ -63,15 +67,15 @@ class Design:
             kept = np.ones(self.width)
             kept[list(self.left_out)] = 0
             columns = columns @ sparse.diags_array(kept)
-        if not self.sites:
+        if not self.sites or self.profiled_site is not None:
             return columns
         marks = sparse.csr_array((np.ones(len(rows)), (rows, self.owners)), (len(rows), self.sites))
         if isinstance(columns, np.ndarray):
             return np.hstack([columns, marks.toarray()])
         return sparse.hstack([columns, marks], format="csr")
 
-    def problem(self, l2: float, **options: Any) -> LinearModel:
-        return LinearModel(
+    def problem(self, l2: float, **options: Any) -> LinearModel | Profiled:
+        whole = LinearModel(
             self._columns,
             self.labels,
             self.owners,
@@ -83,13 +87,20 @@ class Design:
             offset=self.offset,
             time=self.time,
             entry=self.entry,
-            site_columns=self.site_intercepts,
+            site_columns=self.site_intercepts and self.profiled_site is None,
             empty_columns=self.left_out,
             **{**self.options, **options},
         )
+        return whole if self.profiled_site is None else Profiled(whole, self.shape[1])
 
     def grid(self, x: Tensor) -> np.ndarray:
-        return x.cpu().numpy().astype(np.float64).reshape(self.shape)
+        """[w, K, ...] from a problem's completed unknowns [d, ...]. What is not among them is 0."""
+        given = x.cpu().numpy().astype(np.float64).reshape(-1, self.shape[1], *x.shape[1:])
+        if self.profiled_site is None:
+            return given
+        grid = np.zeros((self.shape[0], *given.shape[1:]))
+        grid[[*range(self.width), self.width + self.profiled_site][: len(given)]] = given
+        return grid
 
     def split(self, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The features' weights [p, K, ...], and the intercepts [sites or 1, K, ...]."""

@@ -192,6 +192,15 @@ class LinearModel(Problem):
         other._penalty = other._make_penalty()
         return other
 
+    def completed(self, x: Tensor) -> Tensor:
+        """All the unknowns, from those that a solver moves."""
+        return x
+
+    def logits_and_loss(self, x: Tensor) -> tuple[Tensor, Loss]:
+        """The rows' logits [R, K] at x, and their loss as a function of logits."""
+        shards, loss = self._rows
+        return shards.times(x.unflatten(-1, self._shape)), loss
+
     def loss_and_weight(self, x: Tensor) -> tuple[Summands, Summands]:
         """[n] twice: the rows' weighted loss at x, with no penalty, and their weight."""
         shards, loss = self._rows

@@ -3,17 +3,26 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from torch_hiso.engine.job import Job
 from torch_hiso.engine.loop import Solution
-from torch_hiso.results.job_scores import final_scores
+from torch_hiso.results.job_scores import (
+    Scores,
+    final_scores,
+    mean_intercept,
+    shown_rows,
+    site_rows,
+)
 from torch_hiso.results.result import make_result
+from torch_hiso.results.study_scores import study_scores
 from torch_hiso.settings.job import JobSettings, ModelSettings
 from torch_hiso.statistics.analysis import Findings, conclude
 from torch_hiso.statistics.cross_validation import PenaltyPath
 from torch_hiso.statistics.terms import Terms, terms_of
 from torch_hiso.support.remarks import counted
+from torch_hiso.support.small_counts import DEFAULT_MIN_COUNT, shown
 
 KEPT_ALL_COLUMNS = (
     "The checkpoint's run left no column out and had no reference levels, and so does this one. "
@@ -23,12 +32,15 @@ KEPT_ALL_COLUMNS = (
 
 @dataclass(frozen=True)
 class Outcome:
-    """`result` is result.json. A run that diverged has no `findings`."""
+    """`result` is result.json. A run that diverged has no `findings`, and no `intercept`, which
+    is that of rows from no known site.
+    """
 
     result: dict[str, Any]
     terms: Terms
     findings: Findings | None
     warning: str | None
+    intercept: np.ndarray | None = None
 
 
 def job_terms(settings: JobSettings, job: Job) -> Terms:
@@ -45,8 +57,17 @@ def model_notices(model: ModelSettings, job: Job) -> list[str]:
     if model.site_intercepts and sites is not None and (sites < 0).any():
         notices.append("The test file belongs to no site, so it gets the sites' mean intercept.")
     if model.inference and job.dataset.filled_cells:
+        outbox, filled = job.network.group.outbox, job.dataset.filled_cells
+        least = (
+            outbox.least if outbox else DEFAULT_MIN_COUNT * (job.dataset.train.sites is not None)
+        )
+        cells = (
+            counted(filled, "missing cell")
+            if filled >= least
+            else f"{shown(filled, least)} missing cells"
+        )
         notices.append(
-            f"The mean stands in for {counted(job.dataset.filled_cells, 'missing cell')} as if it "
+            f"The mean stands in for {cells} as if it "
             "were measured, so the intervals are too narrow, and estimates may be biased. "
             "data.complete_rows=true uses only the rows with no missing cell."
         )
@@ -62,10 +83,24 @@ def assess(
     x: Tensor,
 ) -> Outcome:
     """Work out the errors and the scores of the model x [d]. Every process must call this."""
+    is_study = job.network.group.is_remote
     if solution.status == "diverged":
-        return Outcome(make_result(settings, job, solution, path), terms, None, solution.message)
+        counts = (
+            [None] * len(terms.sites)
+            if is_study or not terms.sites
+            else map(shown_rows, site_rows(job))
+        )
+        rows = [{"train": count, "test": 0} for count in counts]
+        result = make_result(
+            settings, job, solution, path, None, Scores(None, [None] * len(rows), rows)
+        )
+        return Outcome(result, terms, None, solution.message)
     converged, inference = solution.status == "converged", settings.model.inference
     findings = conclude(job.design, job.problem, job.network, terms, x, converged, inference)
-    scores = final_scores(job, findings.grid, settings.data.test_path is not None)
-    result = make_result(settings, job, solution, path, findings.likelihood, *scores)
-    return Outcome(result, terms, findings, findings.warning(solution, inference))
+    if is_study:
+        findings, mean, scores = study_scores(job, findings)
+    else:
+        mean = mean_intercept(job, findings.grid)
+        scores = final_scores(job, findings.grid, mean, settings.data.test_path is not None)
+    result = make_result(settings, job, solution, path, findings.likelihood, scores)
+    return Outcome(result, findings.terms, findings, findings.warning(solution, inference), mean)

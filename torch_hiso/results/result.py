@@ -1,16 +1,17 @@
 """The fields of result.json."""
 
 import math
-from collections.abc import Mapping, Sequence
-from itertools import product, zip_longest
+from collections.abc import Mapping
+from itertools import product
 from typing import Any
 
 from torch_hiso.engine.job import Job
 from torch_hiso.engine.loop import Solution
+from torch_hiso.results.job_scores import Scores
 from torch_hiso.settings.job import JobSettings
 from torch_hiso.statistics.coefficients import Likelihood
 from torch_hiso.statistics.cross_validation import PenaltyPath
-from torch_hiso.statistics.site_scores import Card
+from torch_hiso.statistics.safe_scores import Card
 
 
 def make_result(
@@ -18,9 +19,8 @@ def make_result(
     job: Job,
     solution: Solution,
     path: PenaltyPath | None,
-    likelihood: Likelihood | None = None,
-    scores: Mapping[str, Card] | None = None,
-    site_scores: Sequence[Mapping[str, Card]] = (),
+    likelihood: Likelihood | None,
+    scores: Scores,
 ) -> dict[str, Any]:
     measured = {
         key: getattr(solution, key) for key in ("objective", "grad_norm", "consensus_error")
@@ -28,14 +28,10 @@ def make_result(
     traffic = {"training": (solution.rounds, solution.bytes_sent)} | job.network.traffic.others
     rounds, bytes_sent = job.network.traffic.total()
     sites = [
-        {
-            "path": str(path),
-            "rows": job.site_rows[index],
-            "test_rows": _score(own, "test", "rows") or 0,
-        }
-        | _headlines(own)
-        for index, (path, own) in enumerate(zip_longest(settings.data.paths, site_scores))
+        {"path": str(path), "rows": rows["train"], "test_rows": rows["test"]} | _headlines(own)
+        for path, own, rows in zip(settings.data.paths, scores.by_site, scores.rows, strict=True)
     ]
+    group = job.network.group
     return {
         "status": solution.status,
         "solver": settings.solver.name,
@@ -49,7 +45,7 @@ def make_result(
         **{key: value if math.isfinite(value) else None for key, value in measured.items()},
         "log_likelihood": likelihood and likelihood.log_likelihood,
         "aic": likelihood and likelihood.aic,
-        "seconds": max(job.network.group.gather(solution.seconds)),
+        "seconds": solution.seconds if group.is_remote else max(group.gather(solution.seconds)),
         "curvature": job.problem.form,
         "traffic": {name: {"rounds": r, "bytes_sent": b} for name, (r, b) in traffic.items()},
         "cross_validation": path
@@ -57,7 +53,7 @@ def make_result(
             {"l2": l2, "log_loss": f.mean(), "folds": f.tolist(), "rough": is_rough}
             for l2, f, is_rough in zip(path.grid, path.losses, path.is_rough, strict=False)
         ],
-        **_headlines(scores),
+        **_headlines(scores.overall),
         "sites": sites or None,
     }
 

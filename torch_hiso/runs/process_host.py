@@ -23,6 +23,11 @@ from torch_hiso.storage.checkpoint_file import Part
 from torch_hiso.storage.checkpoints import Checkpoints, has_plain_words
 from torch_hiso.support.errors import InputError
 
+_QUOTES_CELLS = (
+    "notice: Some notices quote cells of a site's file, so only the terminal showed them. Read "
+    "them there before you rely on this page."
+)
+
 
 class ProcessHost(Host):
     def __init__(self, settings: TrainSettings, launch: folders.Launch) -> None:
@@ -127,4 +132,7 @@ class ProcessHost(Host):
             sys.exit(128 + stop)
 
     def all_told(self) -> list[str]:
-        return [line for lines in self.group.gather(self.console.told) for line in lines]
+        # The report of several sites is passed around, and such a notice may be of one person.
+        quoting = self._job.dataset.own_notices if len(self.settings.job.data.paths) > 1 else []
+        told = [_QUOTES_CELLS if line in quoting else line for line in self.console.told]
+        return [line for lines in self.group.gather(told) for line in lines]

@@ -127,7 +127,7 @@ class Run:
         if outcome.warning:
             console.say(f"warning: {outcome.warning}", is_warning=True)
         if outcome.findings and not sweep_job:
-            console.say("", *table_lines(outcome.findings.table, self._terms), "")
+            console.say("", *table_lines(outcome.findings.table, outcome.terms), "")
         console.say(summary(result, host.folder, has_report))
         console.say_once(launch.sweep_log.board_command)
         return result

@@ -9,10 +9,24 @@ from typing import Annotated, Any, Literal
 from torch_hiso.settings.data_keys import SITE_KEYS, read_data_keys
 from torch_hiso.settings.keys import OptionalText, Positive, group_of, read_group, real, text
 from torch_hiso.settings.study import Address, address, site_name
-from torch_hiso.support.checks import whole_number
+from torch_hiso.support.checks import one_of, whole_number
 from torch_hiso.support.errors import InputError
+from torch_hiso.support.small_counts import DEFAULT_MIN_COUNT
 
 _Count = Annotated[int, partial(whole_number, least=0)]
+
+
+DISCLOSABLE = ("rows", "scores", "intercept")
+
+
+def disclosures(key: str, value: Any) -> frozenset[str]:
+    if not isinstance(value, list):
+        raise InputError(f"{key} is {value!r}. Set it to a list, as in '{key}=[rows,scores]'.")
+    return frozenset(one_of(f"each of {key}", each, DISCLOSABLE) for each in value)
+
+
+def _most_disclosed(key: str, value: Any) -> frozenset[str]:
+    return disclosures(key, list(DISCLOSABLE) if value == 0 and value is not False else value)
 
 
 @dataclass(frozen=True)
@@ -20,8 +34,11 @@ class Policy:
     """The limits past which a site refuses to take part. 0 turns a rule off."""
 
     min_rows: _Count = 10
-    min_count: _Count = 3
+    min_count: _Count = DEFAULT_MIN_COUNT
     max_weights_per_row: Annotated[float, partial(real, zero=True)] = 0.33
+    min_sites: _Count = 0
+    min_cell: _Count = 0
+    disclose: Annotated[frozenset[str], _most_disclosed] = frozenset(DISCLOSABLE)
 
 
 @dataclass(frozen=True)

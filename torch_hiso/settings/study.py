@@ -13,6 +13,7 @@ from torch_hiso.support.remarks import listed, quoted
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,62}")
 _ADDRESS = re.compile(r"(?:([A-Za-z0-9][A-Za-z0-9_.-]*)|\[([0-9A-Fa-f:.]+)\]):([0-9]{1,5})")
+_NUMBER = re.compile(r"[+-]?((0|[1-9][0-9]{0,30})(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _LARGEST_FILE = 2**20
 
 Link = tuple[str, str]
@@ -54,7 +55,7 @@ class Study:
 
     sites: Mapping[str, Member]
     links: frozenset[Link]
-    settings: tuple[str, ...]
+    settings: tuple[str, ...] | Mapping[str, Any]
 
     def neighbours(self, name: str, lost: Collection[Link] = ()) -> list[str]:
         ends = {end for link in self.links.difference(lost) if name in link for end in link}
@@ -97,15 +98,33 @@ def _plain_yaml(path: Path) -> Any:
         raise InputError(f"this is not YAML ({' '.join(str(error).split())}).") from None
 
 
+class _Bare(str):
+    """Text that was written without quotes."""
+
+
+def _typed(value: Any) -> Any:
+    """With numbers, true and false as Hydra would read them. To YAML, the category no is false."""
+    if isinstance(value, dict):
+        keys = (typed if type(typed := _typed(key)) is int else str(key) for key in value)
+        return dict(zip(keys, map(_typed, value.values()), strict=True))
+    if isinstance(value, list):
+        return list(map(_typed, value))
+    if not isinstance(value, _Bare):
+        return value
+    if _NUMBER.fullmatch(value):
+        return int(value) if value.lstrip("+-").isdigit() else float(value)
+    return {"true": True, "false": False}.get(value.lower(), str(value))
+
+
 def _built(node: Any) -> Any:
     if isinstance(node, yaml.SequenceNode):
         return [_built(item) for item in node.value]
     if not isinstance(node, yaml.MappingNode):
         is_null = node is None or (not node.style and node.value in ("", "null", "~"))
-        return None if is_null else node.value
+        return None if is_null else node.value if node.style else _Bare(node.value)
     built: dict[str, Any] = {}
     for key, value in node.value:
-        if (name := str(_built(key))) in built:
+        if (name := key.value if key.style else _Bare(_built(key))) in built:
             raise InputError(f"{quoted(name)} stands twice. Keep one.")
         built[name] = _built(value)
     return built
@@ -125,11 +144,16 @@ def _study(top: Any, folder: Path) -> Study:
         raise InputError("sites must name two or more, as in north: {certificate: north.crt}.")
     sites = {site_name("a name", n): _member(n, m, folder) for n, m in top["sites"].items()}
     settings, links = top.get("settings") or [], top.get("links")
-    if not isinstance(settings, list) or not all(isinstance(each, str) for each in settings):
-        raise InputError('settings must be a list of overrides in quotes, as in ["l2=1.0"].')
+    is_list = isinstance(settings, list) and all(isinstance(each, str) for each in settings)
+    if not (is_list or isinstance(settings, dict)):
+        raise InputError('settings must be a list of overrides, as in ["l2=1.0"], or a mapping.')
     if not isinstance(links, list):
         raise InputError("links must be a list of pairs, as in [[north, south]].")
-    study = Study(sites, frozenset(_link(pair, sites) for pair in links), tuple(settings))
+    study = Study(
+        sites,
+        frozenset(_link(pair, sites) for pair in links),
+        tuple(settings) if is_list else _typed(settings),
+    )
     if strays := study.cut_off():
         raise InputError(f"no links join {listed(strays)} to {next(iter(sites))}. Add a link.")
     return study

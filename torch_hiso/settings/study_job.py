@@ -1,7 +1,7 @@
 """From a study's `settings`, and what a site says of its own file, to the settings of a job."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,23 +12,24 @@ from hydra.errors import HydraException
 from omegaconf import OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
-from torch_hiso.settings.admission import WrittenSettings, admit
+from torch_hiso.settings.admission import WrittenSettings, admit, escaped
 from torch_hiso.settings.commands import Stopping, TrainSettings
 from torch_hiso.settings.data_keys import KEYS
 from torch_hiso.settings.job import Faults, ModelSettings
-from torch_hiso.settings.keys import keys_of
-from torch_hiso.settings.site import SiteSettings
+from torch_hiso.settings.keys import keys_of, no_such_key
+from torch_hiso.settings.site import DISCLOSABLE, SiteSettings, disclosures
 from torch_hiso.settings.study import Study
 from torch_hiso.support.errors import InputError
 from torch_hiso.support.remarks import quoted
 
 _SHARED = {
     *(key for part in (ModelSettings, Stopping, Faults) for key in keys_of(part)),
-    *("solver", "seed", "dtype", "curvature", "report"),
+    *("solver", "seed", "dtype", "curvature", "report", "disclose"),
     *(f"data.{key}" for key in KEYS.keys() - {"name", "path", "paths", "test_path"}),
 }
 # These are harmless, and a study that began as a command of `train` may still have them.
-_IGNORED = ("data=sites", "device=", "checkpoint_every=")
+_IGNORED = ("device", "checkpoint_every")
+_NOT_SHARED = {*keys_of(TrainSettings), *keys_of(SiteSettings), "hydra", "experiment"}
 
 
 @dataclass(frozen=True)
@@ -38,15 +39,21 @@ class StudyJob:
     settings: TrainSettings
     record: WrittenSettings
     shared: Mapping[str, str]
+    disclose: frozenset[str]
 
 
 def study_job(study: Study, site: SiteSettings) -> StudyJob:
     """Compose the job that `study` asks of `site`. Hydra must be initialised with our configs."""
-    overrides = [each for each in study.settings if not each.startswith(_IGNORED)]
     try:
-        for override in overrides:
-            _require_harmless(override)
-        config = compose("train", ["data=sites", *overrides])
+        given = given_settings(study.settings)
+        disclose = disclosures("disclose", given.pop("disclose", list(DISCLOSABLE)))
+        solver = given.pop("solver", None)
+        config = compose("train", ["data=sites", *([f"solver={solver}"] if solver else [])])
+        for key, value in given.items():
+            # Or a mapping would be merged into the default, and refused for its new keys.
+            OmegaConf.update(config, key, None, merge=False)
+            OmegaConf.update(config, key, value, merge=False)
+        overrides = [f"{key}={value}" for key, value in given.items()]
         config.data.paths = list(study.sites)
         config.graph.name = "study"
         shared = admit(TrainSettings, config, overrides)[1].by_key
@@ -56,7 +63,7 @@ def study_job(study: Study, site: SiteSettings) -> StudyJob:
     values: Any = OmegaConf.to_container(config)
     by_site = {str(name): entry for name, entry in (values["data"]["by_site"] or {}).items()}
     if site.data.written:
-        by_site[site.name] = by_site.get(site.name, {}) | dict(site.data.written)
+        by_site[site.name] = by_site.get(site.name, {}) | escaped(dict(site.data.written))
     with open_dict(config):
         config.data.by_site = None
         config.data.by_site = by_site or None
@@ -66,7 +73,9 @@ def study_job(study: Study, site: SiteSettings) -> StudyJob:
     return StudyJob(
         replace(settings, job=replace(settings.job, data=data)),
         record,
-        {key: _text(value) for key, value in shared.items()},
+        {key: _text(value) for key, value in shared.items()}
+        | {"disclose": _text(sorted(disclose))},
+        disclose,
     )
 
 
@@ -76,23 +85,54 @@ def _text(value: object) -> str:
     return value if isinstance(value, str) else json.dumps(value, default=repr)
 
 
-def _require_harmless(override: str) -> None:
-    """Refuse any override but a plain value of a shared key, since Hydra can run any code."""
+def given_settings(settings: tuple[str, ...] | Mapping[str, Any]) -> dict[str, Any]:
+    """Each key as it would be typed, with its value. Only plain values of shared keys pass, since
+    Hydra can run any code.
+    """
+    given = dict(_flat(settings) if isinstance(settings, Mapping) else map(_parsed, settings))
+    if given.get("data") == "sites":
+        del given["data"]
+    given = {key: value for key, value in given.items() if key not in _IGNORED}
+    for key, value in given.items():
+        _require_shared(key)
+        if any(mark in repr(value) for mark in ("${", "_target_")):
+            raise InputError(f"The value of {key} could run code. Write a plain value.")
+        if key == "solver" and (value == "custom" or not str(value).isidentifier()):
+            raise InputError(f"{quoted(value)} could run code. Name a solver that ships with us.")
+    return given
+
+
+def _flat(settings: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    for key, value in settings.items():
+        if key in ("data", "solver") and isinstance(value, dict):
+            for inner, each in value.items():
+                yield key if inner == "name" else f"{key}.{inner}", each
+        else:
+            yield str(key), value
+
+
+def _parsed(override: str) -> tuple[str, Any]:
     key = override.partition("=")[0]
-    group, _, option = key.partition(".")
-    is_solver_option = group == "solver" and option.isidentifier() and option[0] != "_"
-    if not (key in _SHARED or (is_solver_option and option != "name")):
-        raise InputError(
-            f"a study can't set {quoted(key)}. It sets the model, the solver, and how columns and "
-            "labels are read. Paths, policy, timeouts and Hydra's keys are each site's own."
-        )
+    if key not in (*_IGNORED, "data"):
+        _require_shared(key)
     try:
         parsed = OverridesParser.create().parse_override(override)
     except HydraException:
         raise InputError(f"can't read {quoted(override)}. Write KEY=VALUE.") from None
     if parsed.type != OverrideType.CHANGE or parsed.is_sweep_override():
         raise InputError(f"{quoted(override)} must give one value, as in KEY=VALUE.")
-    if any(mark in override + repr(parsed.value()) for mark in ("${", "_target_")):
-        raise InputError(f"{quoted(override)} could run code. Write a plain value.")
-    if key == "solver" and (parsed.value() == "custom" or not str(parsed.value()).isidentifier()):
-        raise InputError(f"{quoted(override)} could run code. Name a solver that ships with us.")
+    return key, parsed.value()
+
+
+def _require_shared(key: str) -> None:
+    group, _, option = key.partition(".")
+    is_solver_option = group == "solver" and option.isidentifier() and option[0] != "_"
+    if key in _SHARED or (is_solver_option and option != "name"):
+        return
+    exists = option in ("", *KEYS) if group == "data" else group in _NOT_SHARED
+    if not exists and key.replace(".", "").isidentifier():
+        raise no_such_key(key, sorted(_SHARED))
+    raise InputError(
+        f"a study can't set {quoted(key)}. It sets the model, the solver, and how columns and "
+        "labels are read. Paths, policy, timeouts and Hydra's keys are each site's own."
+    )

@@ -7,7 +7,6 @@ from torch_hiso.files.formats import read_file
 from torch_hiso.files.source import Hint, Source
 from torch_hiso.settings.data import Dialect, Site
 from torch_hiso.sites.membership import Membership
-from torch_hiso.sites.policy import Refusal
 from torch_hiso.support.errors import InputError
 from torch_hiso.support.remarks import Remarks, listed
 
@@ -15,19 +14,19 @@ from torch_hiso.support.remarks import Remarks, listed
 _KEYS = ("skip_lines", "header", "unit_rows", "format", "encoding", "separator")
 
 
-def screen_header(member: Membership, names: list[str]) -> None:
-    """`names` are those of the header as the study has the file read."""
+def header_doubt(member: Membership, names: list[str]) -> tuple[str, str, str] | None:
+    """The key, cause and remedy of a refusal, if the `names` that the study reads may be a row."""
     data, own = member.settings.job.data, member.site.data
     dialect = data.by_site.get(member.site.name, Site()).over(data.dialect)
     keys = [key for key in _KEYS if getattr(dialect, key) is not None and key not in own.written]
     if not keys:
-        return
+        return None
     told = _table(own.path, dialect)
     alone = _table(own.path, replace(dialect, **dict.fromkeys(keys)))
     if told and alone and (told.names == alone.names or len(told.lines) >= len(alone.lines)):
-        return
+        return None
     given = " and ".join(f"data.{key}" for key in keys)
-    raise Refusal(
+    return (
         f"data.{keys[0]}",
         f"with the study's {given}, it would send {listed(names)} as the names of its columns, "
         "and they may be a row of its file",

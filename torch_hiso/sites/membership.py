@@ -18,7 +18,7 @@ from torch_hiso.support.errors import InputError
 from torch_hiso.support.remarks import listed
 
 # Raise this with any change to what sites send, or to its order.
-_PROTOCOL = 1
+_PROTOCOL = 2
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ class Membership:
     certificates: Mapping[str, Certificate]
     key: bytes
     terms: Mapping[str, str]
+    disclose: frozenset[str]
 
     @property
     def rank(self) -> int:
@@ -78,7 +79,7 @@ def join_study(site: SiteSettings, record: WrittenSettings, folder: Path) -> Mem
     }
     both = replace(job.record, overrides=record.overrides)
     launch = Launch(folder, False, both, module="site")
-    return Membership(site, study, job.settings, launch, certificates, key, terms)
+    return Membership(site, study, job.settings, launch, certificates, key, terms, job.disclose)
 
 
 def _certificates(study: Study, own: str) -> dict[str, Certificate]:

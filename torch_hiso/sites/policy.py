@@ -1,16 +1,24 @@
 """A site's own rules for what may leave it."""
 
-from typing import Any
-
 import numpy as np
 
-from torch_hiso.agreement.sharing import Summaries
 from torch_hiso.engine.job import Job
-from torch_hiso.settings.job import ModelSettings
+from torch_hiso.messages.catalogue import COLUMN_NAMES
+from torch_hiso.messages.declaration import Message, Plan
+from torch_hiso.messages.outbox import Guard
 from torch_hiso.settings.site import Policy
+from torch_hiso.sites.header_check import header_doubt
+from torch_hiso.sites.membership import Membership
+from torch_hiso.solvers import make_solver
 from torch_hiso.statistics.cross_validation import assign_folds
-from torch_hiso.support.errors import InputError
-from torch_hiso.support.remarks import counted
+from torch_hiso.support.errors import InputError, StudyError
+from torch_hiso.support.remarks import Remarks, counted
+from torch_hiso.support.small_counts import DEFAULT_MIN_COUNT
+
+TWO_SITES = (
+    "Only two sites hold rows, so masks hide nothing from them: each can take its own term from a "
+    "total, and is left with the other's. policy.min_sites=3 refuses such a study."
+)
 
 
 class Refusal(InputError):
@@ -21,19 +29,75 @@ class Refusal(InputError):
         self.key = key
 
 
-def screen_summary(policy: Policy, payload: Any) -> None:
-    if not isinstance(payload, Summaries):
-        return
-    (own,) = payload
-    if payload.rows:
-        _require_rows(policy, payload.rows(own))
-    for what, rows in payload.supports(own):
-        _require_count(policy, what, rows)
+def told_of_refusal(site: str, key: str) -> str:
+    return f"{site} refuses to take part, under its {key}. Its operator can say why."
 
 
-def screen_model(policy: Policy, job: Job, model: ModelSettings) -> None:
-    """Before any gradient or score leaves."""
-    design = job.design
+class SiteGuard(Guard):
+    def __init__(self, member: Membership) -> None:
+        self._member, self._policy = member, member.site.policy
+        self.min_count, self.min_cell = self._policy.min_count, self._policy.min_cell
+        job = member.settings.job
+        solver = make_solver(job.solver.name, **job.solver.arguments)
+        self.plan = Plan(job, member.disclose, solver.exchanges)
+        if solver.exchanges and not member.disclose:
+            raise InputError(
+                f"The study has disclose=[], but solver={job.solver.name} gives each site's own "
+                "points to its neighbours. Choose a solver that only sums, such as dhiso_qn."
+            )
+
+    def screen_study(self) -> None:
+        if extra := sorted(self.plan.disclose - self._policy.disclose):
+            allowed = ",".join(sorted(self._policy.disclose & self.plan.disclose))
+            cause = f"the study asks each site to disclose its own {' and '.join(extra)}"
+            raise Refusal("policy.disclose", cause, f"Ask for a study with disclose=[{allowed}].")
+        self._require_sites(len(self._member.study.sites))
+
+    def screen(self, message: Message) -> None:
+        if not message.declared.applies(self.plan):
+            raise TypeError(f"{message.declared.name} is not declared for this study")
+        header = message.terms[0] if message.declared is COLUMN_NAMES else {}
+        if header.get("named") and (doubt := header_doubt(self._member, header["names"])):
+            raise Refusal(*doubt)
+        _require_rows(self._policy, message.rows)
+        for what, rows in message.supports:
+            _require_count(self._policy, what, rows)
+
+    def check_holders(self, sites: int, remarks: Remarks) -> None:
+        self._require_sites(sites)
+        if sites == 2:
+            remarks.warning("two sites", "", TWO_SITES)
+
+    def _require_sites(self, sites: int) -> None:
+        if sites < self._policy.min_sites:
+            needed = self._policy.min_sites
+            cause = f"the study has {counted(sites, 'site')} with rows, and needs {needed}"
+            raise Refusal("policy.min_sites", cause, "Ask for more sites, or lower that key.")
+
+    def check_cell(
+        self, rows: int, columns: str, strictest: tuple[int, str], remarks: Remarks
+    ) -> None:
+        remedy = "Merge rare categories with data.recode, or drop one of the columns"
+        if rows < self.min_cell:
+            cause = f"the pooled cross-table of {columns} has a cell of under {self.min_cell} rows"
+            raise Refusal("policy.min_cell", cause, f"{remedy}, or lower that key.")
+        # All sites know of the refusal now, so none goes on to send a Hessian.
+        if rows < strictest[0]:
+            raise StudyError(told_of_refusal(strictest[1], "policy.min_cell"))
+        if rows < (least := self.min_count or DEFAULT_MIN_COUNT):
+            text = (
+                f"The pooled cross-table of {columns} has a cell of fewer than {least} rows, which "
+                f"the pooled Hessian gives away. {remedy}. policy.min_cell={least} refuses this."
+            )
+            remarks.warning("small cell", "", text)
+
+    def screen_model(self, job: Job) -> None:
+        """Before any gradient or score leaves."""
+        _screen_model(self._policy, job, self.plan)
+
+
+def _screen_model(policy: Policy, job: Job, plan: Plan) -> None:
+    design, model = job.design, plan.job.model
     rows = len(design.labels)
     _require_rows(policy, rows)
     # Of the sites' own intercepts, only this site's rests on its rows.

@@ -1,60 +1,69 @@
 """A site as the host of a run: it prints and writes for itself, and needs no checkpoints."""
 
-import hashlib
 from typing import Any
+
+import numpy as np
 
 from torch_hiso.display.console import Console
 from torch_hiso.engine.job import Job, build_job
 from torch_hiso.engine.loop import Progress
+from torch_hiso.messages.catalogue import BYTES_SENT, FINISHED
+from torch_hiso.messages.declaration import Message
 from torch_hiso.network.remote.frames import LinkSet
 from torch_hiso.network.remote.group import SiteGroup
 from torch_hiso.runs.host import Curves, Host
 from torch_hiso.sites.membership import Membership
-from torch_hiso.sites.policy import screen_model
-from torch_hiso.support.errors import InputError
+from torch_hiso.sites.policy import SiteGuard
+
+_LAST_WORD = Message(FINISHED, [np.ones(1)])
 
 
 class SiteHost(Host):
     group: SiteGroup
 
-    def __init__(self, member: Membership, group: SiteGroup, lost: LinkSet) -> None:
+    def __init__(
+        self, member: Membership, group: SiteGroup, guard: SiteGuard, lost: LinkSet
+    ) -> None:
         self.settings, self.launch, self.group = member.settings, member.launch, group
         self.folder, self.console = member.launch.folder, Console(True, member.launch.sweep_log)
-        self._member, self._lost = member, sorted(lost)
-        self.console.told += [f"notice: The link {a}–{b} was lost, and not used." for a, b in lost]
+        self._member, self._guard, self._lost = member, guard, sorted(lost)
+        for one, other in self._lost:
+            self.console.told.append(f"notice: The link {one}–{other} was lost, and not used.")
 
     def build_job(self) -> Job:
         job = build_job(self.settings.job, self.group, self.group.graph)
-        screen_model(self._member.site.policy, job, self.settings.job.model)
-        _require_same_columns(job, self.group)
+        self._guard.screen_model(job)
+        # Masks then cancel only if all sites have come to the same columns and classes.
+        layout, labels = job.dataset.encoding.layout, job.dataset.encoding.labels
+        fields = [(f.name, f.role, f.categories) for f in getattr(layout, "fields", ())]
+        self.group.outbox.main.absorb(repr([fields or layout, labels.class_names]).encode())
         return job
 
     def after_step(self, progress: Progress, curves: Curves) -> None:
         if progress.solution:
-            self.group.phase = "closing"
+            self.group.outbox.phase = "closing"
+            # Only a site itself knows what it sent for the looks that were still under way.
+            own = np.array([float(self.group.bytes_sent("stopping"))])
+            self._sent_to_stop = self.group.outbox.total(Message(BYTES_SENT, [own]))
 
     def completed(self, result: dict[str, Any]) -> dict[str, Any]:
-        group = self.group
-        # Only a site itself knows what it sent for the looks that were still under way at the end.
-        group.charge("stopping", 0, sum(group.gather(group.sent_to_stop)))
-        # The last word, which tells each site that all have written their files.
-        group.charge("closing", group.diameter, 0)
-        spent = {name: {"rounds": r, "bytes_sent": b} for name, (r, b) in group.spent.items()}
+        outbox = self.group.outbox
+        outbox.phase = "closing"
+        outbox.charge("stopping", 0, int(self._sent_to_stop().sum[0]))
+        spent = dict(outbox.spent)
+        rounds, size = spent.get("closing", (0, 0))
+        last_rounds, last_size = outbox.price([_LAST_WORD])
+        spent["closing"] = rounds + last_rounds, size + last_size
+        phases = {name: {"rounds": r, "bytes_sent": b} for name, (r, b) in spent.items()}
         return result | {
-            "traffic": dict.fromkeys(("setup", "training", "stopping")) | result["traffic"] | spent,
+            "traffic": dict.fromkeys(("setup", "training", "stopping"))
+            | result["traffic"]
+            | phases,
             "site": self._member.site.name,
             "lost_links": list(map(list, self._lost)),
+            "disclose": sorted(self._member.disclose),
         }
 
-
-def _require_same_columns(job: Job, group: SiteGroup) -> None:
-    encoding = job.dataset.encoding
-    layout = encoding.layout
-    fields = [(f.name, f.role, f.categories) for f in getattr(layout, "fields", ())]
-    agreed = repr([fields or layout, encoding.labels.class_names])
-    digest = hashlib.sha256(agreed.encode()).hexdigest()[:16]
-    if len(set(group.gather(digest))) > 1:
-        raise InputError(
-            "The sites have not come to the same columns and classes. Check that they have the "
-            "same torch-hiso, and that the keys for a site's own file only say how it is written."
-        )
+    def wait_for_all(self) -> None:
+        """Until every site has written its files."""
+        self.group.outbox.total(_LAST_WORD)()

@@ -1,45 +1,60 @@
 """A site's part in a study, from opening its links to leaving, whatever fails on the way."""
 
+import errno
 import shlex
 import signal
+import sqlite3
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
-from functools import partial
 
 import numpy as np
 
+from torch_hiso.messages.declaration import Message
 from torch_hiso.network.graph import Graph
 from torch_hiso.network.remote.frames import LinkSet
 from torch_hiso.network.remote.group import SiteGroup
+from torch_hiso.network.remote.journal import unwritable
 from torch_hiso.network.remote.links import SiteLinks
+from torch_hiso.network.remote.masks import Masks
 from torch_hiso.network.remote.post import LinkLost, Post, SiteAway
 from torch_hiso.network.remote.site_log import SiteLog
 from torch_hiso.network.remote.streams import Streams
 from torch_hiso.runs.run import Diverged, Run
 from torch_hiso.settings.study import Study
+from torch_hiso.sites.audit_page import write_audit_page
 from torch_hiso.sites.membership import Membership
-from torch_hiso.sites.policy import Refusal, screen_summary
-from torch_hiso.sites.rehearsal import rehearse
-from torch_hiso.sites.run_folder import earlier_run_aside, open_journal
+from torch_hiso.sites.policy import Refusal, SiteGuard, told_of_refusal
+from torch_hiso.sites.rehearsal import Rehearsal
+from torch_hiso.sites.run_folder import earlier_run_aside, forget_secrets, open_journal, run_secret
 from torch_hiso.sites.site_host import SiteHost
 from torch_hiso.storage import folders
-from torch_hiso.support.errors import HisoError, PeerError
+from torch_hiso.support.errors import HisoError, PeerError, StudyError
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def take_part(member: Membership) -> None:
     site, folder = member.site, member.launch.folder
     resume = shlex.quote(f"resume={folders.portable(folder)}")
     with ExitStack() as stack:
+        stack.enter_context(_naming_a_full_disk())
         stack.enter_context(earlier_run_aside(member))
         journal = stack.enter_context(closing(open_journal(member)))
-        refusal = rehearse(member).refusal(member)
+        if (secret := run_secret(folder, journal)) is None:
+            print(f"This study has ended, and its results are in {folders.portable(folder)}.")
+            return
+        rehearsal = Rehearsal(member)
+        refusal = rehearsal.refusal() or rehearsal.flaw
         if refusal and journal.has_sent():
             raise refusal
         folders.save_settings(folder, member.launch.record)
         print(f"Site {site.name}. If it is stopped, start it again with {resume}", flush=True)
         stack.enter_context(_leaving_on_signals(resume))
+        masks = Masks(site.name, member.certificates, member.key, secret, member.terms)
+        part = _Part(member, rehearsal.policy, masks)
+        stack.callback(part.write_audit_page)
         patience = min(site.link_timeout, site.timeout / 3)
         links = SiteLinks(member.study, site.name, member.terms, journal, SiteLog(folder), patience)
         post = Post(links, site.timeout)
@@ -51,7 +66,7 @@ def take_part(member: Membership) -> None:
         try:
             if refusal:
                 raise refusal
-            _work(member, post)
+            part.work(post)
         except Diverged:
             raise
         except SiteAway as error:
@@ -62,47 +77,79 @@ def take_part(member: Membership) -> None:
                 "the others without resume. That is a new study, whose model has fewer rows."
             ) from None
         except (HisoError, OSError) as error:
+            if links.failure or getattr(error, "errno", None) in _NO_ROOM:
+                raise
+            part.ending = f"The study stopped. {error}"
             post.stop_all(_told_to_others(site.name, error))
+            forget_secrets(folder)
             raise
 
 
+@contextmanager
+def _naming_a_full_disk() -> Iterator[None]:
+    """The other sites wait, as they would for a site that was killed."""
+    try:
+        yield
+    except (sqlite3.OperationalError, OSError) as error:
+        if isinstance(error, OSError) and error.errno not in _NO_ROOM:
+            raise
+        raise unwritable(error) from None
+
+
 def _told_to_others(name: str, error: Exception) -> str:
-    """Never the error's own text, which may quote cells."""
+    """Never an error's own text that may quote cells."""
     if isinstance(error, Refusal):
-        return f"{name} refuses to take part, under its {error.key}. Its operator can say why."
+        return told_of_refusal(name, error.key)
+    if isinstance(error, StudyError):
+        return str(error)
     return f"{name} has stopped with an error, whose text stays there. Ask its operator."
 
 
-def _work(member: Membership, post: Post) -> None:
-    ending: Diverged | None = None
-    has_outputs = False
-    while True:
-        lost = post.begin()
-        if lost:
-            names = ", ".join(f"{one}–{other}" for one, other in sorted(lost))
-            _warn(f"giving up the link {names}. All sites begin again on the links that are left.")
-        screen = partial(screen_summary, member.site.policy)
-        group = SiteGroup(post, _graph(member.study, lost), member.rank, screen)
-        try:
+class _Part:
+    """The site's work, which begins again whenever a link is given up."""
+
+    def __init__(self, member: Membership, guard: SiteGuard, masks: Masks) -> None:
+        self._member, self._guard, self._masks = member, guard, masks
+        self._posted: Mapping[str, Message] = {}
+        self.ending = "The study has not ended. This page tells what has left so far."
+
+    def work(self, post: Post) -> None:
+        member, has_outputs = self._member, False
+        diverged: Diverged | None = None
+        while True:
+            if lost := post.begin():
+                names = ", ".join(f"{one}–{other}" for one, other in sorted(lost))
+                _warn(
+                    f"giving up the link {names}. All sites begin again on the links that are left."
+                )
+            graph = _graph(member.study, lost)
+            group = SiteGroup(post, graph, member.rank, self._masks, self._guard, member.disclose)
+            host, self._posted = SiteHost(member, group, self._guard, lost), group.outbox.latest
             try:
-                Run(SiteHost(member, group, lost)).train()
-            except Diverged as error:
-                ending = error
-            has_outputs = True
-            group.gather(None)
-            break
-        except LinkLost:
-            continue
-        except PeerError as error:
-            if not has_outputs:
-                raise
-            if not post.have_all_finished():
-                _warn(f"this site's files are whole, but another's may not be. {error}")
-                return
-            break
-    post.finish()
-    if ending:
-        raise ending
+                try:
+                    Run(host).train()
+                except Diverged as error:
+                    diverged = error
+                has_outputs = True
+                host.wait_for_all()
+                break
+            except LinkLost:
+                continue
+            except PeerError as error:
+                if not has_outputs or isinstance(error, StudyError):
+                    raise
+                if not post.have_all_finished():
+                    _warn(f"this site's files are whole, but another's may not be. {error}")
+                    return
+                break
+        self.ending = "The study ran to its end."
+        post.finish()
+        forget_secrets(member.launch.folder)
+        if diverged:
+            raise diverged
+
+    def write_audit_page(self) -> None:
+        write_audit_page(self._member, list(self._posted.values()), self.ending)
 
 
 def _warn(text: str) -> None:

@@ -1,6 +1,7 @@
 """The steps before and after the fit, as `train` and `HISOClassifier` both take them."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -8,9 +9,12 @@ from torch import Tensor
 
 from torch_hiso.engine.loop import Solution
 from torch_hiso.engine.stopping import LARGEST_POOLED_HESSIAN
+from torch_hiso.messages.catalogue import DERIVATIVES, FOLD_CLASSES, GRAM
+from torch_hiso.messages.declaration import Message
 from torch_hiso.network.network import Network
-from torch_hiso.problems.classification import Classification
 from torch_hiso.problems.design import Design
+from torch_hiso.problems.linear_model import LinearModel
+from torch_hiso.problems.profiled import Profiled
 from torch_hiso.settings.commands import Stopping
 from torch_hiso.settings.job import ModelSettings
 from torch_hiso.solvers.solver import Solver
@@ -47,12 +51,22 @@ class Prepared:
 
 @dataclass(frozen=True)
 class Findings:
-    """`grid` [w, K] is the model. `trouble` says why a run could not converge, if that is known."""
+    """`grid` [w, K] is the model. `trouble` says why a run could not converge, if that is known.
 
+    With `contrasts`, estimates are against the first class. `errors` are their standard errors.
+    """
+
+    design: Design
+    terms: Terms
     grid: np.ndarray
-    table: CoefficientTable
+    contrasts: bool
+    errors: np.ndarray | None
     likelihood: Likelihood | None
     trouble: str | None
+
+    @cached_property
+    def table(self) -> CoefficientTable:
+        return coefficient_table(self.design, self.terms, self.grid, self.contrasts, self.errors)
 
     def warning(self, solution: Solution, inference: bool) -> str | None:
         cause = self.trouble or (solution.message if solution.status != "converged" else None)
@@ -84,9 +98,10 @@ def prepare(
     fold_of = assign_folds(design.labels, design.owners, folds) if folds > 1 else 0 * design.labels
     with network.traffic.apart("checks"):
         if design.sites or folds > 1:
-            _require_every_class(design, network, terms, fold_of, folds)
+            require_every_class(design, network, terms, fold_of, folds)
         if model.l2 == 0 and _holds_hessian(design):
-            left_out, notices = redundant_columns(design, network, terms)
+            with network.group.declaring(GRAM):
+                left_out, notices = redundant_columns(design, network, terms)
             return Prepared(replace(design, left_out=left_out), terms, 0, None, notices)
     if model.l2 == 0:
         notice = (
@@ -103,24 +118,32 @@ def prepare(
     return Prepared(design, terms, path.best, path, path.notices())
 
 
-def _require_every_class(
+def require_every_class(
     design: Design, network: Network, terms: Terms, fold_of: np.ndarray, folds: int
 ) -> None:
     """An intercept is infinite if the rows that it is fitted to lack a class."""
-    shape = (max(1, design.sites), design.classes, folds)
-    site_of = design.owners if design.sites else 0 * design.owners
+    own = design.profiled_site
+    sites = terms.sites if own is None else terms.sites[own : own + 1]
+    shape = (len(sites) if design.sites else 1, design.classes, folds)
+    site_of = design.owners if shape[0] > 1 else 0 * design.owners
     counted = design.weights > 0
     places = np.ravel_multi_index((site_of, design.labels, fold_of), shape)[counted, None]
-    counts = pooled_counts(network, design.owners[counted], places, int(np.prod(shape)))
+    if not network.group.outbox:
+        counts = pooled_counts(network, design.owners[counted], places, int(np.prod(shape)))
+    else:
+        # A site checks its own intercept alone, and tells only which classes each fold has.
+        counts = np.isin(np.arange(np.prod(shape)), places).astype(int)
+        if own is None:
+            counts = network.group.outbox.total(Message(FOLD_CLASSES, [counts]))().sum
     counts = counts.reshape(shape)
     for site, label in np.argwhere(counts.sum(2) == 0)[:1]:
         raise InputError(
-            f"The site {quoted(terms.sites[site])} has no training row of the class "
+            f"The site {quoted(sites[site])} has no training row of the class "
             f"{quoted(terms.classes[label])}, so an intercept of its own would be infinite. Leave "
             "that site out, merge classes, or set site_intercepts=false."
         )
     for site, label in np.argwhere((counts > 0).sum(2) < min(2, folds))[:1]:
-        where = f" at the site {quoted(terms.sites[site])}" if design.sites else ""
+        where = f" at the site {quoted(sites[site])}" if design.sites else ""
         raise InputError(
             f"l2=cv would hold out all the rows of the class {quoted(terms.classes[label])}{where} "
             "at once, as there are so few. Merge that class with another, or set l2 to a number."
@@ -131,7 +154,7 @@ def _require_every_class(
 
 def conclude(
     design: Design,
-    problem: Classification,
+    problem: LinearModel | Profiled,
     network: Network,
     terms: Terms,
     x: Tensor,
@@ -139,19 +162,20 @@ def conclude(
     inference: bool,
 ) -> Findings:
     """The coefficients of the model x [d], with their errors. Every process must call this."""
-    grid, likelihood, trouble = design.grid(x), None, None
+    grid, likelihood, trouble = design.grid(problem.completed(x)), None, None
     if not problem.l2 and _holds_hessian(design) and (inference or not converged):
         if x.dtype != torch.float64:
             problem, x = design.problem(0, dtype=torch.float64, curvature="diagonal"), x.double()
         if converged:
-            with network.traffic.apart("inference"):
+            with network.traffic.apart("inference"), network.group.declaring(DERIVATIVES):
                 likelihood, x = likelihood_at(design, problem, network, x)
         # With a loose `tol`, a run on separated rows passes for converged.
         if likelihood is None or likelihood.is_drifting:
-            with network.traffic.apart("checks"):
+            with network.traffic.apart("checks"), network.group.declaring(DERIVATIVES):
                 trouble = describe_separation(design, problem, network, terms, x)
         likelihood = None if trouble else likelihood
         grid = likelihood.grid if likelihood else grid
-    covariance_root = likelihood.covariance_root if likelihood else None
-    table = coefficient_table(design, terms, grid, not problem.l2, covariance_root)
-    return Findings(grid, table, likelihood, trouble)
+    errors = None
+    if likelihood:
+        errors = np.linalg.norm(terms.values(design, likelihood.covariance_root, True), axis=2)
+    return Findings(design, terms, grid, not problem.l2, errors, likelihood, trouble)

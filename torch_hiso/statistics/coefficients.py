@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torch_hiso.network.network import Network
 from torch_hiso.problems.design import Design
-from torch_hiso.problems.problem import Problem
+from torch_hiso.problems.linear_model import LinearModel
+from torch_hiso.problems.profiled import Profiled
 from torch_hiso.statistics.sums import pooled_derivatives
 from torch_hiso.statistics.terms import Terms
 
@@ -37,7 +38,7 @@ class Likelihood:
 
 
 def likelihood_at(
-    design: Design, problem: Problem, network: Network, x: Tensor
+    design: Design, problem: LinearModel | Profiled, network: Network, x: Tensor
 ) -> tuple[Likelihood | None, Tensor]:
     """From one Hessian, for an unpenalised `problem` that has converged at x.
 
@@ -60,19 +61,19 @@ def likelihood_at(
         x = x - step
     else:
         return None, x
-    grid, is_drifting = design.grid(x - step), bool(step.norm() > _DRIFT * x.norm())
+    grid = design.grid(problem.completed(x - step))
+    is_drifting, whole_root = bool(step.norm() > _DRIFT * x.norm()), x.new_tensor(root)
+    if isinstance(problem, Profiled):
+        whole_root = problem.covariance_root(x, whole_root)
     columns = design.width - len(design.left_out) + max(1, design.sites)
     aic = 2 * columns * (design.classes - 1) + 2 * float(value)
-    return Likelihood(grid, root.reshape(*design.shape, -1), -float(value), aic, is_drifting), x
+    return Likelihood(grid, design.grid(whole_root), -float(value), aic, is_drifting), x
 
 
 def coefficient_table(
-    design: Design,
-    terms: Terms,
-    grid: np.ndarray,
-    contrasts: bool,
-    covariance_root: np.ndarray | None,
+    design: Design, terms: Terms, grid: np.ndarray, contrasts: bool, errors: np.ndarray | None
 ) -> CoefficientTable:
+    """`errors` are laid out as the `values` of `terms`."""
     names, rows = terms.shown(design)
     estimates = terms.values(design, grid[..., None], contrasts)[rows, :, 0].T
     classes = np.array(terms.classes[-len(estimates) :], dtype=object)
@@ -84,9 +85,9 @@ def coefficient_table(
             "estimate": estimate,
             "odds_ratio": np.exp(estimate),
         }
-    if covariance_root is None:
+    if errors is None:
         return table
-    error = np.linalg.norm(terms.values(design, covariance_root, contrasts)[rows], axis=2).T.ravel()
+    error = errors[rows].T.ravel()
     z, reach = estimate / error, special.ndtri(0.975) * error
     return table | {
         "std_error": error,

@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from torch_hiso.engine.loop import agree_form, run
+from torch_hiso.messages.catalogue import FOLD_LOSSES
 from torch_hiso.network.network import Network
-from torch_hiso.problems.classification import Classification
 from torch_hiso.problems.design import Design
+from torch_hiso.problems.linear_model import LinearModel
+from torch_hiso.problems.profiled import Profiled
 from torch_hiso.problems.side_by_side import SideBySide
 from torch_hiso.settings.commands import Stopping
 from torch_hiso.solvers.dhiso_qn import DhisoQn
@@ -86,10 +88,10 @@ def penalty_path(
     def fit(l2: float, starts: list[Tensor], until: Stopping) -> tuple[list[Tensor], np.ndarray]:
         problems = [part.penalised(l2, x) for part, x in zip(training, starts, strict=True)]
         models = _fit_all(problems, network, solver, until)
-        parts = [
-            s for part, x in zip(held_out, models, strict=True) for s in part.loss_and_weight(x)
-        ]
-        sums = torch.stack(network.average(*parts)).view(folds, 2).double().cpu().numpy()
+        fits = zip(held_out, problems, models, strict=True)
+        parts = [s for part, fitted, x in fits for s in part.loss_and_weight(fitted.completed(x))]
+        with network.group.declaring(FOLD_LOSSES):
+            sums = torch.stack(network.average(*parts)).view(folds, 2).double().cpu().numpy()
         return models, sums[:, 0] / sums[:, 1]
 
     models, start, least = [whole.x0] * folds, whole.x0, np.inf
@@ -120,7 +122,7 @@ class _NotConverged(Exception):
 
 
 def _fit_all(
-    problems: list[Classification], network: Network, solver: Solver, stopping: Stopping
+    problems: list[LinearModel | Profiled], network: Network, solver: Solver, stopping: Stopping
 ) -> list[Tensor]:
     # The messages of this solver grow only linearly with the unknowns, so folds can share rounds.
     together = isinstance(solver, DhisoQn)

@@ -5,12 +5,14 @@ from dataclasses import replace
 import numpy as np
 import torch
 from scipy import linalg, sparse
+from torch import Tensor
 
 from torch_hiso.network.network import Network
 from torch_hiso.problems.design import Design
 from torch_hiso.statistics.sums import pooled_derivatives, pooled_tally
 from torch_hiso.statistics.terms import Terms
 from torch_hiso.support.remarks import listed, quoted
+from torch_hiso.support.summands import Summands
 
 # The share of a column's sum of squares that is left by the others, below which it is rounding.
 _NOTHING_LEFT = 1e-10
@@ -70,8 +72,27 @@ def _gram(design: Design, network: Network) -> np.ndarray:
     else:
         features = _centred_where_full(features, design, network)
     plain = replace(design, features=features, labels=np.zeros_like(design.labels), classes=2)
+    if design.profiled_site is not None:
+        plain = replace(plain, site_intercepts=False, profiled_site=None)
     problem = plain.problem(0, dtype=torch.float64, curvature="diagonal")
-    return pooled_derivatives(problem, network, problem.x0)[2]
+    if design.profiled_site is None:
+        return pooled_derivatives(problem, network, problem.x0)[2]
+    return _within_sites(problem.hessians(problem.x0).total(), design, network)
+
+
+def _within_sites(own: Tensor, design: Design, network: Network) -> np.ndarray:
+    """A matrix that leaves of each column what the sites' intercepts would, without their sums."""
+    width = design.width
+    within = own[:-1, :-1] - own[:-1, -1].outer(own[:-1, -1]) / own[-1, -1]
+    means = network.average_with_matrix(
+        own.diagonal()[None, :-1], matrices=Summands.of(within[None])
+    )
+    # Through the first intercept, each column gets back the size that tells rounding from a rest.
+    loads = np.zeros(design.shape[0])
+    loads[:width], loads[width] = means[0].sqrt().numpy(force=True), 1
+    gram = np.outer(loads, loads) + np.diag(np.arange(len(loads)) > width)
+    gram[:width, :width] += means[1].numpy(force=True)
+    return gram
 
 
 def _centred_where_full(

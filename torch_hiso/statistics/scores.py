@@ -10,6 +10,8 @@ CALIBRATION_BINS = 10
 # With more classes, the confusion matrix and the AUC's counts would dwarf the model.
 MOST_CLASSES = 50
 _ROC_POINTS = 100
+# The bins of log odds are even, and reach so many standard deviations to each side of the mean.
+_REACH = 4
 
 
 def class_logits(logits: np.ndarray) -> np.ndarray:
@@ -67,6 +69,10 @@ class Predicted:
         )
         return places, values
 
+    def tally(self) -> np.ndarray:
+        places, values = self.entries()
+        return np.bincount(places.ravel(), values.ravel(), tally_size(self.classes)).astype(float)
+
     def exact_counts(self) -> list[np.ndarray]:
         """For each ranked class, [2, scores]: its negative and positive rows at each score."""
         counts = []
@@ -81,18 +87,32 @@ def tally_size(classes: int) -> int:
     return 3 + 3 * CALIBRATION_BINS + (classes**2 if classes <= MOST_CLASSES else 0)
 
 
-def ranking(counts: list[np.ndarray], is_binned: bool) -> dict[str, Any]:
+def ordered_pairs(counts: np.ndarray) -> np.ndarray:
+    """Of the pairs of a negative and a positive row, from their `counts` [2, scores]: those in the
+    right order plus half the ties, and half the ties.
+    """
+    negative, positive = counts[:, ::-1].astype(float)
+    ties = negative @ positive / 2
+    return np.array([negative @ positive.cumsum() - ties, ties])
+
+
+def ranking(
+    counts: list[np.ndarray], is_binned: bool, corrections: np.ndarray | None = None
+) -> dict[str, Any]:
     """The AUC and the ROC curve, each the mean over classes that have rows on both sides.
 
-    Two rows in one bin count as half right, so each such pair may be off by a half.
+    Two rows in one bin count as half right, so each such pair may be off by a half. `corrections`
+    [classes, 2] are added to the `ordered_pairs`, for pairs whose true order is known.
     """
     areas, ties, curves = [], [], []
     steps = np.linspace(0, 1, _ROC_POINTS + 1)
-    for pair in counts:
+    for index, pair in enumerate(counts):
         if pair.sum(1).all():
             negative, positive = pair[:, ::-1] / pair.sum(1, keepdims=True)
-            ties.append(negative @ positive / 2)
-            areas.append(negative @ positive.cumsum() - ties[-1])
+            known = 0 if corrections is None else corrections[index]
+            area, tied = (ordered_pairs(pair) + known) / pair.sum(1, dtype=float).prod()
+            areas.append(area)
+            ties.append(tied)
             curves.append(
                 np.interp(steps, np.r_[0, negative.cumsum()], np.r_[0, positive.cumsum()])
             )
@@ -126,7 +146,12 @@ def scorecard(tally: np.ndarray, classes: int) -> dict[str, Any] | None:
 
 def exact_scorecard(predicted: Predicted) -> dict[str, Any] | None:
     """For rows that are all in one place."""
-    places, values = predicted.entries()
-    tally = np.bincount(places.ravel(), values.ravel(), tally_size(predicted.classes))
-    card = scorecard(tally, predicted.classes)
+    card = scorecard(predicted.tally(), predicted.classes)
     return card and card | ranking(predicted.exact_counts(), False)
+
+
+def binned_odds(odds: np.ndarray, sums: np.ndarray, rows: float, bins: int) -> np.ndarray:
+    """[R, C]: the bin of each of `odds`, given the `sums` [2, C] of all odds and their squares."""
+    mean, square = sums / rows
+    deviation = np.sqrt((square - mean**2).clip(1e-24))
+    return (((odds - mean) / (_REACH * deviation) + 1) * bins / 2).clip(0, bins - 1).astype(int)

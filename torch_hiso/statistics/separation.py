@@ -33,7 +33,7 @@ def describe_separation(
     except linalg.LinAlgError:
         return None
     names, rows = terms.shown(design)
-    loads = np.square(terms.values(design, directions.reshape(*design.shape, -1), True)[rows])
+    loads = np.square(terms.values(design, design.grid(x.new_tensor(directions)), True)[rows])
     inflated = loads @ (1 / ratios.clip(1e-3 / _INFLATION)) > _INFLATION * loads.sum(2)
     if not inflated.any():
         return None

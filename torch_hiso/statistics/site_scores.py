@@ -1,17 +1,13 @@
 """Scores of rows that many agents hold. Counts travel, and never a row's own score."""
 
-from typing import Any
-
 import numpy as np
 
 from torch_hiso.network.network import Network
-from torch_hiso.statistics.scores import Predicted, ranking, scorecard, tally_size
+from torch_hiso.statistics.safe_scores import Card
+from torch_hiso.statistics.scores import Predicted, binned_odds, ranking, scorecard, tally_size
 from torch_hiso.statistics.sums import pooled_counts, pooled_tally
 
-Card = dict[str, Any] | None
-
-# The bins of log odds are even, and reach so many standard deviations to each side of the mean.
-_BINS, _REACH = 1000, 4
+_BINS = 1000
 
 
 def pooled_scores(
@@ -36,10 +32,8 @@ def pooled_scores(
         return None, [None for _ in range(sites * by_site)]
     counts = []
     if ranked:
-        mean, square = total[size:-2].reshape(2, ranked) / overall["rows"]
-        deviation = np.sqrt((square - mean**2).clip(1e-24))
-        bins = (((odds - mean) / (_REACH * deviation) + 1) * _BINS / 2).clip(0, _BINS - 1)
-        places = bins.astype(int) + _BINS * (positive + 2 * np.arange(ranked))
+        bins = binned_odds(odds, total[size:-2].reshape(2, ranked), overall["rows"], _BINS)
+        places = bins + _BINS * (positive + 2 * np.arange(ranked))
         counts = list(
             pooled_counts(network, owners, places, ranked * 2 * _BINS).reshape(-1, 2, _BINS)
         )

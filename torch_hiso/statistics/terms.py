@@ -32,6 +32,8 @@ class Terms:
     sites: Sequence[str] = ()
     scaling: Scaling | None = None
     text: tuple[TextColumn, ...] = ()
+    # The sites that keep their intercepts to themselves.
+    withheld: tuple[int, ...] = ()
 
     def shown(self, design: Design) -> tuple[list[str], np.ndarray]:
         """The terms that have an estimate, and their rows in what `values` returns."""
@@ -42,7 +44,9 @@ class Terms:
             if column.reference not in hidden:
                 names[len(intercepts) + column.reference] = f"{column.name}=(missing)"
                 hidden -= set(column.features)
-        rows = np.delete(np.arange(len(names)), [len(intercepts) + index for index in hidden])
+        rows = np.delete(
+            np.arange(len(names)), [*self.withheld, *(len(intercepts) + index for index in hidden)]
+        )
         return [names[row] for row in rows], rows
 
     def values(self, design: Design, grid: np.ndarray, contrasts: bool) -> np.ndarray:

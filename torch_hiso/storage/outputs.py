@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 
 from torch_hiso.engine.job import Job
-from torch_hiso.results.job_scores import mean_intercept
 from torch_hiso.results.outcome import Outcome
 from torch_hiso.storage.csv_text import write_csv
 from torch_hiso.storage.model_file import save_model
@@ -15,15 +14,16 @@ from torch_hiso.support.atomic import atomic_write
 
 def write_outputs(folder: Path, job: Job, outcome: Outcome) -> None:
     model, table = folder / "model.npz", folder / "coefficients.csv"
-    if outcome.findings is None:
+    if outcome.findings is None or outcome.intercept is None:
         # A resumed run's folder may hold those of its earlier steps.
         model.unlink(missing_ok=True)
         table.unlink(missing_ok=True)
     else:
         weights, intercepts = job.design.split(outcome.findings.grid)
-        sites = dict(zip(outcome.terms.sites, intercepts, strict=True)) if job.design.sites else {}
+        known = (site for site in range(job.design.sites) if site not in outcome.terms.withheld)
+        sites = {outcome.terms.sites[site]: intercepts[site] for site in known}
         coef = np.ascontiguousarray(weights.T)
-        save_model(model, job.dataset.encoding, coef, mean_intercept(job, intercepts), sites)
+        save_model(model, job.dataset.encoding, coef, outcome.intercept, sites)
         columns = outcome.findings.table
         write_csv(table, list(columns), zip(*(c.tolist() for c in columns.values()), strict=True))
     with atomic_write(folder / "result.json") as file:

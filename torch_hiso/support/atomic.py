@@ -9,14 +9,19 @@ from uuid import uuid4
 
 
 @contextmanager
-def atomic_write(path: Path) -> Iterator[BinaryIO]:
+def atomic_write(path: Path, is_private: bool = False) -> Iterator[BinaryIO]:
     """Yield a binary file that takes the place of `path` once it is whole and on the disk."""
     partial = path.with_name(f".{path.name}.{uuid4().hex}.partial")
     try:
-        with partial.open("wb") as file:
+        with open(partial, "wb", opener=private_opener if is_private else None) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def private_opener(path: str, flags: int) -> int:
+    """For `open`: a file that it makes can be read by its owner alone."""
+    return os.open(path, flags, 0o600)

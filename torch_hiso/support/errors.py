@@ -11,3 +11,7 @@ class InputError(HisoError, ValueError):
 
 class PeerError(HisoError):
     """Another process failed, or did not answer in time."""
+
+
+class StudyError(PeerError):
+    """A study must stop, for a reason that quotes no cell, and that all sites are told."""

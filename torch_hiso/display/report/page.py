@@ -45,7 +45,7 @@ def _size(count: int) -> str:
 
 
 @cache
-def _environment() -> Environment:
+def environment() -> Environment:
     environment = Environment(
         loader=PackageLoader("torch_hiso.display.report"),
         autoescape=True,
@@ -53,7 +53,7 @@ def _environment() -> Environment:
         finalize=_printable,
     )
     environment.filters |= {"number": _number, "ratio": _ratio, "size": _size}
-    environment.filters["whole"] = "{:,}".format
+    environment.filters["whole"] = lambda count: "–" if count is None else f"{count:,}"
     environment.globals["charts"] = charts
     return environment
 
@@ -61,7 +61,7 @@ def _environment() -> Environment:
 def write_report(path: Path, account: Account) -> None:
     job, outcome = account.job, account.outcome
     findings, terms, graph = outcome.findings, outcome.terms, job.network.graph
-    page = _environment().get_template("report.html")
+    page = environment().get_template("report.html")
     text = page.render(
         account=account,
         job=job,

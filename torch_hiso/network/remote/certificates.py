@@ -4,13 +4,15 @@ import os
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from typing import Any
 
 from cryptography import x509
-from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
+from torch_hiso.support.atomic import private_opener
 from torch_hiso.support.errors import InputError
 
 # The certificate itself is what is trusted, so it need not change with the site's address.
@@ -40,6 +42,14 @@ class Certificate:
         names = self.parsed.subject.get_attributes_for_oid(NameOID.COMMON_NAME)
         return str(names[0].value) if names else _HOST
 
+    def verify(self, signature: bytes, text: bytes) -> None:
+        """Raise a `ValueError` unless its owner signed `text`."""
+        key: Any = self.parsed.public_key()
+        try:
+            key.verify(signature, text, *_signature_scheme(key))
+        except InvalidSignature:
+            raise ValueError("the signature is wrong") from None
+
     def fault(self) -> str | None:
         """Why it is not valid now, if it is not."""
         first, last = self.parsed.not_valid_before_utc, self.parsed.not_valid_after_utc
@@ -48,10 +58,24 @@ class Certificate:
         return f"is not valid until {first:%Y-%m-%d}" if datetime.now(UTC) < first else None
 
 
+def sign(key_pem: bytes, text: bytes) -> bytes:
+    key: Any = serialization.load_pem_private_key(key_pem, None)
+    return key.sign(text, *_signature_scheme(key.public_key()))
+
+
+def _signature_scheme(public_key: object) -> tuple[Any, ...]:
+    """keygen's keys are on an elliptic curve, but a site may have made its own of another kind."""
+    if isinstance(public_key, rsa.RSAPublicKey):
+        return padding.PSS(padding.MGF1(hashes.SHA256()), 32), hashes.SHA256()
+    return (ec.ECDSA(hashes.SHA256()),) if isinstance(public_key, ec.EllipticCurvePublicKey) else ()
+
+
 def make_pair(name: str, until: datetime) -> tuple[bytes, Certificate]:
     """A private key as PEM, and a certificate that can vouch for no other."""
     key = ec.generate_private_key(ec.SECP256R1())
-    subject = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, name)])
+    # Two sites may choose one name, and TLS finds a trusted certificate by its subject.
+    fields = {NameOID.COMMON_NAME: name, NameOID.SERIAL_NUMBER: os.urandom(8).hex()}
+    subject = x509.Name([x509.NameAttribute(*field) for field in fields.items()])
     uses = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]
     certificate = (
         x509.CertificateBuilder(subject, subject, key.public_key(), x509.random_serial_number())
@@ -78,7 +102,7 @@ def write_pair(name: str, folder: Path, days: int) -> tuple[Path, Path, Certific
             )
     key, certificate = make_pair(name, datetime.now(UTC) + timedelta(days=days))
     folder.mkdir(parents=True, exist_ok=True)
-    with open(key_path, "xb", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
+    with open(key_path, "xb", opener=private_opener) as file:
         file.write(key)
     with certificate_path.open("xb") as file:
         file.write(certificate.pem)

@@ -6,6 +6,7 @@ their bytes on still encrypted, and logs each caller that gRPC did not go on to 
 
 import asyncio
 import itertools
+import random
 import socket
 import threading
 from collections.abc import Callable
@@ -16,13 +17,20 @@ from torch_hiso.support.errors import InputError
 
 _TLS_HANDSHAKE = b"\x16"
 _SECONDS_TO_PROVE, _MOST_UNPROVEN = 20, 128
+_MISSES_BY_CHANCE = 20
 
 
 class Door:
-    """Relays `host`:`port` to the Unix socket `inner`. An empty `host` is every interface."""
+    """Relays `host`:`port` to one of the Unix `sockets`. An empty `host` is every interface.
 
-    def __init__(self, host: str, port: int, inner: Path, log: Callable[[str], None]) -> None:
-        self._inner, self._log = inner, log
+    Where there are several, each lets in only some of the callers. A caller can't be told before
+    its handshake, so each attempt gets one at random.
+    """
+
+    def __init__(
+        self, host: str, port: int, sockets: list[Path], log: Callable[[str], None]
+    ) -> None:
+        self._sockets, self._log, self._misses = sockets, log, 0
         self._numbers = itertools.count()
         # By the name of our end of the inner connection, which is how gRPC knows a caller.
         self._hosts: dict[str, str] = {}
@@ -68,7 +76,9 @@ class Door:
             writer.close()
             del self._hosts[name]
             if self._unproven.pop(name, None):
-                self._log(f"Turned away a connection from {host}: {reason}.")
+                self._misses += 1
+                if self._misses > _MISSES_BY_CHANCE * (len(self._sockets) - 1):
+                    self._log(f"Turned away a connection from {host}: {reason}.")
 
     def _drop_if_unproven(self, name: str) -> None:
         if writer := self._unproven.get(name):
@@ -78,10 +88,11 @@ class Door:
         self, name: str, first: bytes, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
     ) -> None:
         with socket.socket(socket.AF_UNIX) as end:
-            end.bind(str(self._inner.with_name(name)))
-            self._inner.with_name(name).unlink()
+            inner = random.choice(self._sockets)
+            end.bind(str(inner.with_name(name)))
+            inner.with_name(name).unlink()
             end.setblocking(False)
-            await self._loop.sock_connect(end, str(self._inner))
+            await self._loop.sock_connect(end, str(inner))
             replies, inward = await asyncio.open_unix_connection(sock=end.dup())
         inward.write(first)
         await asyncio.gather(_pump(reader, inward), _pump(replies, writer))

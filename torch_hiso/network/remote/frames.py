@@ -5,11 +5,9 @@ from typing import Any
 
 import msgpack
 
-# The Hessian of the most weights that get one takes half of this.
-LARGEST_FRAME = 2**28
+# A long message goes in parts, so that on a slow link a broken connection loses little.
+LARGEST_PART, LARGEST_FRAME = 2**15, 2**22
 _LONGEST_TEXT, _MOST_ITEMS = 2**16, 2**16
-# The lane whose messages are JSON. All others hold numbers.
-SUMMARIES = "summaries"
 
 Frame = dict[str, Any]
 # Each link is a pair of sites' names, in alphabetical order.
@@ -29,9 +27,9 @@ def link_between(one: str, other: str) -> tuple[str, str]:
     return (one, other) if one < other else (other, one)
 
 
-def printable(text: str) -> str:
+def printable(text: str, most: int | None = 2000) -> str:
     """A peer's text, with nothing in it that a terminal would obey."""
-    return "".join(c if c.isprintable() else "?" for c in text[:2000])
+    return "".join(c if c.isprintable() else "?" for c in text[:most])
 
 
 def _is(kind: type) -> _Check:
@@ -64,7 +62,7 @@ class Reader:
             "hello": {"terms": _map_of(text, text), "run": text, "knows": text, "received": _count},
             "data": {
                 **{"number": _count, "lost": lost, "lane": text, "place": _count},
-                **{"phase": text, "body": _is(bytes)},
+                **{"phase": text, "more": _is(bool), "body": _is(bytes)},
             },
             "lost": {"lost": lost},
             "waiting": {

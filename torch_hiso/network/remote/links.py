@@ -21,7 +21,7 @@ from torch_hiso.network.remote.frames import (
     link_between,
     printable,
 )
-from torch_hiso.network.remote.journal import Journal
+from torch_hiso.network.remote.journal import Journal, unwritable
 from torch_hiso.network.remote.site_log import SiteLog
 from torch_hiso.settings.study import Study
 from torch_hiso.support.errors import HisoError, InputError
@@ -85,8 +85,9 @@ class SiteLinks:
         try:
             frame = self._greeting(session)
             while frame:
+                note = frame.pop("note", None)
                 data = encode(frame)
-                self.site_log.audit(session.peer, frame, len(data))
+                self.site_log.audit(session.peer, frame, len(data), note)
                 yield data
                 frame = self._next_frame(session)
         except (OSError, sqlite3.Error) as error:
@@ -158,9 +159,7 @@ class SiteLinks:
 
     def _fail_to_write(self, error: Exception) -> None:
         with self.changed:
-            self.failure = InputError(
-                f"Can't write to the run folder ({error}). Make room, and start again with resume."
-            )
+            self.failure = unwritable(error)
             self.changed.notify_all()
 
     def _end(self, session: Session) -> None:
@@ -172,8 +171,8 @@ class SiteLinks:
                 self.down_since[peer] = time.monotonic()
                 if not (self._is_closed or self.stop or self.done):
                     self.site_log.note(
-                        f"The link to {peer} broke, or brought an oversized message. It will be "
-                        "opened again."
+                        f"The link to {peer} broke: {peer} has stopped, or the network failed. It "
+                        "will be opened again."
                     )
             self.changed.notify_all()
 

@@ -2,16 +2,20 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torch_hiso.messages.catalogue import SOLVER_POINTS, SOLVER_SCALE
+from torch_hiso.messages.declaration import Message
 from torch_hiso.network.distributed import DistributedNetwork
 from torch_hiso.network.graph import Graph
 from torch_hiso.network.remote.group import SiteGroup
+from torch_hiso.network.remote.outbox import sizes_of
 
 
 class SiteNetwork(DistributedNetwork):
-    """What was sent counts as the truth, so a replay that rounds differently stays in step."""
+    """Averages are masked totals. What is exchanged with neighbours is revealed to them."""
 
     group: SiteGroup  # type: ignore[assignment]
 
@@ -24,18 +28,30 @@ class SiteNetwork(DistributedNetwork):
             peer: [*tensors, *([] if per_link is None else [per_link[arc : arc + 1]])]
             for arc, peer in enumerate(self._peers)
         }
-        outgoing = {peer: torch.cat(own, 1) for peer, own in pieces.items()}
+        outgoing = {peer: torch.cat(own, 1).numpy(force=True) for peer, own in pieces.items()}
         parts = tensors if per_link is None else (*tensors, per_link)
         widths = [part.shape[1] for part in parts]
-        for peer, sent in self.group.send(outgoing, "exchange", self.traffic.phase).items():
-            if sent is not outgoing[peer]:
-                for piece, recorded in zip(pieces[peer], sent.split(widths, 1), strict=True):
-                    piece.copy_(recorded)
-        heard = [self.group.receive(peer, outgoing[peer], "exchange") for peer in sorted(pieces)]
-        return [
-            torch.cat(pair) for pair in zip(parts, torch.cat(heard).split(widths, 1), strict=True)
-        ]
+        message = Message(SOLVER_POINTS, [outgoing])
+        sent, heard = self.group.outbox.reveal(message, phase=self.traffic.phase)()
+        for peer, recorded in sent.items():
+            # A replay may round differently, and must go on from what the neighbour got.
+            if not np.array_equal(recorded, outgoing[peer], equal_nan=True):
+                shares = torch.from_numpy(recorded).split(widths, 1)
+                for piece, share in zip(pieces[peer], shares, strict=True):
+                    piece.copy_(share)
+        rows = torch.from_numpy(np.concatenate([heard[peer] for peer in sorted(heard)]))
+        shares = rows.to(self._like.device).split(widths, 1)
+        return [torch.cat(pair) for pair in zip(parts, shares, strict=True)]
 
     def _through_tree(self, partial: Tensor, largest: bool = False) -> Tensor:
-        combine = torch.maximum if largest else torch.add
-        return self.group.reduce(partial[0], combine, self.traffic.phase)
+        own, outbox = partial[0].numpy(force=True), self.group.outbox
+        if largest:
+            values = outbox.reveal(Message(SOLVER_SCALE, [own.tolist()]))()
+            return partial.new_tensor(values).amax(0)
+        message = Message(self.group.averages_as, [own])
+        total = outbox.total(message, phase=self.traffic.phase)().sum
+        # The caller counts plain numbers, and masked ones are longer.
+        self.traffic.bytes_sent += (self.graph.agents - 1) * (
+            sum(sizes_of([message])) - 2 * own.nbytes
+        )
+        return partial.new_tensor(total)

@@ -3,11 +3,11 @@
 import secrets
 import time
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
-from torch_hiso.network.remote.frames import LARGEST_FRAME, Frame, LinkSet
+from torch_hiso.network.remote.frames import LARGEST_PART, Frame, LinkSet
 from torch_hiso.network.remote.links import SiteLinks
-from torch_hiso.support.errors import InputError, PeerError
+from torch_hiso.support.errors import PeerError
 
 # Seconds for what is already on its way to arrive. A site that gets it may find the fault itself.
 _GRACE = 1.5
@@ -39,53 +39,59 @@ class Post:
         self._places: Counter[tuple[str, bool, str]] = Counter()
         return self._lost
 
-    def _recorded(self, peer: str, sent: bool, lane: str) -> bytes | None:
+    def _next_part(self, peer: str, sent: bool, lane: str, parts: list[bytes]) -> bool | None:
+        """Move the journal's next part into `parts`. Returns whether there is more, or None."""
         place = self._places[peer, sent, lane]
-        return self._journal.body(peer, sent, sorted(self._lost), lane, place)
+        if (found := self._journal.part(peer, sent, sorted(self._lost), lane, place)) is None:
+            return None
+        self._places[peer, sent, lane] += 1
+        parts.append(found[0])
+        return found[1]
 
-    def send(self, bodies: Mapping[str, bytes], lane: str, phase: str) -> dict[str, bytes]:
+    def send(
+        self, bodies: Mapping[str, bytes], lane: str, phase: str, note: str
+    ) -> dict[str, bytes]:
         """Returns what the neighbours get: in a replay, that is what they got the first time."""
-        links, sent, new = self._links, {}, []
+        links, sent = self._links, {}
+        new: list[tuple[str, Frame]] = []
         if not self._has_met:
             # Nothing of the rows leaves until every neighbour has shown the same study.
             self._wait(lambda: [peer for peer in links.neighbours() if peer in links.down_since])
             self._has_met = True
         with links.changed:
             for peer, body in bodies.items():
-                if len(body) > LARGEST_FRAME - 2**16:
-                    raise InputError(
-                        f"A message of {len(body) >> 20:,} MiB is over the limit of "
-                        f"{LARGEST_FRAME >> 20}. Use fewer columns, or solver=dhiso_qn."
-                    )
-                recorded = self._recorded(peer, True, lane)
-                sent[peer] = body if recorded is None else recorded
-                if recorded is None:
-                    frame: Frame = {
-                        "number": self._journal.count(peer, sent=True),
-                        "lost": sorted(self._lost),
-                        "lane": lane,
-                        "place": self._places[peer, True, lane],
-                        "phase": phase,
-                        "body": body,
-                    }
-                    new.append((peer, frame))
-                self._places[peer, True, lane] += 1
+                recorded: list[bytes] = []
+                while self._next_part(peer, True, lane, recorded):
+                    pass
+                sent[peer] = b"".join(recorded) if recorded else body
+                if not recorded:
+                    heading = {"lost": sorted(self._lost), "lane": lane, "phase": phase}
+                    new += [(peer, heading | part) for part in self._parts(peer, lane, body, note)]
             self._journal.add(new, sent=True)
             links.changed.notify_all()
         return sent
 
+    def _parts(self, peer: str, lane: str, body: bytes, note: str) -> Iterator[Frame]:
+        first = self._journal.count(peer, sent=True)
+        for number, start in enumerate(range(0, max(1, len(body)), LARGEST_PART), first):
+            end, place = start + LARGEST_PART, self._places[peer, True, lane]
+            self._places[peer, True, lane] += 1
+            part = {"number": number, "place": place, "note": note}
+            yield part | {"more": end < len(body), "body": body[start:end]}
+
     def receive(self, peer: str, lane: str) -> bytes:
-        found: list[bytes] = []
+        parts: list[bytes] = []
+        more: bool | None = True
 
         def awaited() -> list[str]:
-            if (body := self._recorded(peer, False, lane)) is None:
-                return [peer]
-            found.append(body)
-            return []
+            nonlocal more
+            more = self._next_part(peer, False, lane, parts)
+            return [peer] if more is None else []
 
-        self._wait(awaited)
-        self._places[peer, False, lane] += 1
-        return found[0]
+        # Each part that comes is a sign of life, so the wait for the next starts anew.
+        while more:
+            self._wait(awaited)
+        return b"".join(parts)
 
     def _wait(self, awaited: Callable[[], list[str]]) -> None:
         links, began = self._links, time.monotonic()

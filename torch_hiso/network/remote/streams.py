@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 from cryptography import x509
 
@@ -20,6 +21,8 @@ from torch_hiso.settings.study import Address, Study
 
 # gRPC would print a line of its own for each failed attempt to dial.
 os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+# Its own resolver misses the names that a VPN gives on macOS.
+os.environ.setdefault("GRPC_DNS_RESOLVER", "native")
 import grpc
 
 SERVICE, METHOD = "torch_hiso.Site", "Link"
@@ -76,24 +79,39 @@ class Streams:
         # A Unix socket's path has room for about 100 bytes.
         parent = None if len(os.fsencode(tempfile.gettempdir())) < 70 else "/tmp"
         private = tempfile.TemporaryDirectory(prefix="hiso-", dir=parent)
-        inner = Path(stack.enter_context(private), "grpc")
+        folder = Path(stack.enter_context(private))
         handler = {METHOD: grpc.stream_stream_rpc_method_handler(self._answer)}
         server = grpc.server(
             ThreadPoolExecutor(8 + 4 * len(self._certificates)),
             [grpc.method_handlers_generic_handler(SERVICE, handler)],
             options=self._options,
         )
-        credentials = grpc.ssl_server_credentials(
-            [(self._key, self._certificates[self._name].pem)],
-            # Every member passes the handshake, so that one who is no neighbour can be named.
-            root_certificates=b"".join(each.pem for each in self._certificates.values()),
-            require_client_auth=True,
-        )
-        server.add_secure_port(f"unix:{inner}", credentials)
-        self._door = Door(address.host, address.port, inner, self._log)
+        own = [(self._key, self._certificates[self._name].pem)]
+        sockets: list[Path] = []
+        for trusted in self._trust_lists(self._name):
+            sockets.append(folder / f"grpc-{len(sockets)}")
+            credentials = grpc.ssl_server_credentials(own, trusted, require_client_auth=True)
+            server.add_secure_port(f"unix:{quote(os.fsencode(sockets[-1]))}", credentials)
+        self._door = Door(address.host, address.port, sockets, self._log)
         stack.callback(self._door.close)
         server.start()
         stack.callback(lambda: server.stop(1).wait())
+
+    def _trust_lists(self, site: str) -> list[bytes]:
+        """The certificates that pass the handshake at `site`. They are all the members', so that
+        one who is no neighbour can be named.
+
+        TLS tries only one certificate of each subject, so callers that share one need a list each.
+        """
+        callers = [peer for peer in self._study.neighbours(site) if self._study.dials(peer, site)]
+        by_subject: dict[x509.Name, list[bytes]] = {}
+        for name in [*callers, *self._certificates]:
+            certificate = self._certificates[name]
+            alike = by_subject.setdefault(certificate.parsed.subject, [])
+            if not alike or (name in callers and certificate.pem not in alike):
+                alike.append(certificate.pem)
+        lists = range(max(map(len, by_subject.values())))
+        return [b"".join(each[k % len(each)] for each in by_subject.values()) for k in lists]
 
     def _answer(self, requests: Iterator[bytes], context: Any) -> Iterator[bytes]:
         host = self._door.recognise(context.peer())
@@ -109,10 +127,7 @@ class Streams:
             with suppress(grpc.RpcError):
                 self._links.hear(session, requests)
             if not (session.was_heard or self._closed.is_set()):
-                self._log(
-                    f"Turned away {peer} at {host}: its first message was over "
-                    f"{LARGEST_FRAME >> 20} MiB, or never came."
-                )
+                self._log(f"{peer} called from {host}, but left without a greeting.")
 
         threading.Thread(target=hear, daemon=True).start()
         return self._links.speak(session)
@@ -159,7 +174,8 @@ class Streams:
         self._log(
             f"Can't open the link to {peer} at {self._study.sites[peer].address}: "
             f"{details.rpartition('last error: ')[2]}.{hint}",
-            shown=is_refusal or is_tls,
+            # Where callers share a subject, some attempts are bound to fail.
+            shown=is_refusal or (is_tls and len(self._trust_lists(peer)) == 1),
         )
 
     def close(self) -> None:

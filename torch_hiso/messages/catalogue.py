@@ -1,0 +1,142 @@
+"""Every message that a site can send. The policy, the dry run, the audit and the docs read this.
+
+Raise `_PROTOCOL` in sites/membership.py with any change to what is sent, or to its order.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch_hiso.messages.declaration import FLAGS, REAL, WHOLE, WIDE, Declaration, Plan, Route
+
+CATALOGUE: dict[str, Declaration] = {}
+
+
+def _declare(name: str, stage: str, what: str, *how: Any, **more: Any) -> Declaration:
+    CATALOGUE[name] = Declaration(name, stage, what, *how, **more)
+    return CATALOGUE[name]
+
+
+def _is_unpenalised(plan: Plan) -> bool:
+    return plan.job.model.l2 == 0
+
+
+def _has_folds(plan: Plan) -> bool:
+    return plan.job.model.l2 == "cv"
+
+
+def _has_intercepts(plan: Plan) -> bool:
+    return plan.job.model.site_intercepts
+
+
+def _discloses(what: str) -> Callable[[Plan], bool]:
+    return lambda plan: what in plan.disclose
+
+
+KEYS = _declare("keys", "set-up", "a public key for the masks, and the policy's two least counts")
+FILE_FORMAT = _declare("file_format", "set-up", "the file's format")
+COLUMN_NAMES = _declare("column_names", "set-up", "the names of all columns, even unused ones")
+LARGEST_INDEX = _declare("largest_index", "set-up", "a LIBSVM file's largest index")
+LABELS = _declare(
+    "labels",
+    "set-up",
+    "the names of the labels, unless data.negative merges them",
+    applies=lambda plan: not plan.job.data.classes.negative,
+)
+CATEGORIES = _declare("categories", "set-up", "the names of each text column's categories")
+HOLDERS = _declare("holders", "set-up", "how many sites hold rows", FLAGS)
+LABEL_COUNTS = _declare("label_counts", "set-up", "the rows of each class", WHOLE)
+CELL_KINDS = _declare(
+    "cell_kinds", "set-up", "how many cells are numbers, words or dates, and how varied", WHOLE
+)
+COMPLETE_ROWS = _declare(
+    "complete_rows",
+    "set-up",
+    "the complete rows, and each column's filled cells",
+    WHOLE,
+    applies=lambda plan: plan.job.data.columns.complete_rows,
+)
+CODINGS = _declare("codings", "set-up", "which columns have two values, or decimal commas", FLAGS)
+COLUMN_SUMS = _declare("column_sums", "set-up", "each numeric column's count and sum", WIDE)
+COLUMN_SQUARES = _declare("column_squares", "set-up", "each numeric column's variance", WIDE)
+CATEGORY_COUNTS = _declare("category_counts", "set-up", "the rows of each category", WHOLE)
+CROSS_TABLES = _declare(
+    "cross_tables", "set-up", "the cross-tables of categorical terms, for policy.min_cell", WHOLE
+)
+
+FOLD_CLASSES = _declare(
+    "fold_classes", "checks", "which classes each fold has", FLAGS, applies=_has_folds
+)
+GRAM = _declare(
+    "products",
+    "checks",
+    "the features' sums and pairwise products, to find collinear ones",
+    REAL,
+    Route.TREE,
+    _is_unpenalised,
+)
+SOLVER_SUMS = _declare("solver_sums", "training", "the solver's sums", REAL, Route.TREE)
+SOLVER_POINTS = _declare(
+    "solver_points",
+    "training",
+    "this site's own weights and curvature at each step, from which its own gradients follow",
+    route=Route.NEIGHBOURS,
+    applies=lambda plan: plan.exchanges,
+)
+SOLVER_SCALE = _declare(
+    "solver_scale",
+    "training",
+    "this site's largest curvature, if the solver takes its step size from that",
+    applies=lambda plan: plan.exchanges,
+)
+FOLD_LOSSES = _declare(
+    "fold_losses", "training", "each fold's held-out loss", REAL, Route.TREE, _has_folds
+)
+DERIVATIVES = _declare(
+    "derivatives",
+    "training",
+    "the final cost, gradient and Hessian, for standard errors or to find separation",
+    REAL,
+    Route.TREE,
+    _is_unpenalised,
+)
+
+VERDICT = _declare(
+    "verdict", "stopping", "the model to check, and whether to stop", route=Route.ROOT
+)
+STOPPING_SUMS = _declare(
+    "stopping_sums",
+    "stopping",
+    "the features' sums, and the cost, gradient and at times Hessian at that model",
+    REAL,
+    Route.ROOT,
+)
+
+TALLIES = _declare("tallies", "scores", "right answers, loss and calibration, in merged bins", REAL)
+SAFE_CELLS = _declare("safe_cells", "scores", "which bins and cells have enough rows", FLAGS)
+SCORE_COUNTS = _declare(
+    "score_counts", "scores", "the rows in those cells of the confusion table and the ROC", WHOLE
+)
+MEAN_INTERCEPT = _declare(
+    "mean_intercept", "scores", "the mean of the sites' intercepts", REAL, applies=_has_intercepts
+)
+OWN_ROWS = _declare(
+    "own_rows", "scores", "this site's training and test rows", applies=_discloses("rows")
+)
+OWN_SCORES = _declare(
+    "own_scores", "scores", "this site's accuracy, log loss and AUC", applies=_discloses("scores")
+)
+OWN_INTERCEPT = _declare(
+    "own_intercept",
+    "scores",
+    "this site's intercept and its standard error",
+    applies=lambda plan: _has_intercepts(plan) and "intercept" in plan.disclose,
+)
+BYTES_SENT = _declare("bytes_sent", "closing", "the bytes that stopping took", REAL)
+FINISHED = _declare("finished", "closing", "that each site has written its files", FLAGS)
+
+# What `SOLVER_SUMS` holds.
+SUMS_OF_SOLVERS = {
+    "dhiso_qn": "cost, gradient, Hessian diagonal, and the inverse Hessian times a common vector",
+    "tree_lbfgs": "cost and gradient",
+    "tree_newton": "cost, gradient and Hessian",
+}
