@@ -10,6 +10,7 @@ import pytest
 from data_helpers import load, write
 
 from torch_hiso.files import limits
+from torch_hiso.support import hardware
 from torch_hiso.support.errors import InputError
 
 ROWS = b"x,y\n" + b"1,a\n2,b\n" * 2**15
@@ -39,3 +40,13 @@ def test_the_limit_on_bytes_holds_however_they_are_packed(tmp_path, monkeypatch,
     monkeypatch.setattr(limits, "MAX_BYTES", len(ROWS) - 1)
     with pytest.raises(InputError, match=r"holds more than the limit.*data=sites"):
         load(write(tmp_path / "rows", pack(ROWS)))
+
+
+@pytest.mark.parametrize("standardize", [False, True])
+def test_a_huge_index_is_refused_before_its_features_take_memory(
+    tmp_path, monkeypatch, standardize
+):
+    monkeypatch.setattr(hardware, "free_memory", lambda device: 4e9)
+    path = write(tmp_path / "rows", "0 1:1\n1 50000000:1\n")
+    with pytest.raises(InputError, match=r"50,000,000 features needs about .* without gaps"):
+        load(path, standardize=standardize)

@@ -12,9 +12,12 @@ from torch_hiso.files.readers.libsvm import IndexedFile
 from torch_hiso.messages.catalogue import CODINGS, LARGEST_INDEX
 from torch_hiso.messages.declaration import Message
 from torch_hiso.support.errors import InputError
+from torch_hiso.support.hardware import CPU, require_memory
 
 # Wider rows get no Hessian, and so no cross-tables.
 _WIDEST_CHECKED = 4096
+# A feature's name and its line of coefficients.csv, whatever the solver needs besides.
+_BYTES_A_FEATURE = 300
 
 
 def post_indices(
@@ -32,6 +35,8 @@ def agree_indices(sites: list[dict[str, int]], base: int | None) -> IndexLayout:
     width = max(site["largest"] for site in sites) + 1 - base
     if width < 1:
         raise InputError("No training row has a feature. Write rows as '+1 3:0.5 7:1'.")
+    what, remedy = f"A model of {width:,} features", "Number the features without gaps."
+    require_memory(width * _BYTES_A_FEATURE, CPU, what, remedy)
     return IndexLayout(width, base)
 
 
