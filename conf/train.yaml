@@ -12,6 +12,7 @@ agents: null  # null is 10, or as many as the graph or the sites have
 split: iid  # how rows are dealt to agents: iid, sorted (by label) or dirichlet
 split_alpha: 0.5  # for dirichlet: smaller is more skewed
 
+family: logistic  # logistic (classes), gaussian (numbers), poisson (counts) or cox (times to events)
 l2: 1.0  # the penalty on the weights: the inverse of scikit-learn's C; cv chooses it
 cv_folds: 5  # for l2=cv: the parts into which each agent splits its rows
 cv_grid: null  # for l2=cv: the values to try; null is ten from 10,000 down to 0.0001
@@ -45,7 +46,7 @@ hydra:
     chdir: false
   help:
     template: |
-      Train a classifier with agents that talk only to their neighbours in a graph.
+      Fit a model with agents that talk only to their neighbours in a graph.
 
         python -m torch_hiso.train data=wine agents=20 graph=grid
         python -m torch_hiso.train data=file data.path=table.csv data.target=label

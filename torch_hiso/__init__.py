@@ -10,6 +10,7 @@ from torch_hiso.support import moved
 
 if TYPE_CHECKING:
     from torch_hiso.api.estimator import HISOClassifier
+    from torch_hiso.api.regressor import HISORegressor
     from torch_hiso.api.solving import solve
     from torch_hiso.engine.loop import Solution
     from torch_hiso.problems.custom import CustomProblem
@@ -17,11 +18,12 @@ if TYPE_CHECKING:
 
 moved.install()
 
-__all__ = ["CustomProblem", "HISOClassifier", "Solution", "Solver", "solve"]
+__all__ = ["CustomProblem", "HISOClassifier", "HISORegressor", "Solution", "Solver", "solve"]
 
 _HOMES = {
     "CustomProblem": "problems.custom",
     "HISOClassifier": "api.estimator",
+    "HISORegressor": "api.regressor",
     "Solution": "engine.loop",
     "Solver": "solvers.solver",
     "solve": "api.solving",

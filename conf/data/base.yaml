@@ -14,6 +14,11 @@ spellings: auto  # labels or categories such as Yes and yes: auto, merge or keep
 
 # A table's columns, by name or by index from 0
 target: null  # the label column; null is the last
+weights: null  # a column that says how many rows each row stands for
+exposure: null  # a column, such as years at risk, whose logarithm is added to the linear predictor
+offset: null  # a column that is added to the linear predictor
+time: null  # for family=cox: when a row's time at risk ends; target is then the event, 1 or 0
+entry: null  # for family=cox: when it starts; null is 0
 use: []  # the only columns to make features of; [] is all
 drop: []  # columns to ignore
 text: []  # columns to one-hot encode, whatever they look like

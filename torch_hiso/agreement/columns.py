@@ -24,12 +24,17 @@ class Columns:
     target: int
     chosen: dict[int, str]  # "drop", "text" or "numeric", for the columns where that is settled
     positions: list[list[int]]  # for each site here, where it keeps each column, or -1
+    roles: dict[str, int]  # the column of data.weights and its kin, which is "role" if no feature
 
     @property
     def used(self) -> list[int]:
         """Those that may become features."""
         others = (index for index in range(len(self.names)) if index != self.target)
-        return [index for index in others if self.chosen.get(index) != "drop"]
+        return [index for index in others if self.chosen.get(index) not in ("drop", "role")]
+
+    def role_positions(self, positions: list[int]) -> dict[str, int]:
+        """Where the site with these `positions` keeps the column of each role."""
+        return {key: positions[index] for key, index in self.roles.items()}
 
 
 def post_headers(tables: list[RawTable], meeting: Meeting) -> Callable[[], list[Any]]:
@@ -63,6 +68,15 @@ def agree_columns(
     others = {name for site in sites if site["named"] for name in site["names"]} - set(names)
     extra = {column_key(name) for name in others}
     chosen = _choose(finder, roles, target, extra)
+    by_role = {key: finder.find(column, key) for key, column in roles.by_role.items()}
+    for key, index in by_role.items():
+        if index == target:
+            raise InputError(
+                f"data.{key} names {quoted(names[index])}, which is the outcome. Name the outcome "
+                "with data.target; for family=cox it is the column of events."
+            )
+        if not roles.use or chosen.get(index) == "drop":
+            chosen[index] = "role"
     if not roles.use:
         extra &= {column_key(str(key)) for key in roles.drop}
     wanted = {names[finder.find(column, "use")] for column in roles.use} | {names[target]}
@@ -81,7 +95,7 @@ def agree_columns(
     dropped = {index for index, key in chosen.items() if key == "drop"}
     indices = first["indices"] if first else []
     positions = [_locate(table, names, dropped, extra, indices) for table in tables]
-    return Columns(names, first is not None, target, chosen, positions)
+    return Columns(names, first is not None, target, chosen, positions, by_role)
 
 
 def _choose(finder: Finder, roles: ColumnRoles, target: int, extra: set[str]) -> dict[int, str]:

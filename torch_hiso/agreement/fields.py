@@ -97,7 +97,12 @@ class FieldAgreement:
             gaps[index] = rows - pool(by_site).total()
         check_cells()
         decimal_comma = bool(self._codings().sum[0])
-        layout = TableLayout(tuple(fields), self._columns.named, decimal_comma=decimal_comma)
+        layout = TableLayout(
+            tuple(fields),
+            self._columns.named,
+            decimal_comma=decimal_comma,
+            roles=self._columns.roles,
+        )
         _describe(layout, gaps, meeting)
 
         is_numeric = np.repeat([f.role == "number" for f in fields], [f.width for f in fields])
@@ -178,7 +183,9 @@ def _describe(layout: TableLayout, gaps: dict[int, float], meeting: Meeting) -> 
     if text:
         one_hot = f"{len(text):,}, as {layout.width - len(numeric):,} one-hot features"
         remarks.facts.append(f"text columns ({one_hot}): {listed(text)}")
-    if ignored:
+    by_role = {key: layout.fields[index].name for key, index in layout.roles.items()}
+    remarks.facts += [f"{key}: {quoted(name)}" for key, name in by_role.items()]
+    if ignored := [name for name in ignored if name not in by_role.values()]:
         remarks.facts.append(f"columns left out ({len(ignored):,}): {listed(ignored)}")
     for role, what in (
         ("number", "cells filled with their column's mean"),

@@ -74,13 +74,18 @@ def check_discrete(
     distinct, rows = len(counts), sum(counts.values())
     found = f"{distinct:,} different values in {rows:,} rows ({what})"
     remedy = "In a table, choose the label with data.target"
+    numbers = [float(name) for name in counts if is_number(name)]
+    if len(numbers) >= distinct / 2:
+        remedy = (
+            "Set family=gaussian for a measurement, family=poisson for a count, or family=cox for "
+            f"a time to an event. {remedy}"
+        )
     if distinct > MAX_CLASSES:
         raise InputError(
             f"The label looks continuous or like an id: it has {found}, and the limit is "
             f"{MAX_CLASSES:,} classes. {remedy}, or group the values into classes."
         )
     many, seldom_repeated = distinct > FEW_CLASSES, distinct > max(2, rows / 2)
-    numbers = [float(name) for name in counts if is_number(name)]
     if len(numbers) < distinct / 2:
         suspect = many and seldom_repeated
     elif not all(number.is_integer() for number in numbers):
@@ -94,6 +99,6 @@ def check_discrete(
     if suspect and not rules.many_classes:
         raise InputError(
             f"The label looks {'continuous' if numbers else 'like an id or free text'}: it has "
-            f"{found}, and this is a classifier. {remedy}. If these are classes, set "
+            f"{found}, and family=logistic needs classes. {remedy}. If these are classes, set "
             "data.many_classes=true."
         )

@@ -1,6 +1,6 @@
 """How sites agree on the classes, and which of their rows they train on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from torch_hiso.agreement.label_code import (
 )
 from torch_hiso.agreement.mismatches import compare_values
 from torch_hiso.agreement.sharing import Meeting, pool, union
+from torch_hiso.families.family import Baseline
 from torch_hiso.features.labels import LabelCode
 from torch_hiso.files.cells.numbers import is_number
 from torch_hiso.files.cells.raw_labels import NO_LABEL, RawLabels
@@ -36,10 +37,13 @@ class Split:
 
 @dataclass(frozen=True)
 class Labelling:
+    """In a family without classes, `classes` are the outcomes, and all rows count as one class."""
+
     code: LabelCode
     classes: list[np.ndarray]  # [R] for each site here
     class_counts: np.ndarray  # [K] training rows of all sites
     held_out: int  # rows of all sites
+    baseline: Baseline = field(default_factory=Baseline)
 
 
 class LabelAgreement:

@@ -53,7 +53,9 @@ class SiteRules:
         """The layout, with what `predict` must know of the user's keys."""
         scaled = {name for site in self.by_site.values() for name in site.edits.scale}
         for field in layout.fields:
-            if field.name in scaled and (field.role in ("text", "label") or field.time):
+            if field.name in scaled and (
+                field.role == "text" or (field.role == "label" and labels) or field.time
+            ):
                 raise InputError(
                     f"data.by_site scales the column {quoted(field.name)}, which is no feature of "
                     "plain numbers. Use recode, or list the column in data.numeric."
@@ -63,7 +65,9 @@ class SiteRules:
         fields = [replace(f, verbatim=verbatim) if f.role == "label" else f for f in layout.fields]
         dialect = self._options.dialect
         decimal_comma = layout.decimal_comma or dialect.decimal == "comma"
-        return TableLayout(tuple(fields), layout.named, dialect.missing, decimal_comma)
+        return replace(
+            layout, fields=tuple(fields), missing=dialect.missing, decimal_comma=decimal_comma
+        )
 
     def review(self, sites: Mapping[str, SiteTable], layout: TableLayout, remarks: Remarks) -> None:
         """Give notice of old values that no cell has, as they may be misspelt."""

@@ -1,4 +1,4 @@
-"""The Python interface: `HISOClassifier` and `solve`."""
+"""The Python interface: `HISOClassifier`, `HISORegressor` and `solve`."""
 
 from torch_hiso.api.solving import solve
 

@@ -68,7 +68,7 @@ class LinearEstimator(BaseEstimator):
         seed = self.random_state
         if not isinstance(seed, int) or seed < 0:
             seed = int(check_random_state(seed).randint(2**31))
-        model = self._model_settings(sites)
+        model = self._model_settings(family, sites)
         graph, owners = self._place_rows(rows.values, sites, seed)
         names = np.unique(sites) if model.site_intercepts else np.array([])
         if model.site_intercepts and len(names) != graph.agents:
@@ -87,6 +87,7 @@ class LinearEstimator(BaseEstimator):
             offset=rows.offset,
             time=rows.time,
             entry=rows.entry,
+            baseline=family.baseline(family.baseline_sums(rows), "y"),
         )
         features = getattr(self, "feature_names_in_", [f"x{i}" for i in range(X.shape[1])])
         terms = Terms(features, classes, list(map(str, names)))
@@ -96,10 +97,11 @@ class LinearEstimator(BaseEstimator):
         if model.site_intercepts:
             self.sites_ = names
 
-    def _model_settings(self, sites: Any) -> ModelSettings:
+    def _model_settings(self, family: Family, sites: Any) -> ModelSettings:
         settings: dict[str, Any] = {
             key: flag(key, getattr(self, key)) for key in ("site_intercepts", "inference")
         }
+        settings["family"] = family.name
         if isinstance(self.C, str) and self.C == "cv":
             values = self.Cs
             if np.ndim(values) == 0:

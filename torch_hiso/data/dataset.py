@@ -4,7 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from torch_hiso.families.family import Baseline
+from torch_hiso.families.response import Response
 from torch_hiso.features.encoding import Encoding, Features
+from torch_hiso.features.row_roles import Roles, response_of
 
 
 @dataclass
@@ -12,8 +15,18 @@ class Rows:
     """Encoded and standardised rows."""
 
     features: Features  # [R, p] float64: C-contiguous, or CSR with sorted, unrepeated indices
-    labels: np.ndarray  # [R] int64: indices into the encoding's classes
+    labels: np.ndarray  # [R] int64: indices into the encoding's classes; else float64 outcomes
     sites: np.ndarray | None = None  # [R] int64 for data=sites: the agent, or -1 for a test file
+    roles: Roles = field(default_factory=dict)
+
+    def __getitem__(self, kept: np.ndarray) -> "Rows":
+        sites = None if self.sites is None else self.sites[kept]
+        roles = {key: values[kept] for key, values in self.roles.items()}
+        return Rows(self.features[kept], self.labels[kept], sites, roles)
+
+    @property
+    def response(self) -> Response:
+        return response_of(self.labels, self.roles, self.sites)
 
 
 @dataclass
@@ -23,7 +36,8 @@ class Dataset:
     train: Rows
     test: Rows | None  # None if no process has test rows; it may be empty on this one
     encoding: Encoding
-    class_counts: np.ndarray  # [K] int64: training rows over all sites
+    class_counts: np.ndarray  # [K] int64: training rows over all sites; K is 1 without classes
     remarks: list[str]  # what was understood, then notices and warnings
     own_notices: list[str] = field(default_factory=list)  # those that quote this process's sites
     filled_cells: int = 0  # training cells of all sites that took their column's mean
+    baseline: Baseline = field(default_factory=Baseline)

@@ -6,6 +6,8 @@ from typing import Any
 from torch_hiso.data.builtin import load_builtin
 from torch_hiso.data.dataset import Dataset
 from torch_hiso.data.sites import load_sites
+from torch_hiso.families.family import Family
+from torch_hiso.families.logistic import LOGISTIC
 from torch_hiso.messages.outbox import Outbox
 from torch_hiso.settings.data import Options
 from torch_hiso.support.errors import InputError
@@ -25,6 +27,7 @@ def load_dataset(
     own: range,
     gather: Callable[[Any], list[Any]] = lambda payload: [payload],
     outbox: Outbox | None = None,
+    family: Family = LOGISTIC,
 ) -> Dataset:
     """Read, encode and standardise the data that `options` name.
 
@@ -36,7 +39,7 @@ def load_dataset(
     if seed < 0:
         raise InputError(f"seed must be a whole number from 0, not {seed}.")
     if options.path is not None:
-        return load_sites({0: options.path}, options, seed, Outbox(options.site_names))
+        return load_sites({0: options.path}, options, seed, Outbox(options.site_names), family)
     if not options.paths:
         return load_builtin(options, agents, seed)
     if agents != len(options.paths):
@@ -46,4 +49,4 @@ def load_dataset(
         )
     paths = {agent: options.files.get(options.paths[agent], options.paths[agent]) for agent in own}
     outbox = outbox or Outbox(options.site_names, gather, DEFAULT_MIN_COUNT)
-    return load_sites(paths, options, seed, outbox)
+    return load_sites(paths, options, seed, outbox, family)

@@ -12,11 +12,13 @@ from torch_hiso.agreement.complete_rows import agree_complete_rows
 from torch_hiso.agreement.fields import FieldAgreement
 from torch_hiso.agreement.labels import LabelAgreement, Labelling, Split
 from torch_hiso.agreement.libsvm import agree_indices, post_codings, post_indices
+from torch_hiso.agreement.outcomes import OutcomeAgreement
 from torch_hiso.agreement.pooled_moments import MomentAgreement
 from torch_hiso.agreement.roles import SiteTable, agree_roles, post_census
 from torch_hiso.agreement.sharing import Meeting
 from torch_hiso.agreement.site_rules import SiteRules
 from torch_hiso.data.dataset import Dataset, Rows
+from torch_hiso.families.family import Family
 from torch_hiso.features.column_names import Finder
 from torch_hiso.features.edits import (
     libsvm_column,
@@ -27,6 +29,14 @@ from torch_hiso.features.encoding import Encoding, Features, Scaling
 from torch_hiso.features.moments import sparse_moments
 from torch_hiso.features.new_files import encode_indexed, encode_table, hint_from, locate_fields
 from torch_hiso.features.review import review_cells, review_training
+from torch_hiso.features.row_roles import (
+    Roles,
+    label_numbers,
+    read_outcomes,
+    read_roles,
+    response_of,
+    without_idle_rows,
+)
 from torch_hiso.features.table_features import table_features
 from torch_hiso.files.cells.raw_table import RawTable
 from torch_hiso.files.cells.spelling import column_key
@@ -52,9 +62,11 @@ _TEST_FILE_SITE = -1
 _MOST_FILES_LISTED = 10
 
 
-def load_sites(paths: dict[int, str], options: Options, seed: int, outbox: Outbox) -> Dataset:
+def load_sites(
+    paths: dict[int, str], options: Options, seed: int, outbox: Outbox, family: Family
+) -> Dataset:
     """Load the files of this process's sites. `paths` maps each site's number to its file."""
-    return _Loader(paths, options, seed, outbox).load()
+    return _Loader(paths, options, seed, outbox, family).load()
 
 
 class _Loader:
@@ -63,7 +75,9 @@ class _Loader:
     _splits: list[Split]
     _encoders: list[Callable[[np.ndarray], Features]]  # for each site here, rows to raw features
 
-    def __init__(self, paths: dict[int, str], options: Options, seed: int, outbox: Outbox) -> None:
+    def __init__(
+        self, paths: dict[int, str], options: Options, seed: int, outbox: Outbox, family: Family
+    ) -> None:
         self._paths, self._options, self._seed = paths, options, seed
         self._remarks = Remarks()
         self._meeting = Meeting(outbox, self._remarks)
@@ -71,6 +85,8 @@ class _Loader:
         self._formats: set[str] = set()
         self._test: DataFile | None = None
         self._filled_cells = 0
+        self._family = family
+        self._roles: list[Roles] = [{} for _ in paths]
 
     def load(self) -> Dataset:
         options, remarks = self._options, self._remarks
@@ -98,12 +114,26 @@ class _Loader:
         starts = tuple(f"notice: {path}" for path in self._paths.values())
         own = [line for line in lines if line.startswith(starts)] if options.paths else []
         return Dataset(
-            train, test, encoding, labelling.class_counts, lines, own, self._filled_cells
+            train,
+            test,
+            encoding,
+            labelling.class_counts,
+            lines,
+            own,
+            self._filled_cells,
+            labelling.baseline,
         )
 
     def _read_sites(self) -> list[Any]:
         options, roles = self._options, self._options.columns
-        keys = (roles.target, *roles.use, *roles.drop, *roles.text, *roles.numeric)
+        keys = (
+            roles.target,
+            *roles.use,
+            *roles.drop,
+            *roles.text,
+            *roles.numeric,
+            *roles.by_role.values(),
+        )
         # One column is no table to train on, but a site's LIBSVM rows may all lack features.
         among_sites = len(options.paths) > 1 and options.dialect.separator is None
         hint = Hint(
@@ -153,6 +183,23 @@ class _Loader:
     def _describe(self, files: list[Table] | list[IndexedFile]) -> None:
         self._remarks.facts += [f"data: {describe_file(f)}" for f in files[:_MOST_FILES_LISTED]]
 
+    def _post_outcomes(
+        self, sources: list[tuple[Table, int]] | list[IndexedFile], name: str = ""
+    ) -> LabelAgreement | OutcomeAgreement:
+        """Each source is a table and its outcome's position, or a file with labels."""
+        family, rules = self._family, self._options.classes
+        if family.has_classes:
+            raw = [s.labels if isinstance(s, IndexedFile) else s[0].labels(s[1]) for s in sources]
+            return LabelAgreement(raw, f"label{name}", rules, self._meeting)
+        values = (
+            label_numbers(source.labels, source.source, family, rules.negative)
+            if isinstance(source, IndexedFile)
+            else read_outcomes(*source, family, rules.negative)
+            for source in sources
+        )
+        sites = list(map(response_of, values, self._roles))
+        return OutcomeAgreement(sites, family, f"outcome{name}", rules, self._meeting)
+
     def _learn_tables(self, files: list[RawTable]) -> Encoding:
         options, remarks, meeting = self._options, self._remarks, self._meeting
         headers = post_headers(files, meeting)
@@ -166,13 +213,17 @@ class _Loader:
         ]
         release_slabs()
         self._describe(tables)
+        tables = [
+            without_idle_rows(table, columns.role_positions(positions), positions[columns.target])
+            for table, positions in zip(tables, columns.positions, strict=True)
+        ]
         roles, tell_incomplete = None, lambda: None
         if options.columns.complete_rows:
             tables, roles, tell_incomplete = agree_complete_rows(tables, columns, meeting)
         located = list(zip(tables, columns.positions, strict=True))
-        raw = [table.labels(positions[columns.target]) for table, positions in located]
-        what = f"label {quoted(columns.names[columns.target])}"
-        labels = LabelAgreement(raw, what, options.classes, meeting)
+        self._roles = [read_roles(table, columns.role_positions(at)) for table, at in located]
+        targets = [(table, positions[columns.target]) for table, positions in located]
+        labels = self._post_outcomes(targets, f" {quoted(columns.names[columns.target])}")
         tell_incomplete()
         self._splits = labels.split(self._seed)
         sites = [SiteTable(*t, s.train) for t, s in zip(located, self._splits, strict=True)]
@@ -188,13 +239,15 @@ class _Loader:
         rows, spellings = int(labelling.class_counts.sum()), options.classes.spellings
         layout, scaling, self._filled_cells = fields.finish(rows, spellings)
         layout = rules.remembered_in(layout, labelling.code.seen)
-        for (table, positions), classes in zip(located, labelling.classes, strict=True):
-            review_cells(table, positions, layout, np.flatnonzero(classes >= 0))
+        for (table, positions), split in zip(located, self._splits, strict=True):
+            review_cells(table, positions, layout, np.union1d(split.train, split.test))
             review_training(table, positions, layout, labelling.code.seen, columns.chosen)
         rules.review(dict(zip(self._names, sites, strict=True)), layout, remarks)
         self._encoders = [partial(table_features, *site, layout) for site in located]
         used_scaling = None if options.standardize is False else scaling
-        encoding = Encoding(labelling.code, layout, used_scaling, rules.edits, rules.by_site)
+        encoding = Encoding(
+            labelling.code, layout, used_scaling, rules.edits, rules.by_site, self._family
+        )
         self._read_test(hint_from(encoding))
         return encoding
 
@@ -213,9 +266,7 @@ class _Loader:
         self._remarks.facts.append(f"indices: from {layout.index_base}")
         rules = SiteRules(options, libsvm_column)
         recoded = map(recode_labels, files, map(rules.layers, self._names))
-        labels = LabelAgreement(
-            [file.labels for file in recoded], "label", options.classes, meeting
-        )
+        labels = self._post_outcomes(list(recoded))
         matrices = [file.features(layout.index_base, layout.width, self._remarks) for file in files]
         self._encoders = [matrix.__getitem__ for matrix in matrices]
         post_cross_tables = post_codings(matrices[0], layout, meeting)
@@ -231,7 +282,9 @@ class _Loader:
             pooled = moments.finish()[0]
             # A shift would fill the zeros, and the unpenalised intercept absorbs it.
             scaling = Scaling(np.zeros_like(pooled.mean), pooled.scale(int(pooled.count[0])))
-        return Encoding(self._labelling.code, layout, scaling, rules.edits, rules.by_site)
+        return Encoding(
+            self._labelling.code, layout, scaling, rules.edits, rules.by_site, self._family
+        )
 
     def _stack(self, rows: list[np.ndarray]) -> Rows:
         """The chosen `rows` of each site here, one site after another."""
@@ -242,7 +295,11 @@ class _Loader:
             features = np.vstack(blocks) if is_dense else sparse.vstack(blocks, format="csr")
         labels = [classes[r] for classes, r in zip(self._labelling.classes, rows, strict=True)]
         sites = np.repeat(np.array(list(self._paths), dtype=np.int64), list(map(len, rows)))
-        return Rows(features, np.concatenate(labels), sites)
+        roles = {
+            key: np.concatenate([own[key][r] for own, r in zip(self._roles, rows, strict=True)])
+            for key in self._roles[0]
+        }
+        return Rows(features, np.concatenate(labels), sites, roles)
 
 
 def _test_rows(file: DataFile, encoding: Encoding, only_complete: bool, remarks: Remarks) -> Rows:
@@ -257,7 +314,9 @@ def _test_rows(file: DataFile, encoding: Encoding, only_complete: bool, remarks:
             f"{path} has {encoded.unseen}. Correct or remove those rows, or add such rows "
             "to the training data."
         )
-    labelled = np.flatnonzero(encoded.classes >= 0)
+    for key in getattr(encoding.layout, "roles", {}).keys() - encoded.roles.keys():
+        raise InputError(f"{path} lacks the column of data.{key}, which its scores need. Add it.")
+    labelled = encoded.scored
     if not len(labelled):
         raise InputError(
             f"{path} has no {'complete ' * only_complete}row with a label, so it can't score the "
@@ -268,5 +327,5 @@ def _test_rows(file: DataFile, encoding: Encoding, only_complete: bool, remarks:
         f"test data: {encoded.description}"
         + (f", {unlabelled:,} without a label left out" if unlabelled else "")
     )
-    sites = np.full(len(labelled), _TEST_FILE_SITE, dtype=np.int64)
-    return Rows(encoded.features[labelled], encoded.classes[labelled], sites)
+    sites = np.full(len(encoded.classes), _TEST_FILE_SITE, dtype=np.int64)
+    return Rows(encoded.features, encoded.classes, sites, encoded.roles)[labelled]

@@ -12,6 +12,7 @@ def deal(labels: np.ndarray, agents: int, split: str, seed: int, alpha: float = 
 
     `iid` and `sorted` give shards that differ by one row at most. `dirichlet` shares out each class
     in proportions drawn from Dirichlet(alpha), so a small alpha skews both labels and sizes.
+    Outcomes that are numbers count as two classes, parted at their median.
     """
     one_of("split", split, SPLITS)
     number("split_alpha", alpha)
@@ -22,7 +23,7 @@ def deal(labels: np.ndarray, agents: int, split: str, seed: int, alpha: float = 
     if split == "dirichlet":
         shares = [
             np.repeat(np.arange(agents), random.multinomial(n, random.dirichlet([alpha] * agents)))
-            for n in np.bincount(labels)
+            for n in np.bincount(labels if labels.dtype.kind == "i" else labels > np.median(labels))
         ]
         in_order = np.concatenate(shares)
     else:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from torch_hiso.engine.job import Job
+from torch_hiso.families import FAMILIES
 from torch_hiso.settings.job import JobSettings
 from torch_hiso.statistics.coefficients import CoefficientTable
 from torch_hiso.statistics.terms import Terms
@@ -58,7 +59,7 @@ def summary(result: Mapping[str, Any], folder: Path, has_report: bool) -> str:
             f"AIC       {result['aic']:.2f}, log-likelihood {result['log_likelihood']:.3f}"
         )
     sites = result["sites"] or []
-    for name, title in (("accuracy", "accuracy"), ("auc", "AUC"), ("log_loss", "log loss")):
+    for name, title in FAMILIES[result["family"]].headlines:
         if overall := _pair(result, name):
             lines.append(f"{title:<10}{overall}")
             lines += [
@@ -84,10 +85,13 @@ def table_lines(table: CoefficientTable, terms: Terms) -> list[str]:
     names = ["term", "class"] if len(terms.classes) > 2 else ["term"]
     columns = {name: list(top[name]) for name in names}
     columns["estimate"] = [f"{value:.4g}" for value in top["estimate"]]
-    columns["odds ratio"] = [f"{value:.4g}" for value in top["odds_ratio"]]
+    ratio = next((name for name in top if name.endswith("_ratio")), None)
+    if ratio:
+        columns[ratio.replace("_", " ")] = [f"{value:.4g}" for value in top[ratio]]
     if "std_error" in top:
         with np.errstate(over="ignore"):
-            ends = np.exp([top["ci_low"], top["ci_high"]]).T
+            ends = np.column_stack([top["ci_low"], top["ci_high"]])
+            ends = np.exp(ends) if ratio else ends
         columns["its 95% interval"] = [f"{low:.4g} to {high:.4g}" for low, high in ends]
         columns["p"] = [f"{value:.2g}" for value in top["p_value"]]
     lines = lined_up([list(columns), *zip(*columns.values(), strict=True)], len(names))

@@ -11,6 +11,7 @@ from torch_hiso.data.dataset import Dataset, Rows
 from torch_hiso.data.load import load_dataset, site_count
 from torch_hiso.data.splits import deal
 from torch_hiso.engine.loop import agree_form
+from torch_hiso.families import FAMILIES
 from torch_hiso.network.distributed import DistributedNetwork
 from torch_hiso.network.graph import Graph
 from torch_hiso.network.group import Group
@@ -60,7 +61,7 @@ def build_job(settings: JobSettings, group: Group | None = None, graph: Graph | 
     """Read the rows and deal them out. Every process must call this, with the same settings."""
     group = group or Group()
     data, dealing, seed = settings.data, settings.dealing, settings.seed
-    computing = settings.computing
+    computing, family = settings.computing, FAMILIES[settings.model.family]
     place: dict[str, Any] = {
         "device": choose_device(computing.device, (Group() if group.is_remote else group).gather),
         "dtype": choose_dtype(computing.dtype),
@@ -71,6 +72,9 @@ def build_job(settings: JobSettings, group: Group | None = None, graph: Graph | 
     pairing: list[str] = []
     if graph is None:
         agents = dealing.agents or site_count(data)
+        # Each agent is a stratum, so one file's model is the pooled one only with one agent.
+        if not (agents or family.has_independent_rows or settings.graph.name in ("file", "paper")):
+            agents = 1
         graph = make_graph(settings.graph.name, agents, seed, **settings.graph.options())
         graph, pairing = pair_nodes(graph, data)
     if graph.agents < group.size:
@@ -81,37 +85,53 @@ def build_job(settings: JobSettings, group: Group | None = None, graph: Graph | 
     own = group.own(graph.agents)
 
     dataset = load_dataset(
-        data, agents=graph.agents, seed=seed, own=own, gather=group.gather, outbox=group.outbox
+        data,
+        agents=graph.agents,
+        seed=seed,
+        own=own,
+        gather=group.gather,
+        outbox=group.outbox,
+        family=family,
     )
     dataset.remarks = in_order(dataset.remarks + pairing)
     train, test = dataset.train, dataset.test
     if train.sites is None:
         owners = deal(train.labels, graph.agents, dealing.split, seed, dealing.split_alpha)
-        train = Rows(train.features, train.labels, owners)
+        train = replace(train, sites=owners)
         if group.size > 1:
-            kept = np.flatnonzero((owners >= own.start) & (owners < own.stop))
-            train = Rows(train.features[kept], train.labels[kept], owners[kept])
+            train = train[np.flatnonzero((owners >= own.start) & (owners < own.stop))]
         test = test if group.rank == 0 else None
     elif dealing.split != "iid":
         raise InputError("With data=sites each agent keeps its own rows. Leave `split` unset.")
     assert train.sites is not None
 
     class_weights = _class_weights(settings.model, dataset)
+    response, classes = train.response, len(dataset.encoding.classes)
+    if classes > 2 and response.offset is not None:
+        raise InputError(
+            f"An offset needs two classes, and there are {classes}. Merge them with data.negative, "
+            "or remove data.offset and data.exposure."
+        )
     design = Design(
         train.features,
         train.labels,
         train.sites,
-        class_weights[train.labels],
+        response.weights * (class_weights[train.labels] if classes else 1),
         graph.agents,
-        len(dataset.class_counts),
+        classes,
         settings.model.site_intercepts,
         options={
             "curvature": computing.curvature,
             "standardised": dataset.encoding.scaling is not None,
             "own": own,
-            "total_weight": float(dataset.class_counts @ class_weights),
+            "total_weight": dataset.baseline.weight or float(dataset.class_counts @ class_weights),
             **place,
         },
+        family=family,
+        offset=response.offset,
+        time=response.time,
+        entry=response.entry,
+        baseline=dataset.baseline,
         profiled_site=group.rank if group.outbox and settings.model.site_intercepts else None,
     )
     if group.outbox and computing.curvature == "auto":

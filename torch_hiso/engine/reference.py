@@ -32,6 +32,8 @@ def central_optimum(job: Job) -> Tensor:
             "scikit-learn has no site intercepts, so there is no optimum to measure against. Set "
             "site_intercepts=false, or log_distance=false."
         )
+    if not job.design.classes or job.design.offset is not None:
+        raise InputError("log_distance needs family=logistic, and no offset. Set it to false.")
     if not problem.l2:
         raise InputError("With l2=0 there may be no optimum to measure against. Set l2 above 0.")
     model = LogisticRegression(
@@ -40,7 +42,7 @@ def central_optimum(job: Job) -> Tensor:
         tol=1e-13,
         max_iter=1000,
     )
-    weights = job.class_weights[rows.labels]
+    weights = job.class_weights[rows.labels] * rows.response.weights
     # Centring leaves the weights as they are, and spares scikit-learn a near-singular Hessian.
     centre = rows.features.mean(0) * isinstance(rows.features, np.ndarray)
     with warnings.catch_warnings():

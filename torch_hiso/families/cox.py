@@ -38,9 +38,10 @@ class Cox(Family):
     ratio = "hazard_ratio"
     prediction = "relative_hazard"
     headlines = (("concordance", "C-index"),)
-    demand = (
-        "an event is 1, and censoring is 0. If the column is coded otherwise, list the values that "
-        "mean censoring in data.negative; if it is the time, name it in data.time"
+    demand = "an event must be 1, and censoring 0"
+    remedy = (
+        "If the column has other codes, list those of censoring in data.negative. If it is the "
+        "time, name it in data.time, and the event in data.target"
     )
     separation = (
         "the order of some events is told without error by {}, as when a category has no event "

@@ -40,7 +40,7 @@ class Family(ABC):
         ratio: the name of an estimate's exponential, if that means anything.
         prediction: the name of what `predict` returns.
         headlines: the names of the main `scores`, each with its title.
-        demand: what an outcome must be, for the message about one that is not.
+        demand, remedy: what an outcome must be, and what to do about a file where one is not.
         separation: what terms with infinite estimates do, with {} for their names.
         has_classes: whether outcomes are classes, which have the scores of statistics/scores.py.
         has_dispersion: whether the outcome's variance is estimated, so that tests are Student's.
@@ -53,7 +53,8 @@ class Family(ABC):
     ratio: str | None = None
     prediction = "mean"
     headlines: tuple[tuple[str, str], ...]
-    demand = ""
+    demand = "an outcome must be a number"
+    remedy = "Correct it, or list it in data.missing"
     separation = ""
     has_classes = False
     has_dispersion = False

@@ -18,8 +18,9 @@ if TYPE_CHECKING:
 _NO_VARIANCE = 1e-14
 
 
-def _half_square(predictors: "Tensor", outcomes: "Tensor") -> "Tensor":
-    return (predictors - outcomes).square() / 2
+def _half_square(predictors: "Tensor", outcomes: "Tensor") -> tuple["Tensor", "Tensor", float]:
+    errors = predictors - outcomes
+    return errors.square() / 2, errors, 1.0
 
 
 def _less_offset(response: Response) -> np.ndarray:

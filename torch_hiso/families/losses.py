@@ -1,12 +1,12 @@
-"""The loss of each row as a function of its logits, and its derivatives from `torch.func`.
+"""The loss of each row as a function of its logits, and its derivatives.
 
 Differentiating with respect to the logits, not the weights, keeps sparse rows out of `torch.func`,
-which can't take them, and is far faster. Logits are [R, K], with K = 1 for two classes.
+which can't take them, and is far faster. Logits are [R, K], with K = 1 unless there are more than
+two classes. In a family without classes, they are its linear predictors.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -86,39 +86,31 @@ class Loss(ABC):
         return (columns[:, :, None] * self.value_and_slope(logits)[1][:, None]).flatten(1)
 
 
-@cache
-def _derivatives(function: Callable[..., Tensor]) -> tuple[Callable, Callable]:
-    def value_and_slope(logits: Tensor, weights: Tensor, *columns: Tensor) -> tuple[Tensor, Tensor]:
-        losses, pull_back, *_ = vjp(lambda z: function(z, *columns), logits)
-        return weights * losses, pull_back(weights)[0]
-
-    def curvature(logits: Tensor, *columns: Tensor) -> Tensor:
-        pull_back = vjp(lambda z: value_and_slope(z, *columns)[1], logits)[1]
-        return pull_back(torch.ones_like(logits))[0]
-
-    return recorded(value_and_slope), recorded(curvature)
-
-
 class RowLoss(Loss):
-    """The loss `function(logits, *columns)` of independent rows, in which all are [R, 1]."""
+    """The loss of independent rows, whose `weights` and `columns` are [R].
+
+    `terms(logits, *columns)` gives a row's loss and its first two derivatives, all as [R, 1].
+    """
 
     def __init__(
         self,
-        function: Callable[..., Tensor],
+        terms: Callable[..., tuple[Tensor, Tensor, Tensor | float]],
         like: Tensor,
         weights: np.ndarray,
         *columns: np.ndarray,
     ) -> None:
-        self._value_and_slope, self._curvature = _derivatives(function)
-        self._columns = [tensor_like(c, like).to(like)[:, None] for c in (weights, *columns)]
+        self._terms = terms
+        self._weights, *self._columns = (
+            tensor_like(column, like).to(like)[:, None] for column in (weights, *columns)
+        )
 
     def value_and_slope(self, logits: Tensor) -> tuple[Tensor, Tensor]:
-        losses, slopes = self._value_and_slope(logits, *self._columns)
-        return losses.squeeze(1), slopes
+        losses, slopes, _ = self._terms(logits, *self._columns)
+        return (self._weights * losses).squeeze(1), self._weights * slopes
 
     def curvature(self, logits: Tensor) -> RowCurvature:
-        diagonal = self._curvature(logits, *self._columns).clamp(min=0)
-        return RowCurvature(diagonal, None, self._columns[0])
+        diagonal = self._weights * self._terms(logits, *self._columns)[2]
+        return RowCurvature(diagonal, None, self._weights)
 
 
 class WithOffset(Loss):

@@ -16,21 +16,26 @@ if TYPE_CHECKING:
 
     from torch_hiso.families.losses import Loss
 
-# Where the mean is e³⁰ times the count, the loss goes on as a parabola, so that a step that goes
-# too far can't overflow.
-_HIGHEST_LOG_RATIO = 30
+# Where the mean is e⁵⁰ units the loss goes on as a line, so that no step can overflow. A row's unit
+# is its count, or this in place of 0.
+_HIGHEST_LOG_RATIO, _UNIT_OF_ZERO = 50, 1e-10
 # Counts are overdispersed if their variance is this many times the model's, and chance is ruled
 # out by so many standard errors.
 _OVERDISPERSED, _BEYOND_CHANCE = 1.2, 3
 
 
-def _half_deviance(predictors: "Tensor", counts: "Tensor", log_counts: "Tensor") -> "Tensor":
-    """μ − y − y ln(μ/y), in a form that keeps its digits. `log_counts` is 0 where y is."""
-    log_ratio = predictors - log_counts
-    capped = log_ratio.clamp(max=_HIGHEST_LOG_RATIO)
-    ratio, beyond = capped.exp(), log_ratio - capped
-    parabola = ratio * beyond * (1 + beyond / 2)
-    return (counts * (capped.expm1() + parabola - log_ratio)).where(counts > 0, ratio + parabola)
+def _half_deviance(
+    predictors: "Tensor", counts: "Tensor", units: "Tensor", log_units: "Tensor"
+) -> tuple["Tensor", "Tensor", "Tensor"]:
+    """μ − y − y ln(μ/y) and its derivatives. Through μ = unit × eʳ, large counts keep their digits.
+
+    They are written out, since those of `torch.func` took as long as the products with the rows.
+    """
+    log_ratios = predictors - log_units
+    capped = log_ratios.clamp(max=_HIGHEST_LOG_RATIO)
+    excess = units * capped.expm1()
+    means, errors = excess + units, excess + (units - counts)
+    return errors.addcmul(means, log_ratios - capped) - counts * log_ratios, errors, means
 
 
 def _offset(response: Response) -> np.ndarray:
@@ -42,15 +47,16 @@ class Poisson(Family):
     title = "Poisson regression"
     ratio = "rate_ratio"
     headlines = (("deviance", "deviance"), ("mae", "MAE"))
-    demand = "a count can't be negative. Correct it, or list it in data.missing"
+    demand = "a count must be a number that is not negative"
     separation = "some rows with a count of 0 are told apart by {}, as when a category has no other"
 
     def loss(self, response: Response, outputs: int, like: "Tensor") -> "Loss":
         from torch_hiso.families.losses import RowLoss
 
-        counts = response.values
-        log_counts = np.log(np.where(counts > 0, counts, 1))
-        return RowLoss(_half_deviance, like, response.weights, counts, log_counts)
+        units = response.values.clip(_UNIT_OF_ZERO)
+        return RowLoss(
+            _half_deviance, like, response.weights, response.values, units, np.log(units)
+        )
 
     def is_invalid(self, values: np.ndarray) -> np.ndarray:
         return values < 0

@@ -35,7 +35,7 @@ class LabelCode:
 
     @cached_property
     def classes(self) -> np.ndarray:
-        if self.negative:
+        if self.negative and self.seen:
             return np.arange(2, dtype=np.int64)
         if not all(is_number(name) and name == value_name(name) for name in self.seen):
             return np.array(self.seen, dtype=str)
@@ -44,7 +44,7 @@ class LabelCode:
 
     @cached_property
     def class_names(self) -> tuple[str, ...]:
-        return ("0", "1") if self.negative else self.seen
+        return ("0", "1") if self.negative and self.seen else self.seen
 
     @cached_property
     def vocabulary(self) -> Vocabulary:

@@ -62,7 +62,7 @@ def read_outcomes(
     """[R], with NaN where there is none. Any `negative` labels are 0, and then all others are 1."""
     if negative:
         return label_numbers(table.labels(position), table.source.path, family, negative)
-    rule = family.demand or f"family={family.name} needs a number. {_REMEDY}"
+    rule = f"with family={family.name} {family.demand}. {family.remedy}"
     values = _numbers(table, position, rule)
     _refuse(table, position, family.is_invalid(values), rule)
     return values
@@ -78,7 +78,7 @@ def label_numbers(
     else:
         numbers = np.array([float(name) if is_number(name) else np.nan for name in labels.names])
     for faulty in np.flatnonzero(~np.isfinite(numbers) | family.is_invalid(numbers))[:1]:
-        rule = family.demand or f"family={family.name} needs a number. {_REMEDY}"
+        rule = f"with family={family.name} {family.demand}. {family.remedy}"
         raise InputError(f"{path} has the label {quoted(labels.names[faulty])}, but {rule}.")
     return np.append(numbers, np.nan)[labels.codes]
 
@@ -91,11 +91,16 @@ def counts_for_nothing(roles: Roles) -> Roles:
     }
 
 
-def without_idle_rows(
-    table: Table, positions: Mapping[str, int], target: int, family: Family
-) -> Table:
+def without_idle_rows(table: Table, positions: Mapping[str, int], target: int) -> Table:
     """The table with no outcome in the rows that lack a role, or have no weight or no exposure."""
     roles, outcome = read_roles(table, positions), table.columns[target]
+    if {"time", "entry"} <= roles.keys() and np.isin(roles["entry"], roles["time"]).any():
+        text = (
+            "a row that enters at the very time of an event is at risk for it, as in statsmodels. "
+            "R and Stata leave it out. If a person's time is cut into several rows, they are "
+            "right: add to each entry a little that is less than any gap between times."
+        )
+        table.notice("entries", positions["entry"], text)
     if "exposure" in roles:
         rule = f"that row's count in {quoted(table.names[target])} is above 0. {_REMEDY}"
         _refuse(

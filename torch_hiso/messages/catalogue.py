@@ -20,6 +20,10 @@ def _is_unpenalised(plan: Plan) -> bool:
     return plan.job.model.l2 == 0
 
 
+def _has_classes(plan: Plan) -> bool:
+    return plan.job.model.family == "logistic"
+
+
 def _has_folds(plan: Plan) -> bool:
     return plan.job.model.l2 == "cv"
 
@@ -40,11 +44,20 @@ LABELS = _declare(
     "labels",
     "set-up",
     "the names of the labels, unless data.negative merges them",
-    applies=lambda plan: not plan.job.data.classes.negative,
+    applies=lambda plan: _has_classes(plan) and not plan.job.data.classes.negative,
 )
 CATEGORIES = _declare("categories", "set-up", "the names of each text column's categories")
 HOLDERS = _declare("holders", "set-up", "how many sites hold rows", FLAGS)
-LABEL_COUNTS = _declare("label_counts", "set-up", "the rows of each class", WHOLE)
+LABEL_COUNTS = _declare(
+    "label_counts", "set-up", "the rows of each class, or with an outcome above 0", WHOLE
+)
+OUTCOME_SUMS = _declare(
+    "outcome_sums",
+    "set-up",
+    "the sums of the outcome and its square or likelihood, of the weights and of the exposure",
+    WIDE,
+    applies=lambda plan: not _has_classes(plan),
+)
 CELL_KINDS = _declare(
     "cell_kinds", "set-up", "how many cells are numbers, words or dates, and how varied", WHOLE
 )
@@ -111,10 +124,29 @@ STOPPING_SUMS = _declare(
     Route.ROOT,
 )
 
-TALLIES = _declare("tallies", "scores", "right answers, loss and calibration, in merged bins", REAL)
-SAFE_CELLS = _declare("safe_cells", "scores", "which bins and cells have enough rows", FLAGS)
+TALLIES = _declare(
+    "tallies",
+    "scores",
+    "right answers, loss and calibration, in merged bins",
+    REAL,
+    applies=_has_classes,
+)
+SAFE_CELLS = _declare(
+    "safe_cells", "scores", "which bins and cells have enough rows", FLAGS, applies=_has_classes
+)
 SCORE_COUNTS = _declare(
-    "score_counts", "scores", "the rows in those cells of the confusion table and the ROC", WHOLE
+    "score_counts",
+    "scores",
+    "the rows in those cells of the confusion table and the ROC",
+    WHOLE,
+    applies=_has_classes,
+)
+OUTCOME_SCORES = _declare(
+    "outcome_scores",
+    "scores",
+    "sums of errors or ordered pairs, and expected and observed outcomes in merged bins",
+    WIDE,
+    applies=lambda plan: not _has_classes(plan),
 )
 MEAN_INTERCEPT = _declare(
     "mean_intercept", "scores", "the mean of the sites' intercepts", REAL, applies=_has_intercepts
@@ -123,7 +155,7 @@ OWN_ROWS = _declare(
     "own_rows", "scores", "this site's training and test rows", applies=_discloses("rows")
 )
 OWN_SCORES = _declare(
-    "own_scores", "scores", "this site's accuracy, log loss and AUC", applies=_discloses("scores")
+    "own_scores", "scores", "this site's scores, such as its AUC", applies=_discloses("scores")
 )
 OWN_INTERCEPT = _declare(
     "own_intercept",

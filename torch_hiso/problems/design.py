@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from torch import Tensor
 
-from torch_hiso.families.family import Family
+from torch_hiso.families.family import Baseline, Family
 from torch_hiso.families.logistic import LOGISTIC
 from torch_hiso.families.response import Response
 from torch_hiso.features.encoding import Features
@@ -23,7 +23,8 @@ class Design:
 
     The unknowns have a row for each feature, then one for each site if sites have their own
     intercepts, and last the common intercept. Features that are `left_out` get no weight.
-    `classes` is 0 for a `family` that has none, and the arrays are as in `Response`.
+    `classes` is 0 for a `family` that has none, and the arrays are as in `Response`. The
+    unknowns are relative to the `baseline`, and `grid` turns them into the model.
 
     A `profiled_site` keeps its intercept to itself, and its problems have the weights alone.
     """
@@ -41,6 +42,7 @@ class Design:
     offset: np.ndarray | None = None
     time: np.ndarray | None = None
     entry: np.ndarray | None = None
+    baseline: Baseline = field(default_factory=Baseline)
     profiled_site: int | None = None
 
     @property
@@ -60,6 +62,17 @@ class Design:
     def shape(self) -> tuple[int, int]:
         return self.width + self.sites + 1, self.classes if self.classes > 2 else 1
 
+    @property
+    def parameters(self) -> int:
+        """How many numbers an unpenalised fit estimates."""
+        intercepts = max(1, self.sites) * self.family.has_intercept
+        return (self.width - len(self.left_out) + intercepts) * max(1, self.classes - 1)
+
+    @property
+    def freedom(self) -> float:
+        """The residual degrees of freedom of such a fit, in a family without classes."""
+        return self.baseline.weight - self.parameters
+
     @cached_property
     def _columns(self) -> Features:
         columns, rows = self.features, np.arange(len(self.labels))
@@ -75,16 +88,17 @@ class Design:
         return sparse.hstack([columns, marks], format="csr")
 
     def problem(self, l2: float, **options: Any) -> LinearModel | Profiled:
+        response = self.family.standardised(self.response, self.baseline)
         whole = LinearModel(
             self._columns,
-            self.labels,
+            response.values,
             self.owners,
             agents=self.agents,
             classes=self.classes,
             family=self.family,
             l2=l2,
             weights=self.weights,
-            offset=self.offset,
+            offset=response.offset,
             time=self.time,
             entry=self.entry,
             site_columns=self.site_intercepts and self.profiled_site is None,
@@ -96,10 +110,14 @@ class Design:
     def grid(self, x: Tensor) -> np.ndarray:
         """[w, K, ...] from a problem's completed unknowns [d, ...]. What is not among them is 0."""
         given = x.cpu().numpy().astype(np.float64).reshape(-1, self.shape[1], *x.shape[1:])
-        if self.profiled_site is None:
-            return given
-        grid = np.zeros((self.shape[0], *given.shape[1:]))
-        grid[[*range(self.width), self.width + self.profiled_site][: len(given)]] = given
+        grid = given * self.baseline.unit
+        if self.profiled_site is not None:
+            places = [*range(self.width), self.width + self.profiled_site][: len(given)]
+            grid, scaled = np.zeros((self.shape[0], *given.shape[1:])), grid
+            grid[places] = scaled
+        # Further axes hold directions, which have no origin.
+        if x.ndim == 1:
+            grid[self.width : self.width + max(1, self.sites)] += self.baseline.origin
         return grid
 
     def split(self, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

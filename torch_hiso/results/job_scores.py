@@ -9,6 +9,7 @@ from scipy import sparse
 
 from torch_hiso.data.dataset import Rows
 from torch_hiso.engine.job import Job
+from torch_hiso.features.row_roles import offset_of
 from torch_hiso.statistics.safe_scores import Card, protected
 from torch_hiso.statistics.scores import Predicted, exact_scorecard, likeliest
 from torch_hiso.statistics.site_scores import pooled_scores
@@ -40,11 +41,13 @@ def mean_intercept(job: Job, grid: np.ndarray) -> np.ndarray:
 
 
 def logits_of(job: Job, rows: Rows, grid: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    """[R, K]. The rows of a test file get the `mean` intercept."""
+    """[R, K], with the offsets. The rows of a test file get the `mean` intercept."""
     weights, intercepts = job.design.split(grid)
     if job.design.sites:
         # Those rows have the site −1.
         intercepts = np.vstack([intercepts, mean])[rows.sites]
+    if (offset := offset_of(rows.roles)) is not None:
+        intercepts = intercepts + offset[:, None]
     if sparse.issparse(rows.features):
         return rows.features @ weights + intercepts
     # NumPy's BLAS has threads of its own, which would spin against the solver's.
@@ -53,6 +56,8 @@ def logits_of(job: Job, rows: Rows, grid: np.ndarray, mean: np.ndarray) -> np.nd
 
 def accuracies(job: Job, x: torch.Tensor) -> dict[str, float | None]:
     """For a run's curves. Every process must call this, with the same x [d]."""
+    if not job.design.classes:
+        return {}
     counts, grid = np.zeros((2, 2)), job.design.grid(x)
     mean = mean_intercept(job, grid)
     for tally, rows in zip(counts, (job.train, job.test), strict=True):

@@ -15,6 +15,7 @@ from torch_hiso.results.job_scores import (
     shown_rows,
     site_rows,
 )
+from torch_hiso.results.outcome_scores import outcome_scores
 from torch_hiso.results.result import make_result
 from torch_hiso.results.study_scores import study_scores
 from torch_hiso.settings.job import JobSettings, ModelSettings
@@ -56,6 +57,19 @@ def model_notices(model: ModelSettings, job: Job) -> list[str]:
     sites = job.dataset.test.sites if job.dataset.test else None
     if model.site_intercepts and sites is not None and (sites < 0).any():
         notices.append("The test file belongs to no site, so it gets the sites' mean intercept.")
+    agents = job.network.graph.agents
+    if (
+        not job.design.family.has_independent_rows
+        and agents > 1
+        and job.dataset.train.sites is None
+    ):
+        notices.append(
+            f"Each of the {agents:,} agents is a stratum, so the model depends on how the rows "
+            "were dealt. agents=1 gives the model without strata, and data.site takes them from a "
+            "column."
+        )
+    if job.design.classes and "weights" in job.train.roles:
+        notices.append("The scores of classes count each row once, whatever its weight.")
     if model.inference and job.dataset.filled_cells:
         outbox, filled = job.network.group.outbox, job.dataset.filled_cells
         least = (
@@ -101,6 +115,12 @@ def assess(
         findings, mean, scores = study_scores(job, findings)
     else:
         mean = mean_intercept(job, findings.grid)
-        scores = final_scores(job, findings.grid, mean, settings.data.test_path is not None)
+        if job.design.classes:
+            scores = final_scores(job, findings.grid, mean, settings.data.test_path is not None)
+        else:
+            scores = outcome_scores(job, findings.grid, mean)
     result = make_result(settings, job, solution, path, findings.likelihood, scores)
-    return Outcome(result, findings.terms, findings, findings.warning(solution, inference), mean)
+    warning, card = findings.warning(solution, inference), (scores.overall or {}).get("train")
+    if card and not warning:
+        warning = job.design.family.misfit(card, job.design.freedom)
+    return Outcome(result, findings.terms, findings, warning, mean)

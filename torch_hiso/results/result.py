@@ -7,6 +7,7 @@ from typing import Any
 
 from torch_hiso.engine.job import Job
 from torch_hiso.engine.loop import Solution
+from torch_hiso.families.logistic import LOGISTIC
 from torch_hiso.results.job_scores import Scores
 from torch_hiso.settings.job import JobSettings
 from torch_hiso.statistics.coefficients import Likelihood
@@ -28,12 +29,13 @@ def make_result(
     traffic = {"training": (solution.rounds, solution.bytes_sent)} | job.network.traffic.others
     rounds, bytes_sent = job.network.traffic.total()
     sites = [
-        {"path": str(path), "rows": rows["train"], "test_rows": rows["test"]} | _headlines(own)
+        {"path": str(path), "rows": rows["train"], "test_rows": rows["test"]} | _headlines(job, own)
         for path, own, rows in zip(settings.data.paths, scores.by_site, scores.rows, strict=True)
     ]
     group = job.network.group
     return {
         "status": solution.status,
+        "family": job.design.family.name,
         "solver": settings.solver.name,
         "agents": job.network.graph.agents,
         "rows": int(job.dataset.class_counts.sum()),
@@ -53,7 +55,7 @@ def make_result(
             {"l2": l2, "log_loss": f.mean(), "folds": f.tolist(), "rough": is_rough}
             for l2, f, is_rough in zip(path.grid, path.losses, path.is_rough, strict=False)
         ],
-        **_headlines(scores.overall),
+        **_headlines(job, scores.overall),
         "sites": sites or None,
     }
 
@@ -62,8 +64,9 @@ def _score(scores: Mapping[str, Card] | None, part: str, name: str) -> Any:
     return ((scores or {}).get(part) or {}).get(name)
 
 
-def _headlines(scores: Mapping[str, Card] | None) -> dict[str, Any]:
-    names = product(("accuracy", "auc", "log_loss"), ("train", "test"))
+def _headlines(job: Job, scores: Mapping[str, Card] | None) -> dict[str, Any]:
+    # Those of classes are always there, so that scripts can rely on them.
+    names = product(dict(LOGISTIC.headlines + job.design.family.headlines), ("train", "test"))
     return {f"{part}_{name}": _score(scores, part, name) for name, part in names} | {
         "scores": scores
     }

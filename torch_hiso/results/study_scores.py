@@ -1,19 +1,29 @@
 """The last figures that the sites of a study send: pooled scores, and what each discloses."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from torch_hiso.data.dataset import Rows
 from torch_hiso.engine.job import Job
-from torch_hiso.messages.catalogue import MEAN_INTERCEPT, OWN_INTERCEPT, OWN_ROWS, OWN_SCORES
+from torch_hiso.families.family import Family
+from torch_hiso.messages.catalogue import (
+    MEAN_INTERCEPT,
+    OUTCOME_SCORES,
+    OWN_INTERCEPT,
+    OWN_ROWS,
+    OWN_SCORES,
+)
 from torch_hiso.messages.declaration import Declaration, Message
+from torch_hiso.messages.outbox import Outbox
 from torch_hiso.network.remote.group import SiteGroup
 from torch_hiso.results.job_scores import Scores, logits_of, shown_rows
 from torch_hiso.statistics.analysis import Findings
 from torch_hiso.statistics.masked_scores import in_shared_trips, masked_scorecard
-from torch_hiso.statistics.safe_scores import protected
+from torch_hiso.statistics.outcome_scores import Shard, outcome_card
+from torch_hiso.statistics.safe_scores import Card, protected
 from torch_hiso.statistics.scores import Predicted, exact_scorecard
 
 # A site's bins and cells stay in its own folder.
@@ -29,29 +39,45 @@ def study_scores(job: Job, findings: Findings) -> tuple[Findings, np.ndarray, Sc
     outbox.phase = "scores"
     with_intercepts = _post_intercepts(job, findings, group)
     unused = findings.grid[-1]
-    predicted = {
-        part: Predicted.of(logits_of(job, rows, findings.grid, unused), rows.labels)
-        for part, rows in (("train", job.train), ("test", job.test))
-        if rows is not None
-    }
     own: dict[str, Any] = {"train": None, "test": None}
     counts: dict[str, int | None] = {"train": 0, "test": 0}
-    for part, rows in predicted.items():
-        counts[part] = shown_rows(len(rows.labels), least)
-        if card := protected([exact_scorecard(rows)], least)[0]:
-            own[part] = {key: value for key, value in card.items() if key not in _OF_ALL_ROWS_ONLY}
+    steps = {}
+    for part, rows in (("train", job.train), ("test", job.test)):
+        if rows is not None:
+            counts[part] = shown_rows(len(rows.labels), least)
+            logits = logits_of(job, rows, findings.grid, unused)
+            own[part], steps[part] = _own_and_pooled(job.design.family, logits, rows, outbox)
     told = {part: card and card | _FINE_DETAIL for part, card in own.items()}
     if "rows" not in group.disclose:
         told = {part: card and card | {"rows": None} for part, card in told.items()}
     read_rows = _disclosed(group, "rows", OWN_ROWS, counts)
     read_cards = _disclosed(group, "scores", OWN_SCORES, told)
 
-    cards = in_shared_trips([masked_scorecard(outbox, rows) for rows in predicted.values()])
+    cards = in_shared_trips(list(steps.values()))
     by_site = read_cards()
     by_site[group.rank] = own
-    overall = dict.fromkeys(own) | dict(zip(predicted, cards, strict=True))
+    overall = dict.fromkeys(own) | dict(zip(steps, cards, strict=True))
     rows_by_site = [each or dict.fromkeys(own) for each in read_rows()]
     return *with_intercepts(), Scores(overall, by_site, rows_by_site)
+
+
+def _own_and_pooled(
+    family: Family, logits: np.ndarray, rows: Rows, outbox: Outbox
+) -> tuple[Card, Generator[None, None, Card]]:
+    """This site's card, and the trips that give the card of all sites."""
+    if family.has_classes:
+        predicted = Predicted.of(logits, rows.labels)
+        card = protected([exact_scorecard(predicted)], outbox.least)[0]
+        own = card and {key: value for key, value in card.items() if key not in _OF_ALL_ROWS_ONLY}
+        return own, masked_scorecard(outbox, predicted)
+
+    def total(term: np.ndarray, sizes: Sequence[int]) -> Callable[[], np.ndarray]:
+        supports = [("a score, or a bin of the calibration", size) for size in sizes]
+        answer = outbox.total(Message(OUTCOME_SCORES, [term], supports=supports))
+        return lambda: answer().sum
+
+    shard = Shard.of(family, logits[:, 0], rows.response)
+    return shard.card(family, outbox.least), outcome_card(family, [shard], total, outbox.least)
 
 
 def _disclosed(

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
-from torch_hiso.settings.data_keys import KEYS, SITE_KEYS, ColumnKey, read_data_keys
+from torch_hiso.settings.data_keys import KEYS, ROLE_KEYS, SITE_KEYS, ColumnKey, read_data_keys
 from torch_hiso.support.errors import InputError
 from torch_hiso.support.remarks import listed, quoted
 
@@ -39,6 +39,16 @@ class ColumnRoles:
     numeric: tuple[ColumnKey, ...] = ()
     reference: Mapping[ColumnKey, object] = field(default_factory=dict)
     complete_rows: bool = False
+    weights: ColumnKey | None = None
+    exposure: ColumnKey | None = None
+    offset: ColumnKey | None = None
+    time: ColumnKey | None = None
+    entry: ColumnKey | None = None
+
+    @property
+    def by_role(self) -> dict[str, ColumnKey]:
+        """The column of each of `ROLE_KEYS` that is set."""
+        return {key: getattr(self, key) for key in ROLE_KEYS if getattr(self, key) is not None}
 
 
 @dataclass(frozen=True)

@@ -115,6 +115,8 @@ _from_zero = partial(number, "", zero=True)
 _COLUMNS = ("a list of column names or indices", _list_of(_column))
 _FLAG = ("true or false", partial(flag, ""))
 _SWITCH = ("auto, true or false", partial(flag, ""))
+# Each names a column that says how a row counts, and is no feature unless data.use lists it.
+ROLE_KEYS = ("weights", "exposure", "offset", "time", "entry")
 KEYS: dict[str, Rule] = {
     "name": (f"one of {', '.join(KINDS)}", partial(one_of, "", choices=KINDS)),
     "path": ("one file's path (for several files, use data=sites and data.paths)", _path),
@@ -125,7 +127,7 @@ KEYS: dict[str, Rule] = {
     "negative": ("a list of labels", _list_of(_scalar)),
     "many_classes": _FLAG,
     "spellings": _auto_or("merge", "keep"),
-    "target": ("a column's name, or its index from 0", _column),
+    **dict.fromkeys(("target", *ROLE_KEYS), ("a column's name, or its index from 0", _column)),
     "drop": _COLUMNS,
     "text": _COLUMNS,
     "numeric": _COLUMNS,

@@ -86,6 +86,7 @@ def _penalties(key: str, value: Any) -> tuple[float, ...]:
 
 @dataclass(frozen=True)
 class ModelSettings:
+    family: Literal["logistic", "gaussian", "poisson", "cox"] = "logistic"
     l2: Annotated[float | Literal["cv"], _penalty] = 1.0
     cv_folds: Annotated[int, partial(whole_number, least=2)] = 5
     cv_grid: Annotated[tuple[float, ...] | None, _penalties] = None
@@ -101,8 +102,15 @@ class ModelSettings:
             )
         if self.inference and self.class_weight:
             raise InputError(
-                "inference=true can't be used with class_weight, because weighted rows are no "
+                "inference=true can't be used with class_weight, because weighted classes are no "
                 "sample that the usual standard errors describe. Remove one of the two."
+            )
+        if self.class_weight and self.family != "logistic":
+            raise InputError(f"family={self.family} has no classes. Remove class_weight.")
+        if self.site_intercepts and self.family == "cox":
+            raise InputError(
+                "A Cox model has no intercept, and each site has its own baseline hazard already. "
+                "Leave site intercepts off."
             )
         if self.cv_grid and self.l2 != "cv":
             raise InputError("cv_grid is set, but only l2=cv uses it. Add l2=cv, or remove it.")
@@ -133,6 +141,7 @@ class JobSettings:
     seed: Annotated[int, partial(whole_number, least=0)] = 0
 
     def __post_init__(self) -> None:
+        self._check_family()
         if self.data.columns.reference and self.model.l2 != 0:
             raise InputError(
                 "data.reference is set, but only l2=0 has reference levels, since a penalty gives "
@@ -143,3 +152,22 @@ class JobSettings:
                 "site_intercepts=true needs data=sites, with a file for each site. In one file, "
                 "make the site a text column instead."
             )
+
+    def _check_family(self) -> None:
+        data, family = self.data, self.model.family
+        if family != "logistic":
+            data.refuse(["many_classes"], f"family={family} has no classes. Remove it")
+            if data.name not in ("file", "sites"):
+                raise InputError(
+                    f"data={data.name} has classes, so family={family} does not suit it. Give "
+                    "your own rows with data=file data.path=FILE."
+                )
+        if family != "cox":
+            data.refuse(["time", "entry"], "only family=cox uses it. Set that, or remove it")
+        elif data.columns.time is None:
+            raise InputError(
+                "family=cox needs the column in which each row's time at risk ends. Name it in "
+                "data.time, and the column of events in data.target."
+            )
+        if self.model.class_weight == "balanced":
+            data.refuse(["weights"], "class_weight=balanced counts rows. Give it as numbers")

@@ -1,4 +1,4 @@
-"""The steps before and after the fit, as `train` and `HISOClassifier` both take them."""
+"""The steps before and after the fit, as `train` and the estimators both take them."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -95,14 +95,21 @@ def prepare(
             f"limit is {LARGEST_POOLED_HESSIAN:,}. Use fewer columns, or set inference=false."
         )
     folds = model.cv_folds if model.l2 == "cv" else 1
-    fold_of = assign_folds(design.labels, design.owners, folds) if folds > 1 else 0 * design.labels
+    fold_of = assign_folds(design.labels, design.owners, folds) if folds > 1 else 0 * design.owners
     with network.traffic.apart("checks"):
         if design.sites or folds > 1:
             require_every_class(design, network, terms, fold_of, folds)
         if model.l2 == 0 and _holds_hessian(design):
             with network.group.declaring(GRAM):
                 left_out, notices = redundant_columns(design, network, terms)
-            return Prepared(replace(design, left_out=left_out), terms, 0, None, notices)
+            design = replace(design, left_out=left_out)
+            if model.inference and design.family.has_dispersion and design.freedom <= 0:
+                raise InputError(
+                    f"The rows stand for {design.baseline.weight:g}, and the model has "
+                    f"{design.parameters:,} terms, so nothing is left to estimate the errors from. "
+                    "Use fewer columns or, if the rows have weights, make those counts of rows."
+                )
+            return Prepared(design, terms, 0, None, notices)
     if model.l2 == 0:
         notice = (
             f"With l2=0 and over {LARGEST_POOLED_HESSIAN:,} weights, collinear columns and "
@@ -121,13 +128,16 @@ def prepare(
 def require_every_class(
     design: Design, network: Network, terms: Terms, fold_of: np.ndarray, folds: int
 ) -> None:
-    """An intercept is infinite if the rows that it is fitted to lack a class."""
+    """An intercept is infinite if the rows that it is fitted to lack a class, or lack any count."""
     own = design.profiled_site
     sites = terms.sites if own is None else terms.sites[own : own + 1]
-    shape = (len(sites) if design.sites else 1, design.classes, folds)
+    shape = (len(sites) if design.sites else 1, max(1, design.classes), folds)
     site_of = design.owners if shape[0] > 1 else 0 * design.owners
-    counted = design.weights > 0
-    places = np.ravel_multi_index((site_of, design.labels, fold_of), shape)[counted, None]
+    counted = design.family.centring_weights(design.response) > 0
+    labels = design.labels if design.classes else 0 * design.owners
+    kinds = [f" of the class {quoted(name)}" for name in terms.classes]
+    kinds = kinds or [" with a count above 0" * (design.family.ratio == "rate_ratio")]
+    places = np.ravel_multi_index((site_of, labels, fold_of), shape)[counted, None]
     if not network.group.outbox:
         counts = pooled_counts(network, design.owners[counted], places, int(np.prod(shape)))
     else:
@@ -135,18 +145,18 @@ def require_every_class(
         counts = np.isin(np.arange(np.prod(shape)), places).astype(int)
         if own is None:
             counts = network.group.outbox.total(Message(FOLD_CLASSES, [counts]))().sum
-    counts = counts.reshape(shape)
+    counts, merging = counts.reshape(shape), ", merge classes" * bool(design.classes)
     for site, label in np.argwhere(counts.sum(2) == 0)[:1]:
         raise InputError(
-            f"The site {quoted(sites[site])} has no training row of the class "
-            f"{quoted(terms.classes[label])}, so an intercept of its own would be infinite. Leave "
-            "that site out, merge classes, or set site_intercepts=false."
+            f"The site {quoted(sites[site])} has no training row{kinds[label]}, so an intercept of "
+            f"its own would be infinite. Leave that site out{merging}, or set "
+            "site_intercepts=false."
         )
     for site, label in np.argwhere((counts > 0).sum(2) < min(2, folds))[:1]:
         where = f" at the site {quoted(sites[site])}" if design.sites else ""
         raise InputError(
-            f"l2=cv would hold out all the rows of the class {quoted(terms.classes[label])}{where} "
-            "at once, as there are so few. Merge that class with another, or set l2 to a number."
+            f"l2=cv would hold out all the rows{kinds[label]}{where} at once, as there are so few. "
+            f"Add rows{merging}, or set l2 to a number."
         )
     if not counts.sum((0, 1)).all():
         raise InputError(f"There are too few rows for {folds} folds. Lower cv_folds.")

@@ -1,4 +1,4 @@
-"""The table of a model's terms: estimates and odds ratios, and Wald's tests and intervals."""
+"""The table of a model's terms: estimates and their ratios, and Wald's tests and intervals."""
 
 from dataclasses import dataclass
 
@@ -56,7 +56,8 @@ def likelihood_at(
         # A Newton step comes free, and gives small estimates as many digits as large ones.
         whitened = root.T @ gradient
         step = x.new_tensor(root @ whitened)
-        if whitened @ whitened <= _SHORT_STEP * value:
+        # Rows without classes can be fitted exactly, at a cost of 0.
+        if whitened @ whitened <= _SHORT_STEP * (abs(value) + (not design.classes)):
             break
         x = x - step
     else:
@@ -65,9 +66,12 @@ def likelihood_at(
     is_drifting, whole_root = bool(step.norm() > _DRIFT * x.norm()), x.new_tensor(root)
     if isinstance(problem, Profiled):
         whole_root = problem.covariance_root(x, whole_root)
-    columns = design.width - len(design.left_out) + max(1, design.sites)
-    aic = 2 * columns * (design.classes - 1) + 2 * float(value)
-    return Likelihood(grid, design.grid(whole_root), -float(value), aic, is_drifting), x
+    cost = float(value - whitened @ whitened / 2)
+    if design.family.has_dispersion:
+        whole_root *= (2 * max(cost, 0) / design.freedom) ** 0.5
+    log_likelihood = float(design.family.log_likelihood(cost, design.baseline))
+    aic = 2 * design.parameters - 2 * log_likelihood
+    return Likelihood(grid, design.grid(whole_root), log_likelihood, aic, is_drifting), x
 
 
 def coefficient_table(
@@ -76,23 +80,27 @@ def coefficient_table(
     """`errors` are laid out as the `values` of `terms`."""
     names, rows = terms.shown(design)
     estimates = terms.values(design, grid[..., None], contrasts)[rows, :, 0].T
-    classes = np.array(terms.classes[-len(estimates) :], dtype=object)
+    classes = np.array(terms.classes[-len(estimates) :] or [""], dtype=object)
     estimate = estimates.ravel()
-    with np.errstate(over="ignore"):
-        table = {
-            "term": np.tile(np.array(names, dtype=object), len(classes)),
-            "class": classes.repeat(len(names)),
-            "estimate": estimate,
-            "odds_ratio": np.exp(estimate),
-        }
+    table = {
+        "term": np.tile(np.array(names, dtype=object), len(classes)),
+        "class": classes.repeat(len(names)),
+        "estimate": estimate,
+    }
+    if design.family.ratio:
+        with np.errstate(over="ignore"):
+            table[design.family.ratio] = np.exp(estimate)
     if errors is None:
         return table
     error = errors[rows].T.ravel()
-    z, reach = estimate / error, special.ndtri(0.975) * error
+    # With endless degrees of freedom, Student's distribution is the normal one.
+    freedom = design.freedom if design.family.has_dispersion else np.inf
+    with np.errstate(divide="ignore", invalid="ignore"):
+        z, reach = estimate / error, special.stdtrit(freedom, 0.975) * error
     return table | {
         "std_error": error,
         "z": z,
-        "p_value": 2 * special.ndtr(-np.abs(z)),
+        "p_value": 2 * special.stdtr(freedom, -np.abs(z)),
         "ci_low": estimate - reach,
         "ci_high": estimate + reach,
     }

@@ -1,4 +1,4 @@
-"""Choosing the penalty by the log loss of rows that each agent holds out in turn."""
+"""Choosing the penalty by the loss of rows that each agent holds out in turn."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -28,7 +28,7 @@ _FAR_WORSE, _ROUGH_TOL = 1.5, 0.05
 
 @dataclass(frozen=True)
 class PenaltyPath:
-    """`losses` [values, folds] are mean log losses, for as many of `grid` as could be fitted.
+    """`losses` [values, folds] are mean losses, for as many of `grid` as could be fitted.
 
     `start` is the mean of the folds' models at the best value. A value `is_rough` if its loss is
     only near enough to rule it out.
@@ -92,7 +92,7 @@ def penalty_path(
         parts = [s for part, fitted, x in fits for s in part.loss_and_weight(fitted.completed(x))]
         with network.group.declaring(FOLD_LOSSES):
             sums = torch.stack(network.average(*parts)).view(folds, 2).double().cpu().numpy()
-        return models, sums[:, 0] / sums[:, 1]
+        return models, sums[:, 0] / sums[:, 1] * design.baseline.unit**2
 
     models, start, least = [whole.x0] * folds, whole.x0, np.inf
     losses: list[np.ndarray] = []

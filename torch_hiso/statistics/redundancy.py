@@ -7,6 +7,7 @@ import torch
 from scipy import linalg, sparse
 from torch import Tensor
 
+from torch_hiso.families.logistic import LOGISTIC
 from torch_hiso.network.network import Network
 from torch_hiso.problems.design import Design
 from torch_hiso.statistics.sums import pooled_derivatives, pooled_tally
@@ -64,6 +65,12 @@ def redundant_columns(
 def _gram(design: Design, network: Network) -> np.ndarray:
     """[w, w]: a multiple of AᵀA. Centring keeps the digits of a column that is far from 0."""
     features = design.features
+    if not design.family.has_intercept:
+        # Only differences within a stratum count, and a column without any becomes exactly 0.
+        _, firsts, strata = np.unique(design.owners, return_index=True, return_inverse=True)
+        within = replace(design, features=features - features[firsts[strata]], offset=None)
+        problem = within.problem(0, dtype=torch.float64, curvature="diagonal")
+        return pooled_derivatives(problem, network, problem.x0)[2]
     if isinstance(features, np.ndarray):
         counted = np.column_stack([features, np.ones(len(features))])
         places = np.broadcast_to(np.arange(design.width + 1), counted.shape)
@@ -71,7 +78,8 @@ def _gram(design: Design, network: Network) -> np.ndarray:
         features = features - sums[:-1] / sums[-1]
     else:
         features = _centred_where_full(features, design, network)
-    plain = replace(design, features=features, labels=np.zeros_like(design.labels), classes=2)
+    plain = replace(design, features=features, labels=np.zeros_like(design.owners), classes=2)
+    plain = replace(plain, family=LOGISTIC, offset=None)
     if design.profiled_site is not None:
         plain = replace(plain, site_intercepts=False, profiled_site=None)
     problem = plain.problem(0, dtype=torch.float64, curvature="diagonal")
@@ -120,7 +128,7 @@ def _notices(causes: dict[int, list[int]], design: Design, terms: Terms) -> list
     ]
     notices = []
     if constant:
-        where = " within each site" if design.sites else ""
+        where = " within each site" if design.sites or not design.family.has_intercept else ""
         notices.append(f"Left out for being constant{where}: {listed(constant)}.")
     if collinear:
         more = f" and {len(collinear) - _MOST_NAMED:,} more" if len(collinear) > _MOST_NAMED else ""

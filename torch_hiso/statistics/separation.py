@@ -1,4 +1,4 @@
-"""Naming the terms whose estimates are infinite, because they separate the classes."""
+"""Naming the terms whose estimates are infinite, because they tell some outcomes without error."""
 
 import numpy as np
 from scipy import linalg
@@ -37,14 +37,11 @@ def describe_separation(
     inflated = loads @ (1 / ratios.clip(1e-3 / _INFLATION)) > _INFLATION * loads.sum(2)
     if not inflated.any():
         return None
-    if value < 1e-6 * first_value:
+    if design.classes and value < 1e-6 * first_value:
         cause = "the terms together tell every row's class without error (complete separation)"
     else:
         culprits = [name for name, flags in zip(names, inflated, strict=True) if flags.any()]
-        cause = (
-            f"some rows' class is told without error by {listed(culprits)}, as when a category has "
-            "only one class (quasi-complete separation)"
-        )
+        cause = design.family.separation.format(listed(culprits))
     return (
         f"With l2=0 these rows have no best model, because {cause}. Such estimates grow without "
         "end, so don't read them. Set l2 above 0, merge rare categories with data.recode, or "

@@ -44,9 +44,8 @@ class Terms:
             if column.reference not in hidden:
                 names[len(intercepts) + column.reference] = f"{column.name}=(missing)"
                 hidden -= set(column.features)
-        rows = np.delete(
-            np.arange(len(names)), [*self.withheld, *(len(intercepts) + index for index in hidden)]
-        )
+        absent = self.withheld if design.family.has_intercept else (0,)
+        rows = np.delete(np.arange(len(names)), [*absent, *(len(intercepts) + i for i in hidden)])
         return [names[row] for row in rows], rows
 
     def values(self, design: Design, grid: np.ndarray, contrasts: bool) -> np.ndarray:

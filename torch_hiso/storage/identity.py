@@ -52,12 +52,13 @@ def _checksum(*arrays: np.ndarray) -> str:
 
 
 def _describe(rows: Rows, chosen: np.ndarray | None = None) -> str:
+    rows = rows if chosen is None else rows[chosen]
     features, labels = rows.features, rows.labels
-    if chosen is not None:
-        features, labels = features[chosen], labels[chosen]
     parts = [features]
     if not isinstance(features, np.ndarray):
         parts = [features.data, features.indices.astype(np.int64), features.indptr.astype(np.int64)]
+    for key, values in rows.roles.items():
+        parts += [np.frombuffer(key.encode(), np.uint8), values]
     return (
         f"{len(labels)} rows × {features.shape[1]} features (checksum {_checksum(labels, *parts)})"
     )
@@ -78,6 +79,8 @@ def job_identity(settings: JobSettings, job: Job) -> dict[str, Any]:
         "agents": graph.agents,
         "graph": f"{graph.arcs.shape[1] // 2} edges (checksum {_checksum(graph.arcs)})",
         **flatten({"name": solver.name, "_target_": solver.target, **solver.arguments}, "solver."),
+        # Checkpoints from before there were families have none.
+        "family": None if job.design.classes else settings.model.family,
         "l2": settings.model.l2,
         "site_intercepts": settings.model.site_intercepts,
         "split": settings.dealing.split,

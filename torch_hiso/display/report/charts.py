@@ -88,12 +88,15 @@ def roc_chart(cards: Mapping[str, Any]) -> Chart | None:
     return _shares("1 − specificity", "sensitivity", lines)
 
 
-def calibration_chart(cards: Mapping[str, Any]) -> Chart | None:
+def calibration_chart(cards: Mapping[str, Any], of_classes: bool = True) -> Chart | None:
     lines = [
         Line(part, [(b["predicted"], b["observed"]) for b in c["calibration"]], _PARTS[part], True)
         for part, c in cards.items()
     ]
-    return _shares("predicted probability", "observed share", lines)
+    if of_classes or not (values := [v for line in lines for pair in line.pairs for v in pair]):
+        return _shares("predicted probability", "observed share", lines)
+    x, y = Axis.around("mean expected", values), Axis.around("mean observed", values)
+    return Chart(x, y, [Line("guide", [(x.low, x.low), (x.high, x.high)]), *lines])
 
 
 def path_chart(path: Sequence[Mapping[str, Any]], chosen: float) -> Chart:
@@ -107,7 +110,7 @@ def path_chart(path: Sequence[Mapping[str, Any]], chosen: float) -> Chart:
     ]
     mean = Line("train", [(entry["l2"], entry["log_loss"]) for entry in path], "mean", True)
     x = Axis.around("l2", [entry["l2"] for entry in path], True)
-    y = Axis.around("held-out log loss", [loss for entry in path for loss in entry["folds"]])
+    y = Axis.around("held-out loss", [loss for entry in path for loss in entry["folds"]])
     return Chart(x, y, [*folds, mean, Line("test", [(chosen, y.low), (chosen, y.high)], "chosen")])
 
 

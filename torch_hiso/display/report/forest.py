@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from torch_hiso.display.report.charts import Axis
 from torch_hiso.problems.design import Design
 from torch_hiso.statistics.coefficients import CoefficientTable
 from torch_hiso.statistics.terms import Terms
@@ -38,19 +39,23 @@ def forest_of(table: CoefficientTable, terms: Terms, design: Design) -> Forest:
 
     ends = {"at": "estimate"} | ({"low": "ci_low", "high": "ci_high"} if "z" in table else {})
     logs = np.abs([table[column][shown] for column in ends.values()])
-    # A term that is off any scale, as one in tiny units is, should not squeeze the others.
-    widest = logs[logs <= 2 * np.log(_TICK_RATIOS[-1])].max(initial=0)
-    ratio = next(r for r in _TICK_RATIOS if widest <= 2 * np.log(r))
+    if design.family.ratio:
+        # A term that is off any scale, as one in tiny units is, should not squeeze the others.
+        widest = logs[logs <= 2 * np.log(_TICK_RATIOS[-1])].max(initial=0)
+        step = next(np.log(r) for r in _TICK_RATIOS if widest <= 2 * np.log(r))
+    else:
+        step = Axis.around("", [0, 2 * logs.max(initial=0)]).step
+    marks = step * np.arange(-2, 3)
 
     def place(log: float) -> float:
-        return round(50 + float(np.clip(_REACH * log / (2 * np.log(ratio)), -48, 48)), 1)
+        return round(50 + float(np.clip(_REACH * log / (2 * step), -48, 48)), 1)
 
     return Forest(
         [_row(table, i) | {end: place(table[c][i]) for end, c in ends.items()} for i in shown],
         len(slopes),
         [_row(table, i) for i in intercepts[:MOST_TERMS]],
         len(intercepts),
-        [(50 + _REACH * power / 2, f"{ratio**power:.3g}") for power in range(-2, 3)],
+        [(place(mark), f"{np.exp(mark) if design.family.ratio else mark:.3g}") for mark in marks],
     )
 
 
@@ -58,5 +63,5 @@ def _row(table: CoefficientTable, index: int) -> dict[str, Any]:
     row = {name: column[index] for name, column in table.items()}
     if "z" in row:
         with np.errstate(over="ignore"):
-            row["odds_low"], row["odds_high"] = np.exp([row["ci_low"], row["ci_high"]])
+            row["ratio_low"], row["ratio_high"] = np.exp([row["ci_low"], row["ci_high"]])
     return row

@@ -1,0 +1,39 @@
+"""Each family between sites, under masks."""
+
+import numpy as np
+import pytest
+from benchmarking.local_study import LocalStudy, ring
+from commands import train_here
+from fitted import SITES, design_of, site_files, table_of
+from local_studies import start_all
+from outcomes import OTHER_FAMILIES, assert_same_table, cohort, pooled_fit
+
+from torch_hiso.families import FAMILIES
+
+OWN_KEYS = {
+    "gaussian": ["site_intercepts=true"],
+    "poisson": ["site_intercepts=true", "data.exposure=years"],
+    "cox": ["data.time=days", "data.entry=start"],
+}
+
+
+@pytest.mark.parametrize("family", OTHER_FAMILIES)
+def test_a_study_gives_statsmodels_table_and_the_scores_of_one_process(tmp_path, family):
+    table = cohort(family)
+    on_files = site_files(table, tmp_path)
+    settings = [f"family={family}", *OWN_KEYS[family], "data.target=outcome", "l2=0"]
+    settings += ["inference=true", "data.use=[age,ward,dose]", "data.weights=people"]
+    files = {name: tmp_path / f"{name}.csv" for name in SITES}
+    with LocalStudy(tmp_path, files, ring(list(SITES)), settings, None) as study:
+        start_all(study)
+        assert study.ends() == [0, 0, 0], study.outputs()
+    rows = table.loc[table.index.repeat(table.people)].reset_index()
+    columns = design_of(rows, True).iloc[:, 3 * (family == "cox") :]
+    offset = np.log(rows.years) if family == "poisson" else None
+    fit = pooled_fit(family, rows, columns, offset, rows.site.to_numpy())
+    assert_same_table(table_of(tmp_path / "south"), fit, columns)
+    alone, result = train_here(tmp_path / "one", *on_files, *settings), study.result("south")
+    for name, _ in FAMILIES[family].headlines:
+        for ours, theirs in zip([result, *result["sites"]], [alone, *alone["sites"]], strict=True):
+            assert ours[f"train_{name}"] == pytest.approx(theirs[f"train_{name}"], rel=1e-6)
+    assert result["log_likelihood"] == pytest.approx(alone["log_likelihood"], rel=1e-10)

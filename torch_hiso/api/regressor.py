@@ -1,0 +1,173 @@
+"""`HISORegressor`: linear, Poisson and Cox regression behind scikit-learn's interface."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import RegressorMixin
+from sklearn.metrics import d2_tweedie_score
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_array, validate_data
+
+from torch_hiso.api.linear_estimator import LinearEstimator
+from torch_hiso.families import FAMILIES
+from torch_hiso.families.family import Family
+from torch_hiso.families.response import Response
+from torch_hiso.features.row_roles import offset_of, response_of
+from torch_hiso.solvers.solver import Solver
+from torch_hiso.support.checks import one_of
+from torch_hiso.support.errors import InputError
+
+
+class HISORegressor(RegressorMixin, LinearEstimator):
+    """Linear, Poisson or Cox regression, fitted by agents that talk only to their neighbours.
+
+    It reaches the model of `Ridge(alpha=1/C)`, or of `PoissonRegressor(alpha=1/(C·rows))`. Cox's
+    has a stratum for each of the `sites` given to `fit`, and without them one agent holds all rows.
+    The other arguments and the attributes are those of `HISOClassifier`.
+
+    Args:
+        family: "gaussian", "poisson" or "cox".
+
+    Attributes:
+        coef_, intercept_: [features], and a number that is 0 for Cox.
+    """
+
+    def __init__(
+        self,
+        family: str = "gaussian",
+        C: float | str = 1.0,
+        agents: int = 10,
+        graph: Any = "ring",
+        solver: str | Solver | type[Solver] = "dhiso_qn",
+        tol: float | None = None,
+        *,
+        max_steps: int | None = None,
+        split: str = "iid",
+        curvature: str = "auto",
+        solver_settings: dict[str, Any] | None = None,
+        device: str = "auto",
+        dtype: str = "float64",
+        random_state: Any = 0,
+        Cs: Any = 10,
+        cv: int = 5,
+        site_intercepts: bool = False,
+        inference: bool = False,
+    ) -> None:
+        self.family = family
+        self.C = C
+        self.agents = agents
+        self.graph = graph
+        self.solver = solver
+        self.tol = tol
+        self.max_steps = max_steps
+        self.split = split
+        self.curvature = curvature
+        self.solver_settings = solver_settings
+        self.device = device
+        self.dtype = dtype
+        self.random_state = random_state
+        self.Cs = Cs
+        self.cv = cv
+        self.site_intercepts = site_intercepts
+        self.inference = inference
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = self.family != "gaussian"
+        return tags
+
+    def _family(self) -> Family:
+        names = [name for name, family in FAMILIES.items() if not family.has_classes]
+        return FAMILIES[one_of("family", self.family, names)]
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        sites: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> Self:
+        """Deal the rows to the agents, and let them fit the model.
+
+        Args:
+            X, sample_weight, sites: as in `HISOClassifier.fit`.
+            y: [rows]. For Cox it has the columns (time, event) or (entry, time, event).
+            offset: [rows], which is added to the linear predictor.
+            exposure: [rows], whose logarithm is added to it.
+
+        Returns:
+            The regressor itself.
+        """
+        family, floats = self._family(), [np.float64, np.float32]
+        wide = not family.has_independent_rows
+        X, y = validate_data(
+            self, X, y, accept_sparse="csr", dtype=floats, y_numeric=True, multi_output=wide
+        )
+        rows = self._response(y, sample_weight, offset, exposure)
+        if wide and sites is None:
+            sites = rows.owners
+        self._fit(X, family, rows, sites)
+        self.coef_, self.intercept_ = self.coef_[0], float(self.intercept_[0])
+        if hasattr(self, "sites_"):
+            self.site_intercepts_ = self.site_intercepts_[:, 0]
+        return self
+
+    def _response(self, y: Any, sample_weight: Any, offset: Any, exposure: Any) -> Response:
+        family, y = self._family(), np.asarray(y, dtype=np.float64)
+        roles = _offsets(len(y), offset, exposure)
+        if not family.has_independent_rows:
+            if y.shape[1:] not in ((2,), (3,)):
+                raise InputError("Give y the columns (time, event), or (entry, time, event).")
+            if (np.diff(y[:, :-1], prepend=0) < 0).any():
+                raise InputError("y has a negative time, or an entry after its exit. Correct it.")
+            roles |= dict(zip(("time", "entry"), y.T[-2::-1], strict=False))
+            y = y[:, -1]
+        for value in y[family.is_invalid(y)][:1]:
+            raise InputError(f"y holds {value:g}, but {family.demand}. Correct it.")
+        return response_of(
+            y.ravel(), roles | {"weights": self._row_weights(y.ravel(), sample_weight)}
+        )
+
+    def _predictors(self, X: Any, sites: Any, offset: Any, exposure: Any) -> np.ndarray:
+        predictors = self._logits(X, sites if self._family().has_intercept else None)
+        shift = offset_of(_offsets(len(predictors), offset, exposure))
+        return predictors if shift is None else predictors + shift
+
+    def predict(
+        self, X: Any, sites: Any = None, offset: Any = None, exposure: Any = None
+    ) -> np.ndarray:
+        """Return each row's mean or, for Cox, its relative hazard. Arguments are as in `fit`."""
+        return self._family().predict(self._predictors(X, sites, offset, exposure))
+
+    def score(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        sites: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> float:
+        """Return R², the share of Poisson's deviance that is explained, or Cox's concordance."""
+        family, rows = self._family(), self._response(y, sample_weight, offset, exposure)
+        predictors = self._predictors(X, sites, offset, exposure)
+        if family.has_independent_rows:
+            means, power = family.predict(predictors), int(family.name == "poisson")
+            return d2_tweedie_score(rows.values, means, sample_weight=rows.weights, power=power)
+        strata = rows.owners if sites is None else np.broadcast_to(sites, len(predictors))
+        members = (strata == name for name in np.unique(strata))
+        sums = np.sum([family.score_sums(predictors[own], rows[own]) for own in members], 0)
+        concordance = family.scores(sums)["concordance"]
+        return np.nan if concordance is None else concordance
+
+
+def _offsets(rows: int, offset: Any, exposure: Any) -> dict[str, np.ndarray]:
+    roles = {}
+    for name, given in (("offset", offset), ("exposure", exposure)):
+        if given is not None:
+            roles[name] = values = check_array(given, ensure_2d=False, dtype=float, input_name=name)
+            if values.shape != (rows,) or (name == "exposure" and values.min() <= 0):
+                raise InputError(f"{name} must be {rows} numbers, and an exposure above 0.")
+    return roles
