@@ -199,7 +199,7 @@ def test_sorted_and_dirichlet_splits_skew_the_labels():
 @pytest.mark.parametrize("classes", [2, 3])
 @pytest.mark.parametrize("order", ["C", "F"])
 def test_long_shards_are_used_where_they_lie(monkeypatch, classes, order):
-    monkeypatch.setattr("torch_hiso.problems.rows.unarranged._BLOCK_BYTES", 10**5)
+    monkeypatch.setattr("torch_hiso.problems.rows.unarranged._CPU_BLOCK_CELLS", 10**4)
     X, y = blobs(17_003, 3, classes)
     weights = np.random.default_rng(0).random(len(y))
     problem, network = setup(np.asarray(X, order=order), y, agents=2, weights=weights)

@@ -20,6 +20,7 @@ from torch_hiso.problems.problem import Problem
 from torch_hiso.solvers.solver import Solver
 from torch_hiso.solvers.state_checks import checked
 from torch_hiso.support.checks import whole_number
+from torch_hiso.support.hardware import full_precision
 
 
 @dataclass(frozen=True)
@@ -96,8 +97,7 @@ def run(
     tol: float | None = None,
     max_steps: int | None = None,
 ) -> Solution:
-    # Half precision, which a caller may have turned on for a network of theirs, can't reach `tol`.
-    with torch.autocast(problem.x0.device.type, enabled=False):
+    with full_precision(problem.x0.device):
         steps = iterate(problem, network, solver, tol, max_steps)
         return next(progress.solution for progress in steps if progress.solution)
 

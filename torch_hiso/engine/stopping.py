@@ -63,8 +63,15 @@ class Judge:
     def look(self, state: State) -> tuple[Measurement, str | None]:
         """Return the measurement, with "converged", "diverged" or None."""
         sighting = self._as_told(state) or self._measure(state)
-        flags = state.get("stalled", False), state.get("has_hessian", False)
-        return sighting[0], self.rule(sighting, "distance" in state, *flags)
+        flags = "distance" in state, state.get("stalled", False), state.get("has_hessian", False)
+        status = self.rule(sighting, *flags)
+        if status == "converged" and "anchor_x" in state:
+            # The solver's gradient has float32's rounding, and the verdict may not rest on it.
+            terms = self._problem.evaluate(state["x"])
+            value, gradient = (self._group.sum(part.total()) / self._agents for part in terms)
+            sighting = self._measure(state | {"value": value, "gradient": gradient})
+            status = self.rule(sighting, *flags)
+        return sighting[0], status
 
     def rule(
         self, sighting: _Sighting, guided: bool, stalled: bool, has_hessian: bool = False

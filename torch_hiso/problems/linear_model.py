@@ -1,9 +1,9 @@
 """The cost of a linear model of any family, with the rows shared out among agents."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -18,28 +18,44 @@ from torch_hiso.families.response import Response
 from torch_hiso.problems.curvature.base import Curvature
 from torch_hiso.problems.curvature.forms import FORMS, Shapes
 from torch_hiso.problems.curvature.linear_hessians import LinearHessians, Penalty
+from torch_hiso.problems.mixed_precision import AnchoredRows, SingleCurvature
 from torch_hiso.problems.problem import Problem
 from torch_hiso.problems.rows.dense_shards import DenseShards
 from torch_hiso.problems.rows.shards import Shards, every
 from torch_hiso.problems.rows.sparse_product import BLOCK
 from torch_hiso.problems.rows.sparse_shards import SparseShards
-from torch_hiso.problems.rows.unarranged import Unarranged
+from torch_hiso.problems.rows.unarranged import Block, blocks_of, can_share
 from torch_hiso.support.checks import number, one_of
 from torch_hiso.support.hardware import CPU, fits, require_memory
 from torch_hiso.support.summands import Summands
 
-# A rough Hessian keeps this many rows for each unknown, and at least the second number.
-_SAMPLE_PER_UNKNOWN = 40
-_SMALLEST_SAMPLE = 4000
 # Room to leave beside the curvature for a solver's vectors, in multiples of d.
 _SOLVER_VECTORS = 80
 # About how many entries are read to tell the features' scale.
 _SCALE_SAMPLE = 20_000
+# Mixed precision pays from so many multiplications in a product of the rows with a softmax's
+# weights, or in a factorisation of the agents' Hessians.
+_PRODUCT_WORK, _FACTOR_WORK = 1e7, 1e8
 
 
 class _Rows(NamedTuple):
     shards: Shards
     loss: Loss
+
+
+class _BlockRows(NamedTuple):
+    block: Block
+    loss: Loss
+    places: slice
+
+
+_Terms = tuple[Summands, Summands]
+
+
+def _loss_terms(rows: Shards | Block, loss: Loss, grid: Tensor) -> _Terms:
+    """The agents' losses [n] and gradients [n, w, K], with no penalty."""
+    losses, slopes = loss.value_and_slope(rows.times(grid))
+    return rows.sums(losses), rows.transposed_times(slopes)
 
 
 class LinearModel(Problem):
@@ -53,6 +69,8 @@ class LinearModel(Problem):
     With `site_columns`, the last N features mark each row's agent. Their weights are the agents'
     intercepts, and are not penalised. The common intercept then says nothing more, so a penalty
     holds it at 0, as it does the weights of `empty_columns`, and in a family without intercepts.
+
+    `mixed_precision` is None where the job's size is to decide.
     """
 
     def __init__(
@@ -75,6 +93,7 @@ class LinearModel(Problem):
         standardised: bool | None = None,
         device: torch.device = CPU,
         dtype: torch.dtype = torch.float64,
+        mixed_precision: bool | None = None,
         own: range | None = None,
         total_weight: float | None = None,
     ) -> None:
@@ -91,23 +110,24 @@ class LinearModel(Problem):
 
         sizes = np.bincount(owners - own.start, minlength=self.agents)
         self._shapes = Shapes(sizes, *self._shape, entries=features.size + len(labels))
-        self._require_room(sparse.issparse(features))
         self._wanted = one_of("curvature", curvature, ("auto", *FORMS))
         self._form_suits: int | None = None
-        longest = max(_SMALLEST_SAMPLE, _SAMPLE_PER_UNKNOWN * int(np.prod(self._shape)))
-        self._strides = np.maximum(1, sizes // longest)
-        self._unarranged = None
-        # Where Hessians come from a sample, one process may never need all rows by agent.
-        if (
-            self._strides.max() > 1
-            and len(own) == agents
+        self._choose_precision(mixed_precision, agents, total_weight or weights.sum())
+        # Where Hessians come from other rows, sums need none that are arranged by agent.
+        in_place = (
+            (self._mixes or self._shapes.strides("dense").max() > 1)
+            and len(own) in (1, agents)
             and family.has_independent_rows
-            and Unarranged.can_hold(features, self._like)
-        ):
-            assert isinstance(features, np.ndarray)
-            self._unarranged = Unarranged(features, self._response, self._loss)
+            and can_share(features)
+        )
+        self._require_room(sparse.issparse(features), in_place)
+        self._blocks = []
+        if in_place:
+            for places, block in blocks_of(features, self._like):
+                self._blocks.append(_BlockRows(block, self._loss(self._response[places]), places))
         else:
-            self._rows = self._arrange(self._features, self._response)
+            self._rows = self._arrange(self._features, self._response, self._like)
+        self._samples: dict[torch.dtype, _Rows] = {}
         self._all_agents = agents
         self._intercepts = slice(-1 - agents, -1) if site_columns else slice(-1, None)
         if not family.has_intercept:
@@ -119,10 +139,28 @@ class LinearModel(Problem):
             self._pins[-1] = (total_weight or weights.sum()) / 4
         self._penalty = self._make_penalty()
         self.x0 = self._like.new_zeros(self._shape).flatten()
+        self.outputs, self.starts_locally = self._shape[1], agents > 1
 
-    def _require_room(self, is_sparse: bool) -> None:
-        logits = 6 * self._shapes.sizes.sum() * self._shape[1]
-        numbers = self._shapes.entries * (6 if is_sparse else 1.25) + logits + np.prod(self._shape)
+    def _choose_precision(self, wanted: bool | None, agents: int, rows: float) -> None:
+        """Decide from figures that all processes share, since a solver's decisions hang on it."""
+        width, outputs = self._shape
+        is_able = self._like.dtype == torch.float64 and self.family.has_independent_rows
+        # With one output, a product waits for memory and not for arithmetic.
+        products_pay = outputs > 1 and rows * width * outputs >= _PRODUCT_WORK
+        # Sparse rows have a quicker way to their Gram matrices in float32.
+        gram_work = rows * width**2 * sparse.issparse(self._features)
+        factors_pay = agents * width**3 + gram_work >= _FACTOR_WORK
+        self._mixes = is_able and (products_pay or factors_pay if wanted is None else wanted)
+        self._anchors = self._mixes and (products_pay or bool(wanted))
+
+    def _require_room(self, is_sparse: bool, in_place: bool) -> None:
+        logits = (3 if in_place else 6) * self._shapes.sizes.sum() * self._shape[1]
+        copies = 6 if is_sparse else 1.25
+        if in_place and self._like.device.type == "cpu":
+            copies = 0
+        if self._anchors and not (in_place and self._features.dtype == np.float32):
+            copies += 0.5
+        numbers = self._shapes.entries * copies + logits + np.prod(self._shape)
         if is_sparse and self._like.device.type != "cpu":
             numbers += 2 * BLOCK
         halved = "dtype=float32, " if self._like.dtype == torch.float64 else ""
@@ -138,7 +176,9 @@ class LinearModel(Problem):
     def form_summary(self, solver_matrices: int) -> list[float] | None:
         if self._wanted != "auto" or self._form_suits == solver_matrices:
             return None
-        others = _SOLVER_VECTORS * np.prod(self._shape) + 2 * self._shapes.entries
+        others = _SOLVER_VECTORS * np.prod(self._shape) + 2 * self._shapes.entries * (
+            not self._blocks
+        )
         needs = {form: self._shapes.numbers(form, solver_matrices) + others for form in FORMS}
         size, device = self._like.element_size(), self._like.device
         fitting = [form for form in FORMS if fits(needs[form] * size, device)]
@@ -154,20 +194,24 @@ class LinearModel(Problem):
 
     @cached_property
     def _rows(self) -> _Rows:
-        return self._arrange(self._features, self._response)
+        return self._arrange(self._features, self._response, self._like)
 
-    def _arrange(self, features: np.ndarray | sparse.csr_array, response: Response) -> _Rows:
+    def _arrange(
+        self, features: np.ndarray | sparse.csr_array, response: Response, like: Tensor
+    ) -> _Rows:
         layout = SparseShards if sparse.issparse(features) else DenseShards
-        return self._with_loss(layout(features, response.owners, self.agents, self._like), response)
+        shards = layout(features, response.owners, self.agents, like)
+        return self._with_loss(shards, response, like)
 
-    def _with_loss(self, shards: Shards, response: Response) -> _Rows:
-        return _Rows(shards, self._loss(response.map(shards.in_slots)))
+    def _with_loss(self, shards: Shards, response: Response, like: Tensor) -> _Rows:
+        return _Rows(shards, self._loss(response.map(shards.in_slots), like))
 
-    def _loss(self, response: Response) -> Loss:
-        loss = self.family.loss(response, self._shape[1], self._like)
+    def _loss(self, response: Response, like: Tensor | None = None) -> Loss:
+        like = self._like if like is None else like
+        loss = self.family.loss(response, self._shape[1], like)
         if response.offset is None:
             return loss
-        return WithOffset(loss, tensor_like(response.offset, self._like))
+        return WithOffset(loss, tensor_like(response.offset, like))
 
     def _make_penalty(self) -> Penalty:
         ridge = self._pins + self.l2
@@ -180,15 +224,14 @@ class LinearModel(Problem):
         """The same rows, which are not copied, with other `weights` [R]."""
         other = copy.copy(self)
         other._response = replace(self._response, weights=weights)
-        other._rows = self._with_loss(self._rows.shards, other._response)
-        other._unarranged = None
-        other.__dict__.pop("_sample", None)
+        other._rows = self._with_loss(self._rows.shards, other._response, self._like)
+        other._blocks, other._samples = [], {}
         return other
 
     def penalised(self, l2: float, x0: Tensor) -> Self:
         """The same rows with another penalty, to be solved from `x0`."""
         other = copy.copy(self)
-        other.l2, other.x0 = l2, x0
+        other.l2, other.x0, other.starts_locally = l2, x0, False
         other._penalty = other._make_penalty()
         return other
 
@@ -207,52 +250,82 @@ class LinearModel(Problem):
         losses, _ = loss.value_and_slope(shards.times(x.unflatten(-1, self._shape)))
         return shards.sums(losses), shards.sums(shards.arrange(self._response.weights))
 
-    @cached_property
-    def _sample(self) -> _Rows:
+    def _sample(self, dtype: torch.dtype) -> _Rows:
         """Every k-th row of each long shard, weighted to stand for the rest."""
-        strides = self._strides
-        if strides.max() == 1:
-            return self._rows
-        kept = every(self._response.owners, self._shapes.sizes, strides)
-        sample = self._response[kept]
-        scaled = replace(sample, weights=sample.weights * strides[sample.owners])
-        return self._arrange(self._features[kept], scaled)
+        if dtype not in self._samples:
+            strides, like = self._shapes.strides(self.form), self._like.to(dtype)
+            if strides.max() > 1:
+                kept = every(self._response.owners, self._shapes.sizes, strides)
+                sample = self._response[kept]
+                scaled = replace(sample, weights=sample.weights * strides[sample.owners])
+                rows = self._arrange(self._features[kept], scaled, like)
+            elif dtype == self._like.dtype:
+                rows = self._rows
+            elif self._blocks:
+                rows = self._arrange(self._features, self._response, like)
+            else:
+                rows = self._with_loss(self._rows.shards.single, self._response, like)
+            self._samples[dtype] = rows
+        return self._samples[dtype]
 
     def evaluate(self, x: Tensor) -> tuple[Summands, Summands]:
+        if x.ndim == 1:
+            return self._at_common([partial(_loss_terms, *part[:2]) for part in self._parts], x)
         grid = x.unflatten(-1, self._shape)
         pull = self._penalty.times(grid)
-        if x.ndim == 1:
-            values, gradients = self._common_terms(grid)
-            penalty = pull.flatten().dot(x) / 2
-            return values.plus(penalty, self.agents), gradients.plus(pull, self.agents).flat()
-        values, gradients = self._terms(grid)
+        values, gradients = _loss_terms(*self._rows, grid)
         penalty = torch.linalg.vecdot(pull.flatten(-2), x) / 2
         return Summands.of(values.each() + penalty), Summands.of(gradients.each() + pull).flat()
 
-    def _terms(self, grid: Tensor) -> tuple[Summands, Summands]:
-        shards, loss = self._rows
-        losses, slopes = loss.value_and_slope(shards.times(grid))
-        return shards.sums(losses), shards.transposed_times(slopes)
+    def anchored(self) -> Callable[[Tensor], _Terms] | None:
+        if not self._anchors:
+            return None
+        return partial(self._at_common, [AnchoredRows(*part[:2]).terms for part in self._parts])
 
-    def _common_terms(self, grid: Tensor) -> tuple[Summands, Summands]:
-        if self._unarranged is None:
-            return self._terms(grid)
-        value, gradient = self._unarranged.loss_and_gradient(grid)
-        by_agent = cache(lambda: self._terms(grid))
-        return (
-            Summands(lambda: by_agent()[0].each(), lambda: value),
-            Summands(lambda: by_agent()[1].each(), lambda: gradient),
-        )
+    @property
+    def _parts(self) -> Sequence[_Rows | _BlockRows]:
+        if self._blocks:
+            return self._blocks
+        return [self._rows]
+
+    def _at_common(self, parts: list[Callable[[Tensor], _Terms]], x: Tensor) -> _Terms:
+        """The costs at x [d], from functions that give the loss of each part of the rows."""
+        grid = x.unflatten(-1, self._shape)
+        values, gradients = map(Summands.added, zip(*(part(grid) for part in parts), strict=True))
+        if self._blocks and self.agents > 1:
+            by_agent = cache(lambda: _loss_terms(*self._rows, grid))
+            values = Summands(lambda: by_agent()[0].each(), values.total)
+            gradients = Summands(lambda: by_agent()[1].each(), gradients.total)
+        pull = self._penalty.times(grid)
+        penalty = pull.flatten().dot(x) / 2
+        return values.plus(penalty, self.agents), gradients.plus(pull, self.agents).flat()
 
     def _hessians(self, x: Tensor, rows: _Rows) -> LinearHessians:
         logits = rows.shards.times(x.unflatten(-1, self._shape))
-        return LinearHessians(rows.shards, rows.loss.curvature(logits), self._penalty)
+        return LinearHessians(rows.shards, rows.loss.curvature(logits), self._penalty.like(x))
 
     def hessians(self, x: Tensor) -> Summands:
         return self._hessians(x, self._rows).dense()
 
+    def hessian_blocks(self, x: Tensor) -> Summands:
+        return self._hessians(x, self._rows).blocks()
+
+    def local_ridge(self, diagonal: Tensor) -> Tensor:
+        """The rest of the pooled ridge, or a prior that is worth 1 + d²/m of the agent's m rows."""
+        rows = torch.from_numpy(self._shapes.sizes.clip(1)[:, None]).to(self._like)
+        rest = (self._all_agents - 1) * self._penalty.ridge[:, 0]
+        rest = rest.repeat_interleave(diagonal.shape[1] // len(rest))
+        return rest.maximum(diagonal * (1 + self.dim**2 / rows) / rows)
+
     def curvature(self, x: Tensor, rough: bool = False) -> Curvature:
-        return FORMS[self.form](self._hessians(x, self._sample if rough else self._rows))
+        form = FORMS[self.form]
+        if rough and self._mixes and self.l2:
+            with np.errstate(over="ignore"):  # what overflows fails the test below
+                rows = self._sample(torch.float32)
+            single = SingleCurvature(form(self._hessians(x.float(), rows)))
+            if single.is_well_conditioned(self.l2 / self._all_agents):
+                return single
+        return form(self._hessians(x, self._sample(self._like.dtype) if rough else self._rows))
 
     @property
     def curvature_width(self) -> int:
@@ -287,8 +360,10 @@ class LinearModel(Problem):
         if not self.family.has_intercept:
             return self._like.new_zeros(1)
         weights = self.family.centring_weights(self._response)
-        if self._unarranged and self._intercepts.stop is None:
-            return self._unarranged.weighted_sum(tensor_like(weights, self._like))
+        if self._blocks and self._intercepts.stop is None:
+            column = tensor_like(weights, self._like)[:, None]
+            parts = [block.transposed_times(column[places]) for block, _, places in self._blocks]
+            return Summands.added(parts).total()
         shards = self._rows.shards
         terms = shards.transposed_times(shards.arrange(weights)[:, None])
         if self._intercepts.stop is None:

@@ -1,7 +1,7 @@
 """What a solver may ask of the costs of the agents in its process."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
@@ -47,6 +47,14 @@ class Problem(ABC):
     @abstractmethod
     def evaluate(self, x: Tensor) -> tuple[Summands, Summands]:
         """Return the costs fᵢ [n] and the gradients gᵢ [n, d] at x."""
+
+    def anchored(self) -> Callable[[Tensor], tuple[Summands, Summands]] | None:
+        """Return a quicker `evaluate` for common points, or None if there is none.
+
+        Its first point is its anchor, where it is exact. Elsewhere it has float32's rounding,
+        relative to the distance from the anchor. All processes give the same kind of answer.
+        """
+        return None
 
     def gradients(self, x: Tensor) -> Tensor:
         """Return each agent's gradient at x, as [n, d]."""

@@ -14,7 +14,7 @@ from torch_hiso.network.arithmetic import Arithmetic, PortableArithmetic
 from torch_hiso.network.network import Network
 from torch_hiso.problems.curvature.base import Curvature, positive
 from torch_hiso.problems.problem import Problem
-from torch_hiso.solvers import secants
+from torch_hiso.solvers import anchors, secants
 from torch_hiso.solvers.line_search import MOST_IDLE_STEPS, MOST_TRIALS, Trial
 from torch_hiso.solvers.solver import Solver, State
 from torch_hiso.support.checks import flag, number, one_of, whole_number
@@ -95,7 +95,14 @@ class DhisoQn(Solver):
     survives_sleep = True
     exchanges = False
     main_setting = None
-    common_fields = ("x", "gradient", "factored_x", "mean_diagonal", *secants.FIELDS)
+    common_fields = (
+        "x",
+        "gradient",
+        "factored_x",
+        "mean_diagonal",
+        *secants.FIELDS,
+        *anchors.FIELDS,
+    )
 
     def __post_init__(self) -> None:
         if self.memory is not None:
@@ -118,7 +125,10 @@ class DhisoQn(Solver):
         state = secants.empty(problem.x0, self._pairs(problem.dim))
         state |= {"steps": 0, "distance": math.inf, "stalled": False}
         state |= {"least_f": math.inf, "least_g": math.inf, "improved_at": 0}
-        point = self._visit(problem, network, problem.x0, refresh=True)
+        if network.group.is_remote:
+            # There the root judges from the solver's own gradient, which must be exact.
+            anchors.abandon(state)
+        point = self._visit(problem, network, state, problem.x0, refresh=True)
         if self.fill and "_curvature" in point:
             state |= self._lift(network, point["_curvature"], point["mean_diagonal"])
         return self._move(state, point)
@@ -136,6 +146,7 @@ class DhisoQn(Solver):
         return {"lift": ((floor - pivots).clamp(min=0) / positive(mean_diagonal)).clamp(max=1)}
 
     def restore(self, problem: Problem, state: State) -> State:
+        anchors.restore(problem, state)
         curvature = problem.curvature(state["factored_x"], rough=True)
         return state | self._factored(curvature, state)
 
@@ -167,13 +178,16 @@ class DhisoQn(Solver):
     def _wants_refresh(self, network: Network, state: State) -> bool:
         return self.refresh == "always" or _needs_refresh(state, network.arithmetic)
 
-    def _visit(self, problem: Problem, network: Network, x: Tensor, refresh: bool) -> State:
+    def _visit(
+        self, problem: Problem, network: Network, state: State, x: Tensor, refresh: bool
+    ) -> State:
         """Average f and g at x. For a `refresh`, also average the Hessians' diagonals."""
+        terms = anchors.evaluate(problem, state, x)
         if not refresh:
-            value, gradient = network.average(*problem.evaluate(x))
+            value, gradient = network.average(*terms)
             return {"x": x, "value": value, "gradient": gradient}
         curvature = problem.curvature(x, rough=True)
-        value, gradient, diagonal = network.average(*problem.evaluate(x), curvature.diagonal())
+        value, gradient, diagonal = network.average(*terms, curvature.diagonal())
         refreshed = {"factored_x": x, "mean_diagonal": diagonal, "_curvature": curvature}
         return {"x": x, "value": value, "gradient": gradient} | refreshed
 
@@ -190,10 +204,10 @@ class DhisoQn(Solver):
         """Backtrack along p to a point that is lower, or return None if there is none."""
         steps, arithmetic = state["steps"], network.arithmetic
         refresh = self._wants_refresh(network, state)
-        eps = torch.finfo(p.dtype).eps
+        eps = torch.finfo(torch.float32 if "anchor_x" in state else p.dtype).eps
         t = self.step_size
         for attempt in range(MOST_TRIALS):
-            trial = self._visit(problem, network, arithmetic.add(state["x"], t, p), refresh)
+            trial = self._visit(problem, network, state, arithmetic.add(state["x"], t, p), refresh)
             f, slope, new_slope, square, trace = _measure(state, trial, p, arithmetic)
             new_f, grad_norm, _ = trial["measured"]
             move = Trial(t, f, new_f, slope, new_slope, eps)
@@ -202,6 +216,8 @@ class DhisoQn(Solver):
                     state["improved_at"] = steps
                 state["least_f"] = min(new_f, state["least_f"])
                 state["least_g"] = min(grad_norm, state["least_g"])
+                condition = trace * state["distance"] / (math.sqrt(square) or math.inf)
+                anchors.review(state, grad_norm, condition)
                 return trial | {"_is_poor": move.is_poor(math.sqrt(square), trace)}
             if not slope < 0:
                 break
@@ -211,6 +227,7 @@ class DhisoQn(Solver):
     def _start_over(self, problem: Problem, network: Network, state: State) -> State:
         """Drop the pairs and refresh the factors. If the last step did that too, give up."""
         state["stalled"] |= state.get("restarted_at") == state["steps"] - 1
+        anchors.abandon(state)
         state |= {"restarted_at": state["steps"], "moved": None}
         secants.forget(state)
-        return self._move(state, self._visit(problem, network, state["x"], refresh=True))
+        return self._move(state, self._visit(problem, network, state, state["x"], refresh=True))

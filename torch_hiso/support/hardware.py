@@ -2,8 +2,8 @@
 
 import os
 import sys
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -42,6 +42,25 @@ def choose_device(
     if any(each != _NO_GPU for each in obstacles):
         print(f"note: using the CPU, because {obstacle}.", file=sys.stderr)
     return CPU
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Turn off autocast, and TF32 or bfloat16 in float32 products, which can't reach `tol`.
+
+    The caller's program may have turned them on for a network of its own.
+    """
+    libraries: list[Any] = [torch.backends.cuda, torch.backends.mkldnn]
+    backends = [library.matmul for library in libraries]
+    reduced = [(b, b.fp32_precision) for b in backends if b.fp32_precision not in ("none", "ieee")]
+    try:
+        for backend, _ in reduced:
+            backend.fp32_precision = "ieee"
+        with torch.autocast(device.type, enabled=False):
+            yield
+    finally:
+        for backend, precision in reduced:
+            backend.fp32_precision = precision
 
 
 def _own_gpu() -> torch.device:

@@ -110,6 +110,10 @@ class Cholesky(Factor):
         """L⁻¹ times `columns`, where B = LLᵀ."""
         return torch.linalg.solve_triangular(self._lower, columns, upper=False)
 
+    def inverse_roots(self) -> Tensor:
+        """[n, k, k]: L⁻¹."""
+        return self.whiten(self._lower.new_ones(self._lower.shape[1]).diag())
+
     def colour(self, columns: Tensor) -> Tensor:
         """L times `columns`."""
         return self._lower @ columns
@@ -166,6 +170,10 @@ class DenseCurvature(Curvature):
 
     def factor(self, extra: Tensor) -> Factor:
         return Cholesky(self._shifted(extra))
+
+    def pivots(self, mean_diagonal: Tensor, fill: float, agents: int) -> Tensor | None:
+        self.matrices()  # they are kept for the factorisation that follows
+        return super().pivots(mean_diagonal, fill, agents)
 
     def times(self, v: Tensor) -> Tensor:
         return (self._matrices @ v[..., None])[..., 0]

@@ -3,7 +3,7 @@
 They only precondition, so the optimum is the same whichever is used.
 """
 
-from functools import cached_property
+from functools import cache, cached_property
 
 import torch
 from torch import Tensor
@@ -20,6 +20,11 @@ from torch_hiso.problems.curvature.linear_hessians import LinearHessians
 from torch_hiso.support.summands import Summands
 
 _CG_STEPS = 20
+# A row has curvature in few classes, so in most directions the mean over classes overstates it
+# beside the ridge. A factor that only steers therefore takes the ridge so many times.
+_RIDGE_BOOST = 10
+# With a class for every so many columns, one mean inverse soon costs less than the agents' solves.
+_COLUMNS_PER_CLASS = 20
 
 
 class CompactCurvature(Curvature):
@@ -70,9 +75,20 @@ class _SharedFactor(Factor):
         return Summands.of(solved.flatten(1))
 
     def solve_and_measure(self, q: Tensor, y: Tensor) -> tuple[Summands, Summands]:
-        columns = torch.cat([self._unflatten(q), self._unflatten(y)], 1)
-        solved, measured = self._cholesky.solve_columns(columns, self._outputs)
-        return Summands.of(solved.flatten(1)), Summands.of(measured)
+        q, y = self._unflatten(q), self._unflatten(y)
+        each = cache(lambda: self._cholesky.solve_columns(torch.cat([q, y], 1), self._outputs))
+        if self._outputs == 1 or _COLUMNS_PER_CLASS * self._outputs < len(q):
+            return Summands.of(each()[0].flatten(1)), Summands.of(each()[1])
+        solved = Summands(lambda: each()[0], lambda: self._inverse_total @ q)
+        return solved.flat(), Summands(
+            lambda: each()[1], lambda: (self._inverse_total @ y * y).sum()
+        )
+
+    @cached_property
+    def _inverse_total(self) -> Tensor:
+        """[w, w]: ΣBᵢ⁻¹, as the sum of the L⁻ᵀL⁻¹."""
+        roots = self._cholesky.inverse_roots().flatten(0, 1)
+        return roots.T @ roots
 
     def log_det(self) -> Tensor:
         return self._outputs * self._cholesky.log_det()
@@ -83,6 +99,10 @@ class SharedCurvature(CompactCurvature):
 
     def factor(self, extra: Tensor) -> Factor:
         return _SharedFactor(self._shifted(extra), self._hessians)
+
+    def _filling(self, mean_diagonal: Tensor, fill: float) -> Tensor:
+        boost = _RIDGE_BOOST - 1 if self._hessians.outputs > 1 else 0
+        return super()._filling(mean_diagonal, fill) + boost * self._hessians.penalty.ridge[:, 0]
 
     def matrices(self) -> Tensor:
         return self._shifted(0)

@@ -29,8 +29,14 @@ _TRIVIAL_WORK = 3e7
 _MOST_WORK = 3e11
 _LARGEST_SOFTMAX = 400
 _WIDEST_MATRIX = 1500
+# From so many multiplications in a product with the rows, those products are most of a step. The
+# low-rank form needs five of them, and the shared form two.
+_COSTLY_PRODUCT = 5e7
 # On features far from unit scale, the inexact forms take several times the steps of the dense one.
 _UNSCALED, _WORK_IF_UNSCALED = 10, 1e10
+# A rough Hessian keeps this many rows for each unknown, and at least the last number. A form that
+# merges the classes is rough anyway, and keeps fewer for each of its columns.
+_SAMPLE_PER_UNKNOWN, _SAMPLE_PER_MERGED_COLUMN, _SMALLEST_SAMPLE = 40, 10, 4000
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,13 @@ class Shapes:
     # Stored values in all the rows.
     entries: int
 
+    def strides(self, form: str) -> np.ndarray:
+        """[n]: a rough Hessian of this form takes every k-th row of each agent."""
+        enough = _SAMPLE_PER_UNKNOWN * self.width * self.outputs
+        if self.outputs > 1 and form == "shared":
+            enough = _SAMPLE_PER_MERGED_COLUMN * self.width
+        return np.maximum(1, self.sizes // max(_SMALLEST_SAMPLE, enough))
+
     def numbers(self, form: str, more_matrices: int = 0) -> float:
         """How many numbers `form` holds while it factors, with so many more of its matrices."""
         agents, rows, longest = len(self.sizes), float(self.sizes.sum()), float(self.sizes.max())
@@ -54,7 +67,8 @@ class Shapes:
         if form == "diagonal":
             return 2.0 * self.entries
         more = 0 if form == "low_rank" else more_matrices * matrices[form] / agents
-        return 3.0 * (matrices[form] + self.entries) + 5 * agents * self.width + more
+        used = self.entries / (1 if more_matrices else self.strides(form).min())
+        return 3.0 * (matrices[form] + used) + 5 * agents * self.width + more
 
     def summary(self, fitting: Collection[str], sample: Features) -> list[float]:
         """What `best_form` needs, as numbers to add up over processes.
@@ -79,6 +93,8 @@ class Shapes:
         # For softmax the low-rank form is approximate, so it has to save more to be worth it.
         margin = 1 if self.outputs == 1 else 3**3
         is_unscaled = self.outputs > 1 and squares > _UNSCALED * entries
+        is_costly = self.outputs > 1 and rows * unknowns >= _COSTLY_PRODUCT
+        prefers_shared = is_costly and rows / agents > self.width
         if keeps_matrices:
             # Such a solver passes over several matrices at every step.
             widths = {"dense": unknowns, "shared": self.width}
@@ -86,7 +102,7 @@ class Shapes:
             order += ["low_rank"] * bool(is_short and cubes <= _MOST_WORK)
         elif work["dense"] <= (_WORK_IF_UNSCALED if is_unscaled else _TRIVIAL_WORK):
             order = ["dense", "low_rank"]
-        elif margin * work["low_rank"] < work["dense"] and is_short:
+        elif margin * work["low_rank"] < work["dense"] and is_short and not prefers_shared:
             order = ["low_rank", "shared"]
         elif self.outputs == 1 or unknowns <= _LARGEST_SOFTMAX:
             order = ["dense", "shared", "low_rank"]

@@ -21,6 +21,10 @@ class Penalty:
     ridge: Tensor
     gauge: Tensor | None
 
+    def like(self, x: Tensor) -> "Penalty":
+        """The same in the dtype of x."""
+        return Penalty(self.ridge.to(x), None if self.gauge is None else self.gauge.to(x))
+
     def times(self, x: Tensor) -> Tensor:
         """The gradient at x [..., w, K]."""
         if self.gauge is None:

@@ -57,5 +57,7 @@ class _WithoutHessians(DhisoQn):
     def _wants_refresh(self, network: Network, state: State) -> bool:
         return False
 
-    def _visit(self, problem: Problem, network: Network, x: Tensor, refresh: bool) -> State:
-        return super()._visit(problem, network, x, refresh=False)
+    def _visit(
+        self, problem: Problem, network: Network, state: State, x: Tensor, refresh: bool
+    ) -> State:
+        return super()._visit(problem, network, state, x, refresh=False)
