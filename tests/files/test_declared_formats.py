@@ -30,7 +30,9 @@ CODES = pd.DataFrame(
     }
 )
 LABELS = {"ward": {1: "east", 2: "west", 3: "day"}, "y": {0: "well", 1: "ill"}}
-NAMED = CODES.assign(**{name: CODES[name].map(labels) for name, labels in LABELS.items()})
+NAMED = CODES.assign(
+    **{name: pd.Categorical(CODES[name].map(by), list(by.values())) for name, by in LABELS.items()}
+)
 
 
 def assert_is(frame, dataset):
@@ -104,7 +106,7 @@ def test_a_sas_file_takes_its_value_labels_from_the_catalogue_beside_it(tmp_path
     frame = pd.DataFrame(columns | {"outcome": ["well", "well", "ill", "ill"]})
     assert_is(frame, raw(path))
     write(tmp_path / "formats.sas7bcat", gzip.decompress(case("trial.sas7bcat.gz").read_bytes()))
-    assert_is(frame.assign(ward=["west", "east"] * 2), raw(path))
+    assert_is(frame.assign(ward=pd.Categorical(["west", "east"] * 2, ["west", "east"])), raw(path))
 
 
 def test_a_cut_file_is_refused(tmp_path):
@@ -121,7 +123,7 @@ def test_the_trial_has_its_names_and_types(tmp_path):
     dataset = raw(case("trial.arff"))
     assert_is(frame, dataset)
     assert field_of(dataset, "daily dose").role == "number"
-    assert dataset.encoding.classes.tolist() == ["not well", "well"]
+    assert dataset.encoding.classes.tolist() == ["well", "not well"]
     table, _, _ = predicted(dataset, tmp_path, case("trial.arff"), keep=["ward"])
     assert table.ward.tolist() == frame.ward.tolist()
 
@@ -145,7 +147,7 @@ def test_quotes_comments_dates_and_sparse_rows(tmp_path):
 """
     frame = {
         "dose": [1.25, np.nan, 0, 2.5],
-        "place": ["2", "3", "1", "4"],  # in alphabetical order
+        "place": ["2", "3", "4", "1"],  # in declared order
         "seen": [1.5, np.nan, 31, np.nan],
         "class": [1, 0, 0, 1],
     }

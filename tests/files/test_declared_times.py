@@ -85,7 +85,7 @@ def test_durations_and_periods_in_parquet(tmp_path):
     assert raw(tmp_path / "t").train.features[:, 0].tolist() == [0, 31, 59, 90]
 
 
-@pytest.mark.parametrize("form", ["[h]:mm:ss", "[mm]:ss"])
+@pytest.mark.parametrize("form", ["[h]:mm:ss", "[mm]:ss", "h:mm"])
 def test_durations_in_a_workbook(tmp_path, form):
     book = openpyxl.Workbook()
     book.active.append(["stay", "y"])

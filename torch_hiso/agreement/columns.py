@@ -1,7 +1,7 @@
 """How sites with tables agree on their columns, and on which ones the user's keys name."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torch_hiso.agreement.sharing import Meeting
@@ -40,6 +40,7 @@ class Columns:
 def post_headers(tables: list[RawTable], meeting: Meeting) -> Callable[[], list[Any]]:
     headers = [
         {"names": t.names[: t.used_width], "named": t.named, "indices": t.row_indices}
+        | ({} if t.weight is None else {"weight": t.names[t.weight]})
         for t in tables
     ]
     detail = listed(tables[0].names[: tables[0].used_width], 60) if tables else ""
@@ -68,6 +69,7 @@ def agree_columns(
     others = {name for site in sites if site["named"] for name in site["names"]} - set(names)
     extra = {column_key(name) for name in others}
     chosen = _choose(finder, roles, target, extra)
+    roles = _with_declared_weights(roles, tables, sites, finder, remarks.notices)
     by_role = {key: finder.find(column, key) for key, column in roles.by_role.items()}
     for key, index in by_role.items():
         if index == target:
@@ -96,6 +98,35 @@ def agree_columns(
     indices = first["indices"] if first else []
     positions = [_locate(table, names, dropped, extra, indices) for table in tables]
     return Columns(names, first is not None, target, chosen, positions, by_role)
+
+
+def _with_declared_weights(
+    roles: ColumnRoles, tables: list[RawTable], sites: list[Any], finder: Finder, notices: list[str]
+) -> ColumnRoles:
+    """SPSS's WEIGHT BY stands for data.weights, unless that is set or its column is dropped."""
+    names = [site["weight"] for site in sites if "weight" in site]
+    if not names:
+        return roles
+    index, declared = finder.by_name(names[0]), f"SPSS's WEIGHT BY names {quoted(names[0])}"
+    dropped = {column_key(finder.names[k] if isinstance(k, int) else k) for k in roles.drop}
+    if roles.weights is not None or dropped.issuperset(map(column_key, names)):
+        if roles.weights is None or finder.find(roles.weights, "weights") != index:
+            notices.append(f"{declared}, but data.weights or data.drop overrules it.")
+        return roles
+    if list(map(column_key, names)) != [column_key(names[0])] * len(sites):
+        raise InputError(
+            f"{declared}, but not at all sites. Give every file that column, with 1 for a single "
+            "person, and name it in data.weights. Or list it in data.drop to count each row once."
+        )
+    for table in tables:
+        assert table.weight is not None
+        people = sum(float(cell) for cell in table.columns[table.weight].cells() if cell)
+        text = (
+            f": {declared}, which is taken as data.weights, so its rows stand for {people:,.10g} "
+            "people. List that column in data.drop to count each row once."
+        )
+        table.source.notice("weights", text)
+    return replace(roles, weights=index)
 
 
 def _choose(finder: Finder, roles: ColumnRoles, target: int, extra: set[str]) -> dict[int, str]:

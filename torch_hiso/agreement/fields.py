@@ -10,6 +10,7 @@ import numpy as np
 
 from torch_hiso.agreement.columns import Columns
 from torch_hiso.agreement.cross_tables import Categorical, has_other_values, post_cross_tables
+from torch_hiso.agreement.declared_order import OrderAgreement
 from torch_hiso.agreement.mismatches import compare_levels, compare_values
 from torch_hiso.agreement.pooled_moments import MomentAgreement
 from torch_hiso.agreement.roles import FEW_VALUES, SiteTable, check_categories
@@ -30,6 +31,8 @@ from torch_hiso.messages.catalogue import CATEGORIES, CATEGORY_COUNTS, CODINGS
 from torch_hiso.messages.declaration import Message
 from torch_hiso.support.errors import InputError
 from torch_hiso.support.remarks import listed, quoted
+
+_UNITS = {"date": "days since 1970", "time": "hours since midnight", "duration": "hours"}
 
 
 class FieldAgreement:
@@ -60,6 +63,8 @@ class FieldAgreement:
         )
         names = [list(map(list, site)) for site in self._counts]
         self._categories = meeting.outbox.reveal(Message(CATEGORIES, names, detail, supports))
+        declared = [[site.column(index).order for index in self._text] for site in sites]
+        self._order = OrderAgreement(declared, meeting)
 
     def _coding_flags(self, site: SiteTable) -> list[int]:
         flags = [any(site.column(index).decimal_comma for index in self._numeric)]
@@ -79,6 +84,7 @@ class FieldAgreement:
         )
         detail = listed(fields[index].name for index in self._text)
         category_counts = meeting.total(CATEGORY_COUNTS, terms, detail)
+        self._order.post(names, spellings)
         check_cells = self._post_cross_tables(names, spellings)
         self._moments.centre()
 
@@ -95,6 +101,12 @@ class FieldAgreement:
             is_listed, start = index in self._columns.chosen, start + len(known)
             fields[index] = _with_categories(fields[index], by_site, is_listed, spellings, meeting)
             gaps[index] = rows - pool(by_site).total()
+        for slot, index in enumerate(self._text):
+            field, key = fields[index], "data.reference"
+            ordered = self._order.in_order(
+                slot, field.categories, f"column {quoted(field.name)}", key
+            )
+            fields[index] = replace(field, categories=ordered)
         check_cells()
         decimal_comma = bool(self._codings().sum[0])
         layout = TableLayout(
@@ -177,7 +189,7 @@ def _describe(layout: TableLayout, gaps: dict[int, float], meeting: Meeting) -> 
     )
     if numeric:
         remarks.facts.append(f"numeric columns ({len(numeric):,}): {listed(numeric)}")
-    for time, unit in (("date", "days since 1970"), ("time", "hours since midnight")):
+    for time, unit in _UNITS.items():
         if names := [field.name for field in layout.fields if field.time == time]:
             remarks.facts.append(f"{time}s, as {unit} ({len(names):,}): {listed(names)}")
     if text:

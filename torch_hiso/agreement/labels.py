@@ -1,9 +1,10 @@
 """How sites agree on the classes, and which of their rows they train on."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from torch_hiso.agreement.declared_order import OrderAgreement
 from torch_hiso.agreement.holdout import hold_out
 from torch_hiso.agreement.label_code import (
     FEW_CLASSES,
@@ -67,6 +68,7 @@ class LabelAgreement:
             supports = [(f"the label {quoted(name)}", n) for name, n in counts[0].items()]
             message = Message(LABELS, list(map(list, counts)), listed(counts[0]), supports)
             self._names_by_site = outbox.reveal(message)
+            self._order = OrderAgreement([[site.order] for site in sites], meeting)
 
     def split(self, seed: int) -> list[Split]:
         meeting, rules = self._meeting, self._rules
@@ -78,6 +80,7 @@ class LabelAgreement:
             gaps = gap_labels(union(self._names_by_site()), rules)
             self._held = [[n for n in own if n not in gaps] for own in self._names_by_site()]
             self._names = union(self._held)
+            self._order.post([self._names], rules.spellings)
         known = [site.renamed([n * (n not in gaps) for n in site.names]) for site in self._raw]
         splits = [_split(site, rules, seed) for site in known]
         self._sites, signs = self._merged(known[0]) if self._is_merged else (known, [])
@@ -163,6 +166,11 @@ class LabelAgreement:
         lacking = 2 - len(group_spellings(pooled, rules.spellings))
         stand_ins = {f"other label {n}": 1 for n in range(lacking * meeting.outbox.is_rehearsal)}
         code = learn_code(pool([pooled, stand_ins]), self._what, rules, remarks)
+        # Whatever a file declares, 1 and True are the event.
+        if not (code.negative or all(is_number(spelling_key(name)) for name in code.seen)):
+            code = replace(
+                code, seen=self._order.in_order(0, code.seen, self._what, "data.negative")
+            )
         # Sites that each have both classes of data.negative were matched by it.
         if not (code.negative and all(len(set(map(code.class_of, s))) == 2 for s in by_site if s)):
             compare_values(self._what, by_site, meeting.site_names, rules.spellings, remarks)
@@ -200,4 +208,6 @@ def _describe(code: LabelCode, counts: list[str]) -> str:
         )
     shown = zip(code.seen[:12], counts, strict=False)
     classes = ", ".join(f"{quoted(name)} ({count})" for name, count in shown)
+    if len(code.seen) == 2:
+        return f"2 classes, {classes}; the odds are those of {quoted(code.seen[1])}"
     return f"{len(code.seen):,} classes, {classes}{', ...' if len(code.seen) > 12 else ''}"

@@ -23,8 +23,9 @@ from torch_hiso.support.errors import InputError
 from torch_hiso.support.remarks import Remarks, listed, quoted
 
 FEW_VALUES, _FEW_WORDS = 10, 3
-_TIMES, _DATE_ORDERS = (None, "date", "time"), ("dmy", "mdy", "ymd")
+_TIMES, _DATE_ORDERS = (None, "date", "time", "duration"), ("dmy", "mdy", "ymd")
 _STRAY_SHARE = 0.02
+_UNLABELLED_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -55,12 +56,17 @@ class SiteTable:
                 *map(column.among, (column.bounds, column.flags)),
             ]
         counts = [int(np.count_nonzero(kind[self.rows])) for kind in kinds] + [0] * (4 - len(kinds))
-        flags = [column.labelled is True, column.labelled is False]
+        strays = (
+            self.train[column.unlabelled[self.rows]] if column.labelled is False else self.train[:0]
+        )
+        # A measurement may have labels too, for a few values such as 0 and 99.
+        is_measured = len(strays) > 0 and len(column.as_names(strays)[0]) >= len(column.order)
+        flags = [column.labelled is not None, is_measured]
         flags += [column.time == time and counts[0] > 0 for time in _TIMES]
         flags += [column.date_order == order for order in _DATE_ORDERS]
         numbers, words = map(len, self.values(index)) if with_variety else (0, 0)
         flags += [numbers > FEW_VALUES, words > _FEW_WORDS, numbers + words > FEW_VALUES]
-        return Census._make([*counts, numbers, words, *map(int, flags)])
+        return Census._make([*counts, len(strays), numbers, words, *map(int, flags)])
 
     def values(self, index: int) -> list[list[str]]:
         """The training cells' different numbers, and their different words."""
@@ -76,13 +82,15 @@ class Census(NamedTuple):
     words: int
     bounds: int
     flags: int
+    unlabelled: int
     distinct_numbers: int
     distinct_words: int
-    wholly_labelled: int
-    partly_labelled: int
+    labelled: int
+    measured: int
     plain: int
     date: int
     time: int
+    duration: int
     dmy: int
     mdy: int
     ymd: int
@@ -105,13 +113,15 @@ def agree_roles(
     fields[columns.target] = Field(columns.names[columns.target], "label")
     pooled = dict(zip(columns.used, map(Census._make, census.sum.tolist()), strict=True))
     distinct = _distinct(sites, {i: c for i, c in pooled.items() if c.words}, meeting)
+    has_bands = not sites[0].table.source.hint.plain_types
     for slot, (index, whole) in enumerate(pooled.items()):
         name, chosen = columns.names[index], columns.chosen.get(index)
         by_site = {site: Census(*term[slot]) for site, term in census.by_site.items()}
         time, order = _agree_time(name, whole, by_site)
-        if not chosen and whole.wholly_labelled and not whole.partly_labelled:
+        is_coded = whole.unlabelled <= _UNLABELLED_SHARE * (whole.numbers + whole.words)
+        if not chosen and whole.labelled and is_coded and not whole.measured:
             chosen = "text"
-        profile = _profile(whole, *distinct.get(index, [0, 0]))
+        profile = _profile(whole, has_bands, *distinct.get(index, [0, 0]))
         role = _choose_role(
             name, profile, "numeric" if time and profile.numbers else chosen, meeting
         )
@@ -155,9 +165,11 @@ def _agree_time(
     kinds = {
         time: site
         for site, own in by_site.items()
-        for time, has in zip(_TIMES, (own.plain, own.date, own.time), strict=True)
+        for time, has in zip(_TIMES, (own.plain, own.date, own.time, own.duration), strict=True)
         if has
     }
+    if "duration" in kinds and "date" not in kinds:  # all are hours
+        return "duration", None
     if len(kinds) > 1:
         has = " but ".join(f"{kind or 'number'}s at {site}" for kind, site in kinds.items())
         raise InputError(
@@ -197,10 +209,14 @@ class _Profile:
         )
 
 
-def _profile(whole: Census, distinct_numbers: int, distinct_words: int) -> _Profile:
+def _profile(
+    whole: Census, has_bands: bool, distinct_numbers: int, distinct_words: int
+) -> _Profile:
     numbers, words, bounds, flags = whole[:4]
     # <0.1 is a number among numbers, and True is one unless all around it are other words.
     valued = bounds + flags if numbers or flags == words else 0
+    if has_bands and numbers and distinct_numbers <= min(FEW_VALUES, numbers / 2):
+        valued = flags  # among a few numbers that repeat, <1 and >1 are bands
     return _Profile(numbers + valued, words - valued, distinct_numbers, distinct_words)
 
 

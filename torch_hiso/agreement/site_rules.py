@@ -37,6 +37,7 @@ class SiteRules:
         """The rules for each position of a site's table that is in use."""
         rules, valued = {}, not self._options.plain_words
         layers = self.layers(site)
+        times = ("date", "time") if self._options.plain_types else ("date", "time", "duration")
         for index, position in enumerate(positions):
             chosen = "label" if index == columns.target else columns.chosen.get(index)
             if chosen != "drop":
@@ -44,7 +45,7 @@ class SiteRules:
                     columns.names[index],
                     layers,
                     verbatim=chosen == "text" or (chosen == "label" and self._keeps_spellings),
-                    times=("date", "time") if valued and chosen in (None, "numeric") else (),
+                    times=times if valued and chosen in (None, "numeric") else (),
                     valued_words=valued,
                 )
         return rules
@@ -54,7 +55,9 @@ class SiteRules:
         scaled = {name for site in self.by_site.values() for name in site.edits.scale}
         for field in layout.fields:
             if field.name in scaled and (
-                field.role == "text" or (field.role == "label" and labels) or field.time
+                field.role == "text"
+                or (field.role == "label" and labels)
+                or field.time in ("date", "time")
             ):
                 raise InputError(
                     f"data.by_site scales the column {quoted(field.name)}, which is no feature of "

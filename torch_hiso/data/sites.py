@@ -1,6 +1,7 @@
 """Files to a dataset. A single file is one site, so pooled and separate rows take one path."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -136,9 +137,8 @@ class _Loader:
         )
         # One column is no table to train on, but a site's LIBSVM rows may all lack features.
         among_sites = len(options.paths) > 1 and options.dialect.separator is None
-        hint = Hint(
-            frozenset(column_key(k) for k in keys if isinstance(k, str)), libsvm=among_sites
-        )
+        names = frozenset(column_key(key) for key in keys if isinstance(key, str))
+        hint = self._as_resumed(Hint(names, libsvm=among_sites))
         files, own_formats = [], []
         for name, path in zip(self._names, self._paths.values(), strict=True):
             site = options.by_site.get(name, Site())
@@ -153,6 +153,10 @@ class _Loader:
         if not outbox.is_private:
             self._check_formats()
         return files
+
+    def _as_resumed(self, hint: Hint) -> Hint:
+        is_plain = self._options.plain_types
+        return replace(hint, plain_types=is_plain, plain_rows=is_plain)
 
     def _check_formats(self) -> None:
         """Between sites it is called once the first trip has all that it can take."""
@@ -248,7 +252,7 @@ class _Loader:
         encoding = Encoding(
             labelling.code, layout, used_scaling, rules.edits, rules.by_site, self._family
         )
-        self._read_test(hint_from(encoding))
+        self._read_test(self._as_resumed(hint_from(encoding)))
         return encoding
 
     def _learn_indexed(self, files: list[IndexedFile]) -> Encoding:

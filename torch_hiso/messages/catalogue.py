@@ -38,7 +38,9 @@ def _discloses(what: str) -> Callable[[Plan], bool]:
 
 KEYS = _declare("keys", "set-up", "a public key for the masks, and the policy's two least counts")
 FILE_FORMAT = _declare("file_format", "set-up", "the file's format")
-COLUMN_NAMES = _declare("column_names", "set-up", "the names of all columns, even unused ones")
+COLUMN_NAMES = _declare(
+    "column_names", "set-up", "the names of all columns, even unused ones, and SPSS's weight column"
+)
 LARGEST_INDEX = _declare("largest_index", "set-up", "a LIBSVM file's largest index")
 LABELS = _declare(
     "labels",
@@ -72,6 +74,10 @@ CODINGS = _declare("codings", "set-up", "which columns have two values, or decim
 COLUMN_SUMS = _declare("column_sums", "set-up", "each numeric column's count and sum", WIDE)
 COLUMN_SQUARES = _declare("column_squares", "set-up", "each numeric column's variance", WIDE)
 CATEGORY_COUNTS = _declare("category_counts", "set-up", "the rows of each category", WHOLE)
+DECLARERS = _declare("declarers", "set-up", "which columns have declared categories", FLAGS)
+DECLARED_ORDER = _declare(
+    "declared_order", "set-up", "which of two revealed names a file declares first", FLAGS
+)
 CROSS_TABLES = _declare(
     "cross_tables", "set-up", "the cross-tables of categorical terms, for policy.min_cell", WHOLE
 )

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from torch_hiso.display.console import Console
 from torch_hiso.engine.job import Job, build_job
@@ -20,7 +21,7 @@ from torch_hiso.settings.commands import TrainSettings
 from torch_hiso.solvers.state_checks import require_savable
 from torch_hiso.storage import folders, identity
 from torch_hiso.storage.checkpoint_file import Part
-from torch_hiso.storage.checkpoints import Checkpoints, has_plain_words
+from torch_hiso.storage.checkpoints import Checkpoints, earlier_readings
 from torch_hiso.support.errors import InputError
 
 _QUOTES_CELLS = (
@@ -42,8 +43,8 @@ class ProcessHost(Host):
         group, resume = self.group, self.settings.saving.resume
         identity.require_same(identity.shared_settings(self.launch.record), group)
         self._agree_on_folder()
-        if resume and has_plain_words(Path(resume), group):
-            self._keep_plain_words()
+        if resume:
+            self._read_as_before(earlier_readings(Path(resume), group))
         job = build_job(self.settings.job, group)
         self._identity = identity.job_identity(self.settings.job, job)
         identity.require_same(self._identity, group)
@@ -66,14 +67,16 @@ class ProcessHost(Host):
         places = self.group.gather(hashlib.sha256(place).hexdigest())
         self.keeps_files = places.index(places[self.group.rank]) == self.group.rank
 
-    def _keep_plain_words(self) -> None:
+    def _read_as_before(self, readings: dict[str, Any]) -> None:
         job = self.settings.job
-        if job.data.path or job.data.paths:
+        if (job.data.path or job.data.paths) and readings["plain_types"]:
             self.console.tell(
-                "notice: The run was started by release 0.1, so any dates, True, False and limits "
-                "such as <0.1 in a table stay words. A new run would read them as numbers."
+                "notice: The run was started by an earlier release, so it still ignores any order "
+                "of classes, durations and weights that its files declare. A new run follows them."
+                + " Dates, True, False and limits such as <0.1 stay words."
+                * readings["plain_words"]
             )
-        job = replace(job, data=replace(job.data, plain_words=True))
+        job = replace(job, data=replace(job.data, **readings))
         self.settings = replace(self.settings, job=job)
 
     def find_start(self, job: Job) -> Part | None:

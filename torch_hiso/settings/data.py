@@ -112,6 +112,8 @@ class Options:
     standardize: bool | None = None
     # No key: to resume an early checkpoint, dates, True and <0.1 stay words, as they were then.
     plain_words: bool = False
+    # No key: to resume one from before declared order, durations and weights were followed.
+    plain_types: bool = False
     # No key: in a study, `paths` are the sites' names, and this gives a site's own file.
     files: Mapping[str, str] = field(default_factory=dict)
 

@@ -37,13 +37,16 @@ def describe_separation(
     inflated = loads @ (1 / ratios.clip(1e-3 / _INFLATION)) > _INFLATION * loads.sum(2)
     if not inflated.any():
         return None
+    culprits = [name for name, flags in zip(names, inflated, strict=True) if flags.any()]
     if design.classes and value < 1e-6 * first_value:
         cause = "the terms together tell every row's class without error (complete separation)"
     else:
-        culprits = [name for name, flags in zip(names, inflated, strict=True) if flags.any()]
         cause = design.family.separation.format(listed(culprits))
+    gaps = ""
+    if any(name.endswith("=(missing)") for name in culprits):
+        gaps = " data.complete_rows=true leaves out the rows with a missing cell."
     return (
         f"With l2=0 these rows have no best model, because {cause}. Such estimates grow without "
         "end, so don't read them. Set l2 above 0, merge rare categories with data.recode, or "
-        "drop a column with data.drop."
+        f"drop a column with data.drop.{gaps}"
     )

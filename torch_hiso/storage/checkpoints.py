@@ -20,6 +20,8 @@ from torch_hiso.support.errors import InputError
 
 _NAME = re.compile(r"step-(\d+)\.part-\d+-of-(\d+)\.npz")
 _KEPT = 2
+# Fields of `Options`. Each is true of a checkpoint that does not have it.
+_READINGS = ("plain_words", "plain_types")
 
 
 def _name(step: int, rank: int, size: int) -> str:
@@ -36,10 +38,11 @@ class KeptAllColumns(Exception):
     """The checkpoint is of a run with l2=0 that left no column out, and must go on so."""
 
 
-def has_plain_words(run: Path, group: Group) -> bool:
-    """Whether a saved run read dates, True and <0.1 as words, as the first checkpoints did."""
+def earlier_readings(run: Path, group: Group) -> dict[str, bool]:
+    """For each of `_READINGS`, whether a saved run read its files in that earlier way."""
     part = next(filter(None, map(read_part, _listing(run))), None)
-    return any(group.gather(part is not None and part.identity.get("plain_words", True)))
+    own = [part is not None and part.identity.get(key, True) for key in _READINGS]
+    return dict(zip(_READINGS, map(any, zip(*group.gather(own), strict=True)), strict=True))
 
 
 class Checkpoints:
@@ -121,7 +124,7 @@ class Checkpoints:
             raise KeptAllColumns
         # A checkpoint that lacks a key is of a run that did without it.
         saved = {"agent_sleep": 0, "site_intercepts": False, "left_out": []} | part.identity
-        saved.setdefault("plain_words", True)
+        saved = dict.fromkeys(_READINGS, True) | saved
         if found := differences(self._identity, saved, "now", "in the checkpoint"):
             theirs = [o for o in part.overrides if not o.startswith("resume=")]
             raise InputError(

@@ -89,6 +89,7 @@ def job_identity(settings: JobSettings, job: Job) -> dict[str, Any]:
         "dtype": settings.computing.dtype,
         **asdict(settings.faults),
         "plain_words": settings.data.plain_words,
+        "plain_types": settings.data.plain_types,
         "class_weight": job.class_weights.tolist(),
     }
 
