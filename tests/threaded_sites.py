@@ -45,7 +45,7 @@ class QueuePost:
         return bodies
 
     def receive(self, peer, lane):
-        if (body := self._wires.queue(peer, self._name, lane).get(timeout=120)) is None:
+        if (body := self._wires.queue(peer, self._name, lane).get(timeout=60)) is None:
             raise PeerError("another site has stopped")
         return body
 

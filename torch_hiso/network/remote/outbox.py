@@ -73,6 +73,7 @@ class SiteOutbox(Outbox):
         (own,), route, lane = message.terms, message.declared.route, lane or self.main
         if route == Route.ALL:
             return self._post(message)
+        self._settle_keys()
         heading = Heading(lane.name, phase or self.phase, [message.declared])
         if route == Route.ROOT:
             lane.absorb(body := self._routes.down(_bytes_of(own), heading))
