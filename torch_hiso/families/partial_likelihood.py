@@ -144,11 +144,14 @@ class PartialLikelihood(Loss):
         risks = self._risks(logits)
         expected = self._expected(risks)
         a, b, c = (self._over_terms(risks.sets**-2, power) for power in (0, 1, 2))
+        # Toward an infinite estimate only rounding is left of the difference below, and of the
+        # gradient. If that rounding were positive, the point could pass for an optimum.
+        lowered = expected * (1 - 32 * torch.finfo(logits.dtype).eps)
 
         def times(columns: Tensor) -> Tensor:
             others, events = self._at_times(risks.rows * columns)
             means = self._to_rows(a * others + b * events, b * others + c * events)
-            return (expected * columns - risks.rows * means).to(columns)
+            return (lowered * columns - risks.rows * means).to(columns)
 
         return RowCurvature(expected.to(logits), None, self._weights.to(logits), times)
 

@@ -17,6 +17,16 @@ from torch_hiso.problems.linear_model import LinearModel
 from torch_hiso.problems.profiled import Profiled
 
 
+def _centred_by_agent(features: np.ndarray, owners: np.ndarray) -> np.ndarray:
+    """Strata ignore their own means, which would only cost the curvature its digits."""
+    _, firsts, strata, sizes = np.unique(owners, return_index=True, return_inverse=True, return_counts=True)
+    # A column that is constant in a stratum becomes exactly 0 there.
+    centred = features - features[firsts[strata]]
+    shares = sparse.csr_array((1 / sizes[strata], (strata, np.arange(len(owners)))), (len(sizes), len(owners)))
+    centred -= (shares @ centred)[strata]
+    return centred
+
+
 @dataclass(frozen=True, eq=False)
 class Design:
     """This process's rows, with `owners` their agents. `options` are `LinearModel`'s.
@@ -80,6 +90,8 @@ class Design:
             kept = np.ones(self.width)
             kept[list(self.left_out)] = 0
             columns = columns @ sparse.diags_array(kept)
+        if not self.family.has_intercept and isinstance(columns, np.ndarray):
+            columns = _centred_by_agent(columns, self.owners)
         if not self.sites or self.profiled_site is not None:
             return columns
         marks = sparse.csr_array((np.ones(len(rows)), (rows, self.owners)), (len(rows), self.sites))

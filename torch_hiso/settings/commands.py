@@ -42,11 +42,14 @@ class Reporting:
         "test_accuracy",
         "test_auc",
         "test_log_loss",
+        "test_r2",
+        "test_deviance",
+        "test_concordance",
     ] = "rounds"
 
     @property
     def _direction(self) -> str:
-        return "maximize" if self.metric.endswith(("accuracy", "auc")) else "minimize"
+        return "maximize" if self.metric.endswith(("accuracy", "auc", "r2", "concordance")) else "minimize"
 
     def check_direction(self, direction: object) -> None:
         """Refuse a sweeper that would look for the worst job."""
