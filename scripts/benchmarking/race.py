@@ -1,4 +1,4 @@
-"""`HISOClassifier` on ten agents against scikit-learn on the pooled rows."""
+"""Our estimators on ten agents against scikit-learn, and glum for counts, on the pooled rows."""
 
 import math
 import statistics
@@ -17,6 +17,7 @@ from benchmarking.sets import FORMS, gaussians, load
 TARGET = 1e-6
 OURS = "torch-hiso"
 PEERS = ("newton-cg", "newton-cholesky", "lbfgs")
+POISSON_PEERS = ("lbfgs", "newton-cholesky", "glum lbfgs", "glum irls-ls")
 # Tolerances go by half decades: rung k is 10^(-k/2).
 _LOOSEST, _FIRST, _TIGHTEST = 2, 12, 28
 _LARGEST_CHOLESKY = 10_000
@@ -46,7 +47,30 @@ def make_model(solver: str, tol: float, device: str = "cpu") -> Any:
     return LogisticRegression(solver=solver, tol=tol, max_iter=20_000)
 
 
+def make_poisson_model(solver: str, tol: float, device: str, rows: int) -> Any:
+    if solver == OURS:
+        from torch_hiso import HISORegressor
+
+        return HISORegressor("poisson", agents=10, tol=tol, device=device)
+    if solver.startswith("glum"):
+        from glum import GeneralizedLinearRegressor
+
+        options = {"solver": solver.split()[1], "gradient_tol": tol, "l1_ratio": 0}
+        return GeneralizedLinearRegressor(family="poisson", alpha=1 / rows, **options)
+    from sklearn.linear_model import PoissonRegressor
+
+    return PoissonRegressor(alpha=1 / rows, solver=solver, tol=tol, max_iter=20_000)
+
+
+def _model_for(name: str, solver: str, tol: float, device: str, rows: int) -> Any:
+    if name == "counts":
+        return make_poisson_model(solver, tol, device, rows)
+    return make_model(solver, tol, device)
+
+
 def _weights(model: Any) -> np.ndarray:
+    if model.coef_.ndim == 1:
+        return np.r_[model.coef_, model.intercept_]
     # Softmax intercepts are only defined up to a common number.
     shift = model.intercept_.mean() if len(model.coef_) > 1 else 0
     return np.c_[model.coef_, model.intercept_ - shift]
@@ -54,7 +78,9 @@ def _weights(model: Any) -> np.ndarray:
 
 def optimum(name: str, folder: Path) -> Iterator[np.ndarray]:
     warnings.simplefilter("ignore")
-    yield _weights(make_model("newton-cg", 1e-12).fit(*load(name, FORMS[name][0], folder)))
+    X, y = load(name, FORMS[name][0], folder)
+    solver = "newton-cholesky" if name == "counts" else "newton-cg"
+    yield _weights(_model_for(name, solver, 1e-12, "cpu", len(y)).fit(X, y))
 
 
 def time_side(
@@ -65,18 +91,17 @@ def time_side(
     X, y = load(name, form, folder)
     rows, labels = gaussians(200, 3)
     for classes in (labels, np.arange(200) % 3):
-        make_model(solver, 1e-4, device).fit(rows, classes)
+        _model_for(name, solver, 1e-4, device, 200).fit(rows, classes)
     yield None
 
     def fit(rung: int) -> Entry:
-        model = make_model(solver, 10 ** (-rung / 2), device)
+        tol = 10 ** (-rung / 2)
+        model = _model_for(name, solver, tol, device, len(y))
         began = time.perf_counter()
         model.fit(X, y)
         seconds = time.perf_counter() - began
         error = float(np.linalg.norm(_weights(model) - best) / np.linalg.norm(best))
-        return Entry(
-            solver, form, model.tol, int(np.max(model.n_iter_)), error, seconds, peak_bytes()
-        )
+        return Entry(solver, form, tol, int(np.max(model.n_iter_)), error, seconds, peak_bytes())
 
     # The error is near proportional to the tolerance, so it tells which rung to try next.
     misses, arrives, rung, tried = _LOOSEST - 1, _TIGHTEST + 1, _FIRST, {}
@@ -100,7 +125,7 @@ def race(name: str, folder: Path, device: str, ratios: dict[str, float]) -> Iter
     """Lines that report each side, then the ratio, which also goes into `ratios`."""
     best = apart(optimum, name, folder)
     arrived: dict[bool, list[Entry]] = {True: [], False: []}
-    for solver in (*PEERS, OURS):
+    for solver in (*(POISSON_PEERS if name == "counts" else PEERS), OURS):
         for form in FORMS[name]:
             label = f"{name:10} {solver:16} {form:6}"
             if solver == "newton-cholesky" and best.size > _LARGEST_CHOLESKY:

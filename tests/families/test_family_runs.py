@@ -1,5 +1,7 @@
 """From files to a table, a model and predictions, against statsmodels on the pooled rows."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -185,6 +187,7 @@ def test_overdispersion_is_told_only_where_it_is(tmp_path, capsys, shape):
         ("cox", {}, ["site_intercepts=true"], r"own baseline hazard"),
         ("cox", {}, ["family=poisson"], r"data.time is set, but only family=cox"),
         ("gaussian", {}, ["family=logistic"], r"looks continuous.*family=gaussian"),
+        ("gaussian", {}, ["metric=test_auc"], r"family=gaussian has no metric"),
         ("gaussian", {}, ["class_weight=balanced"], r"has no classes"),
     ],
 )
@@ -223,3 +226,11 @@ def test_a_resumed_run_refuses_other_weights(tmp_path):
     with pytest.raises(InputError, match="checksum"):
         train_here(tmp_path / "run", *job, f"resume={tmp_path}/run", "data.weights=people")
     assert train_here(tmp_path / "run", *job, f"resume={tmp_path}/run")["status"] == "converged"
+
+
+def test_a_stored_poisson_model_predicts_as_it_did(tmp_path):
+    table = cohort("poisson")
+    table[["years", "dose", "ward", "age"]].to_csv(tmp_path / "new.csv", index=False)
+    stored = Path(__file__).parents[1] / "stored/model_poisson.npz"
+    out, _ = predicted(tmp_path, tmp_path / "new.csv", model=stored)
+    np.testing.assert_allclose(out["mean"], reference("poisson", table)[0].mu, rtol=1e-6)

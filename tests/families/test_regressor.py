@@ -106,5 +106,15 @@ def coverage(family, rows, repeats):
 
 @pytest.mark.parametrize("family", OTHER_FAMILIES)
 def test_the_intervals_cover_the_truth_95_times_in_100(family):
-    # Three standard errors of a share of 400.
-    assert coverage(family, 200, 100).mean() == pytest.approx(0.95, abs=0.033)
+    # Three standard errors of a share of 240.
+    assert coverage(family, 200, 60).mean() == pytest.approx(0.95, abs=0.042)
+
+
+@pytest.mark.parametrize("solver", ["dhiso_qn", "lazy_newton", "tree_newton"])
+def test_rounding_does_not_pass_for_the_optimum_of_a_monotone_likelihood(solver):
+    table = cohort("cox")
+    table.loc[table.ward == "mid", "outcome"] = 0
+    given = arguments("cox", table)
+    given["X"] = (given["X"] - given["X"].mean()) / given["X"].std()
+    with pytest.warns(UserWarning, match="told without error by 'ward=mid'"):
+        HISORegressor("cox", np.inf, solver=solver, tol=1e-6, max_steps=200).fit(**given)

@@ -9,6 +9,7 @@ from torch._subclasses.fake_tensor import FakeTensor, FakeTensorMode
 from torch.overrides import TorchFunctionMode
 
 from torch_hiso.engine.loop import iterate, run
+from torch_hiso.families import FAMILIES
 from torch_hiso.problems.curvature.forms import FORMS
 from torch_hiso.solvers import SOLVERS, make_solver
 
@@ -144,3 +145,14 @@ def test_a_step_of_dhiso_qn_and_its_observer_read_back_once(form):
     # A step is an average for the direction and one for each length tried, of two rounds each.
     tried = (last.snapshot.rounds - rounds) // 2 - 21
     assert reads.count == tried <= 21 + 3
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "cox"])
+def test_each_family_stays_on_the_device_and_reads_nothing_from_it(on_meta, family, form):
+    solver, times = make_solver("dhiso"), np.arange(30.0) // 2
+    rows = {"family": FAMILIES[family], "offset": times / 9, "time": times, "entry": times - 4}
+    problem, network = job(solver, form, np.asarray, 2, device=META, **rows)
+    state = solver.step(problem, network, solver.init(problem, network))
+    assert {value.device for value in state.values() if torch.is_tensor(value)} == {META}
+    assert on_meta.host_reads == 0

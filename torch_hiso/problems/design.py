@@ -19,10 +19,14 @@ from torch_hiso.problems.profiled import Profiled
 
 def _centred_by_agent(features: np.ndarray, owners: np.ndarray) -> np.ndarray:
     """Strata ignore their own means, which would only cost the curvature its digits."""
-    _, firsts, strata, sizes = np.unique(owners, return_index=True, return_inverse=True, return_counts=True)
+    _, firsts, strata, sizes = np.unique(
+        owners, return_index=True, return_inverse=True, return_counts=True
+    )
     # A column that is constant in a stratum becomes exactly 0 there.
     centred = features - features[firsts[strata]]
-    shares = sparse.csr_array((1 / sizes[strata], (strata, np.arange(len(owners)))), (len(sizes), len(owners)))
+    shares = sparse.csr_array(
+        (1 / sizes[strata], (strata, np.arange(len(owners)))), (len(sizes), len(owners))
+    )
     centred -= (shares @ centred)[strata]
     return centred
 

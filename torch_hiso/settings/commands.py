@@ -13,6 +13,8 @@ from torch_hiso.settings.keys import OptionalText, Positive
 from torch_hiso.support.checks import number, whole_number
 from torch_hiso.support.errors import InputError
 
+_FAMILY_OF = {"test_r2": "gaussian", "test_deviance": "poisson", "test_concordance": "cox"}
+
 
 @dataclass(frozen=True)
 class Stopping:
@@ -49,7 +51,11 @@ class Reporting:
 
     @property
     def _direction(self) -> str:
-        return "maximize" if self.metric.endswith(("accuracy", "auc", "r2", "concordance")) else "minimize"
+        return (
+            "maximize"
+            if self.metric.endswith(("accuracy", "auc", "r2", "concordance"))
+            else "minimize"
+        )
 
     def check_direction(self, direction: object) -> None:
         """Refuse a sweeper that would look for the worst job."""
@@ -86,6 +92,11 @@ class TrainSettings:
     saving: Saving
     reporting: Reporting
     waiting: Waiting
+
+    def __post_init__(self) -> None:
+        metric, family = self.reporting.metric, self.job.model.family
+        if metric.startswith(("train", "test")) and _FAMILY_OF.get(metric, "logistic") != family:
+            raise InputError(f"family={family} has no metric={metric}. Choose another metric.")
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ _COLUMNS = {
     "seconds": ("seconds", 1, ".2f"),
     "gradient": ("grad_norm", 1, ".1e"),
     "distance": ("distance", 1, ".1e"),
-    "accuracy": ("test_accuracy", 1, ".4f"),
+    **{name: (f"test_{name}", 1, ".4f") for name in ("accuracy", "r2", "deviance", "concordance")},
 }
 
 
