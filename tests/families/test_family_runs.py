@@ -234,3 +234,11 @@ def test_a_stored_poisson_model_predicts_as_it_did(tmp_path):
     stored = Path(__file__).parents[1] / "stored/model_poisson.npz"
     out, _ = predicted(tmp_path, tmp_path / "new.csv", model=stored)
     np.testing.assert_allclose(out["mean"], reference("poisson", table)[0].mu, rtol=1e-6)
+
+
+def test_coxs_calibration_sets_relative_hazards_against_those_of_the_events(tmp_path):
+    result, _ = fit_sites(cohort("cox", 3000), tmp_path, *keys("cox"))
+    bins = pd.DataFrame(result["scores"]["train"]["calibration"])
+    # The true predictor has an SD of 0.48, and a bin of about 230 events an error of 7%.
+    np.testing.assert_allclose(np.log(bins.predicted[[0, 9]]), [-0.84, 0.84], atol=0.15)
+    np.testing.assert_allclose(bins.observed, bins.predicted, rtol=0.21)

@@ -69,13 +69,14 @@ class Cox(Family):
             )
         return Baseline(weight=totals[0])
 
-    def expected(self, predictors: np.ndarray, response: Response) -> np.ndarray:
-        """The events that a row's time at risk would bring, by its stratum's baseline hazard."""
+    def expected(self, predictors: np.ndarray, response: Response) -> tuple[np.ndarray, np.ndarray]:
+        """The events that a row's time at risk brings at its own hazard, and at the baseline's."""
         import torch
 
         logits = torch.from_numpy(predictors)[:, None]
         slopes = self.loss(response, 1, logits).value_and_slope(logits)[1]
-        return response.values + slopes[:, 0].numpy() / response.weights
+        events = response.values + slopes[:, 0].numpy() / response.weights
+        return events, events * np.exp(-predictors.clip(-30, 30))
 
     def score_sums(self, predictors: np.ndarray, response: Response) -> np.ndarray:
         """Harrell's pairs: an event, and a row that was at risk then and outlasted it."""

@@ -135,9 +135,12 @@ class Family(ABC):
         with np.errstate(over="ignore"):
             return np.exp(predictors)
 
-    def expected(self, predictors: np.ndarray, response: Response) -> np.ndarray:
-        """Return the outcome that the model expects of each row, to set against the true one."""
-        return self.predict(predictors)
+    def expected(self, predictors: np.ndarray, response: Response) -> tuple[np.ndarray, np.ndarray]:
+        """Return the outcome that the model expects of each row, and the row's size.
+
+        The calibration divides a bin's expected and true outcomes by the size of its rows.
+        """
+        return self.predict(predictors), np.ones(len(predictors))
 
     def score_sums(self, predictors: np.ndarray, response: Response) -> np.ndarray:
         """Return the sums that `scores` needs, over the rows of one agent."""

@@ -52,15 +52,15 @@ def outcome_card(
     bins = np.zeros((CALIBRATION_BINS, 4))
     for predictors, response, _ in (shard for shard in shards if len(shard.predictors)):
         place, weights = np.searchsorted(edges, predictors), response.weights
-        expected = family.expected(predictors, response)
-        parts = None, weights, weights * expected, weights * response.values
+        expected, sizes = family.expected(predictors, response)
+        parts = None, weights * sizes, weights * expected, weights * response.values
         bins += np.column_stack([np.bincount(place, part, len(bins)) for part in parts])
     bins = moved_to(bins, merged_bins(bins[None, :, 0], least))
     second = total(bins.ravel(), bins[:, 0].astype(int).tolist())
     yield
     calibration = [
-        {"rows": round(count), "predicted": expected / weight, "observed": observed / weight}
-        for count, weight, expected, observed in second().reshape(bins.shape).tolist()
-        if round(count)
+        {"rows": round(count), "predicted": expected / size, "observed": observed / size}
+        for count, size, expected, observed in second().reshape(bins.shape).tolist()
+        if round(count) and size > 0
     ]
     return {"rows": round(rows), **family.scores(sums), "calibration": calibration}
