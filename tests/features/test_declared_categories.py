@@ -54,6 +54,20 @@ def test_bands_are_categories(tmp_path):
     assert result["log_likelihood"] == pytest.approx(-169.076, abs=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("cells", "role"),
+    [
+        (["<1", ">1"] + ["1"] * 200, "text"),
+        (["0", "1", "2", ">=3"] * 9, "text"),
+        (["<1"] + list("12345") * 40, "number"),
+        (["<1"] * 30 + list(map(str, range(1, 30))) * 2, "number"),
+    ],
+)
+def test_limits_are_bands_only_among_few_numbers(tmp_path, cells, role):
+    frame = pd.DataFrame({"x": cells, "y": np.arange(len(cells)) % 2})
+    assert field_of(raw(write(tmp_path / "t", frame.to_csv(index=False))), "x").role == role
+
+
 def test_the_cure_for_a_gap_that_separates_is_named(tmp_path, capsys):
     fit(tmp_path, "onegap.csv", "y")
     assert "data.complete_rows=true" in "".join(capsys.readouterr()).partition("warning:")[2]

@@ -10,7 +10,7 @@ from sklearn.impute import SimpleImputer
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from torch_hiso.agreement.distinct import count_distinct, sketch
+from torch_hiso.support.distinct import count_distinct, sketch
 from torch_hiso.support.errors import InputError
 
 

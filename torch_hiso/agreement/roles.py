@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_hiso.agreement.columns import Columns
-from torch_hiso.agreement.distinct import count_distinct, sketch
 from torch_hiso.agreement.sharing import Meeting
 from torch_hiso.features.encoding import Field, Role
 from torch_hiso.files.cells.column import Column, selector
@@ -19,6 +18,7 @@ from torch_hiso.files.cells.table import Table
 from torch_hiso.files.limits import MAX_CATEGORIES
 from torch_hiso.messages.catalogue import CELL_KINDS
 from torch_hiso.messages.outbox import Total
+from torch_hiso.support.distinct import count_distinct, sketch
 from torch_hiso.support.errors import InputError
 from torch_hiso.support.remarks import Remarks, listed, quoted
 
@@ -113,7 +113,7 @@ def agree_roles(
     fields[columns.target] = Field(columns.names[columns.target], "label")
     pooled = dict(zip(columns.used, map(Census._make, census.sum.tolist()), strict=True))
     distinct = _distinct(sites, {i: c for i, c in pooled.items() if c.words}, meeting)
-    has_bands = not sites[0].table.source.hint.plain_types
+    is_plain = sites[0].table.source.hint.plain_types
     for slot, (index, whole) in enumerate(pooled.items()):
         name, chosen = columns.names[index], columns.chosen.get(index)
         by_site = {site: Census(*term[slot]) for site, term in census.by_site.items()}
@@ -121,7 +121,13 @@ def agree_roles(
         is_coded = whole.unlabelled <= _UNLABELLED_SHARE * (whole.numbers + whole.words)
         if not chosen and whole.labelled and is_coded and not whole.measured:
             chosen = "text"
-        profile = _profile(whole, has_bands, *distinct.get(index, [0, 0]))
+        profile = _profile(whole, *distinct.get(index, [0, 0]))
+        if not (chosen or is_plain) and _has_bands(whole, profile.distinct_numbers):
+            chosen = "text"
+            text = (
+                "has limits among few numbers, so each is a category. data.numeric reads <1 as 1."
+            )
+            meeting.remarks.notice("bands", quoted(name), f"The column {quoted(name)} {text}")
         role = _choose_role(
             name, profile, "numeric" if time and profile.numbers else chosen, meeting
         )
@@ -209,15 +215,18 @@ class _Profile:
         )
 
 
-def _profile(
-    whole: Census, has_bands: bool, distinct_numbers: int, distinct_words: int
-) -> _Profile:
+def _profile(whole: Census, distinct_numbers: int, distinct_words: int) -> _Profile:
     numbers, words, bounds, flags = whole[:4]
     # <0.1 is a number among numbers, and True is one unless all around it are other words.
     valued = bounds + flags if numbers or flags == words else 0
-    if has_bands and numbers and distinct_numbers <= min(FEW_VALUES, numbers / 2):
-        valued = flags  # among a few numbers that repeat, <1 and >1 are bands
     return _Profile(numbers + valued, words - valued, distinct_numbers, distinct_words)
+
+
+def _has_bands(whole: Census, distinct_numbers: int) -> bool:
+    """Whether limits such as <1 are groups beside a few repeated numbers, and no measurements."""
+    is_common = whole.bounds > _STRAY_SHARE * whole.numbers
+    most = min(FEW_VALUES if is_common else 2, whole.numbers / 2)
+    return whole.bounds > 0 and 0 < distinct_numbers <= most
 
 
 def _choose_role(name: str, profile: _Profile, chosen: str | None, meeting: Meeting) -> Role:

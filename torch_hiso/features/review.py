@@ -105,7 +105,7 @@ def _review_extremes(table: Table, position: int) -> None:
     values, counts = np.unique(sample[~np.isnan(sample)], return_counts=True)
     if codes := [number_name(value) for value in _far_codes(values, counts > 1)]:
         text = (
-            f"many cells have {' or '.join(codes)}, far from all other values. If that means no "
+            f"several cells have {' or '.join(codes)}, far from all other values. If that means no "
             f"answer, set 'data.missing={{{table.names[position]}:[{','.join(codes)}]}}'."
         )
         # Each column has its own codes, so each gets its own line.
