@@ -13,11 +13,13 @@ split: iid  # how rows are dealt to agents: iid, sorted (by label) or dirichlet
 split_alpha: 0.5  # for dirichlet: smaller is more skewed
 
 family: logistic  # logistic (classes), gaussian (numbers), poisson (counts) or cox (times to events)
+# The model's terms, for a table, such as 'ill ~ I(age/10) * sex + C(ward) + bs(bmi, df=4)'
+formula: null
 l2: 1.0  # the penalty on the weights: the inverse of scikit-learn's C; cv chooses it
 cv_folds: 5  # for l2=cv: the parts into which each agent splits its rows
 cv_grid: null  # for l2=cv: the values to try; null is ten from 10,000 down to 0.0001
 class_weight: null  # null, balanced, or weights by label, such as '{spam:3,ham:1}'
-site_intercepts: false  # for data=sites: true gives each site an intercept of its own
+site_intercepts: false  # for data=sites or data.site: true gives each site an intercept of its own
 inference: false  # with l2=0: true adds standard errors, p-values and 95% intervals
 
 tol: null  # the relative accuracy; null is 1e-6 in float64 and 1e-4 in float32

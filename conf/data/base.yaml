@@ -3,6 +3,8 @@ name: base  # the kind of data; choose it with data=NAME
 
 path: null  # data=file: a LIBSVM file or a table
 paths: []  # data=sites: one file an agent
+site: null  # data=file: a column whose values deal the rows to agents, as if each were a site
+where: null  # the rows of a table to use, such as 'age >= 50 and sex == "male"'
 test_path: null  # data=file or sites: a file of rows to score on
 test_fraction: 0  # the share of each class to hold out and score on
 standardize: auto  # auto (tables and bundled sets yes, LIBSVM and gaussians no), true or false
@@ -19,7 +21,7 @@ exposure: null  # a column, such as years at risk, whose logarithm is added to t
 offset: null  # a column that is added to the linear predictor
 time: null  # for family=cox: when a row's time at risk ends; target is then the event, 1 or 0
 entry: null  # for family=cox: when it starts; null is 0
-use: []  # the only columns to make features of; [] is all
+use: []  # the only columns to make features of, in the order to report them; [] is all
 drop: []  # columns to ignore
 text: []  # columns to one-hot encode, whatever they look like
 numeric: []  # columns to read as numbers, where any word counts as missing

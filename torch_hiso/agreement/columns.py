@@ -22,9 +22,10 @@ class Columns:
     names: list[str]
     named: bool
     target: int
-    chosen: dict[int, str]  # "drop", "text" or "numeric", for the columns where that is settled
+    chosen: dict[int, str]  # "drop", "text", "numeric" or, in C(), "category", where settled
     positions: list[list[int]]  # for each site here, where it keeps each column, or -1
     roles: dict[str, int]  # the column of data.weights and its kin, which is "role" if no feature
+    by_formula: bool = False
 
     @property
     def used(self) -> list[int]:
@@ -59,6 +60,9 @@ def agree_columns(
             "a feature. Set data.separator or, if it is LIBSVM text, data.format=libsvm."
         )
     finder = Finder(names, first is not None, remarks)
+    for name in (*roles.use, roles.target) if roles.by_formula else ():
+        if name is not None:
+            Finder(names, first is not None, remarks, prefix="").find(name, "formula")
     target = len(names) - 1 if roles.target is None else finder.find(roles.target, "target")
     if roles.target is None:
         remarks.notices.append(
@@ -97,7 +101,7 @@ def agree_columns(
     dropped = {index for index, key in chosen.items() if key == "drop"}
     indices = first["indices"] if first else []
     positions = [_locate(table, names, dropped, extra, indices) for table in tables]
-    return Columns(names, first is not None, target, chosen, positions, by_role)
+    return Columns(names, first is not None, target, chosen, positions, by_role, roles.by_formula)
 
 
 def _with_declared_weights(
@@ -147,7 +151,14 @@ def _choose(finder: Finder, roles: ColumnRoles, target: int, extra: set[str]) ->
     if not roles.use:
         return chosen
     used = {finder.find(column, "use") for column in roles.use}
-    if target in used and roles.target is None:
+    if roles.by_formula:
+        # A formula is changed often, so the lists may name columns that it lacks.
+        chosen = {index: key for index, key in chosen.items() if index in used}
+        if dropped := [names[index] for index, key in chosen.items() if key == "drop"]:
+            raise InputError(f"The formula has {listed(dropped)}, which data.drop lists.")
+        for index in map(finder.by_name, roles.categorical):
+            chosen[index] = "text" if chosen.get(index) == "text" else "category"
+    elif target in used and roles.target is None:
         raise InputError(
             f"data.use lists {quoted(names[target])}, which as the last column would be the label. "
             "Name the label with data.target."

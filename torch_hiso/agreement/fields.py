@@ -21,6 +21,7 @@ from torch_hiso.files.cells.numbers import is_number
 from torch_hiso.files.cells.raw_labels import RawLabels
 from torch_hiso.files.cells.spelling import (
     group_spellings,
+    in_natural_order,
     loose_key,
     spelling_key,
     value_name,
@@ -98,11 +99,13 @@ class FieldAgreement:
         start = 0
         for index, known, by_name in zip(self._text, names, held, strict=True):
             by_site = meeting.counts_by_site(known, by_name, category_counts(), start)
-            is_listed, start = index in self._columns.chosen, start + len(known)
+            is_listed, start = self._columns.chosen.get(index) == "text", start + len(known)
             fields[index] = _with_categories(fields[index], by_site, is_listed, spellings, meeting)
             gaps[index] = rows - pool(by_site).total()
         for slot, index in enumerate(self._text):
             field, key = fields[index], "data.reference"
+            if self._columns.by_formula:  # as statsmodels sorts them
+                field = replace(field, categories=tuple(in_natural_order(field.categories)))
             ordered = self._order.in_order(
                 slot, field.categories, f"column {quoted(field.name)}", key
             )

@@ -7,6 +7,7 @@ import numpy as np
 from torch_hiso.agreement.sharing import Meeting
 from torch_hiso.features.moments import Moments, merge_moments
 from torch_hiso.messages.catalogue import COLUMN_SQUARES, COLUMN_SUMS
+from torch_hiso.messages.declaration import Declaration
 from torch_hiso.support.errors import InputError
 from torch_hiso.support.remarks import listed, quoted
 
@@ -18,11 +19,19 @@ class MomentAgreement:
     """Under masks it takes two trips, which other steps share: call `centre`, and then `finish`.
 
     The squares are taken about the pooled mean, since sums of raw squares would cancel. `own` has
-    the moments of each site here, and `names` those of the columns, if they have any.
+    the moments of each site here, and `names` those of the columns, if they have any. A
+    formula has its own `declared` message, and further `supports` for it.
     """
 
-    def __init__(self, own: list[Moments], names: Sequence[str], meeting: Meeting) -> None:
-        self._own, self._names, self._meeting = own, names, meeting
+    def __init__(
+        self,
+        own: list[Moments],
+        names: Sequence[str],
+        meeting: Meeting,
+        declared: Declaration | None = None,
+        supports: Sequence[tuple[str, int]] = (),
+    ) -> None:
+        self._own, self._names, self._meeting, self._declared = own, names, meeting, declared
         if not meeting.outbox.is_private:
             return
         (site,) = own
@@ -34,19 +43,21 @@ class MomentAgreement:
                 "Change its unit at every site, with data.scale."
             )
         columns = list(zip(names, site.count.astype(int).tolist(), site.mean, strict=False))
-        supports = [(f"the mean of the column {quoted(name)}", n) for name, n, _ in columns]
+        supports = [*supports, *((f"the mean of the column {quoted(c[0])}", c[1]) for c in columns)]
         detail = listed(
             columns, 12, lambda c: f"{quoted(c[0])}: {c[1]:,} with a mean of {c[2]:.4g}"
         )
         terms = [[site.count, site.count * site.mean]]
-        self._sums = meeting.total(COLUMN_SUMS, terms, detail, supports)
+        self._sums = meeting.total(declared or COLUMN_SUMS, terms, detail, supports)
 
     def centre(self) -> None:
         if self._meeting.outbox.is_private:
             (site,), (count, total) = self._own, self._sums().sum
             self._mean = total / count.clip(1)
             squares = site.squares + site.count * (site.mean - self._mean) ** 2
-            self._squares = self._meeting.total(COLUMN_SQUARES, [squares], listed(self._names))
+            self._squares = self._meeting.total(
+                self._declared or COLUMN_SQUARES, [squares], listed(self._names)
+            )
 
     def finish(self) -> tuple[Moments, list[tuple[str, Moments]]]:
         """The pooled moments, and each site's or, under masks, this site's and all others'."""

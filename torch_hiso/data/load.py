@@ -43,9 +43,10 @@ def load_dataset(
     if not options.paths:
         return load_builtin(options, agents, seed)
     if agents != len(options.paths):
+        sites = "data.paths lists {} files" if options.site is None else "data.site makes {} sites"
         raise InputError(
-            f"data.paths lists {len(options.paths)} files, one for each agent, but there are "
-            f"{agents} agents. Make the two agree."
+            f"{sites.format(len(options.paths))}, one for each agent, but there are {agents} "
+            "agents. Make the two agree."
         )
     paths = {agent: options.files.get(options.paths[agent], options.paths[agent]) for agent in own}
     outbox = outbox or Outbox(options.site_names, gather, DEFAULT_MIN_COUNT)

@@ -11,6 +11,7 @@ from scipy import sparse
 from torch_hiso.agreement.columns import agree_columns, post_headers
 from torch_hiso.agreement.complete_rows import agree_complete_rows
 from torch_hiso.agreement.fields import FieldAgreement
+from torch_hiso.agreement.formula import agree_formula
 from torch_hiso.agreement.labels import LabelAgreement, Labelling, Split
 from torch_hiso.agreement.libsvm import agree_indices, post_codings, post_indices
 from torch_hiso.agreement.outcomes import OutcomeAgreement
@@ -19,6 +20,8 @@ from torch_hiso.agreement.roles import SiteTable, agree_roles, post_census
 from torch_hiso.agreement.sharing import Meeting
 from torch_hiso.agreement.site_rules import SiteRules
 from torch_hiso.data.dataset import Dataset, Rows
+from torch_hiso.data.implied import hint_of, require_table
+from torch_hiso.data.row_choice import describe_choice, rows_by_site, rows_where
 from torch_hiso.families.family import Family
 from torch_hiso.features.column_names import Finder
 from torch_hiso.features.edits import (
@@ -26,7 +29,7 @@ from torch_hiso.features.edits import (
     recode_labels,
     renamed,
 )
-from torch_hiso.features.encoding import Encoding, Features, Scaling
+from torch_hiso.features.encoding import Encoding, Features, Scaling, TableLayout
 from torch_hiso.features.moments import sparse_moments
 from torch_hiso.features.new_files import encode_indexed, encode_table, hint_from, locate_fields
 from torch_hiso.features.review import review_cells, review_training
@@ -40,7 +43,6 @@ from torch_hiso.features.row_roles import (
 )
 from torch_hiso.features.table_features import table_features
 from torch_hiso.files.cells.raw_table import RawTable
-from torch_hiso.files.cells.spelling import column_key
 from torch_hiso.files.cells.table import Table, read_cells
 from torch_hiso.files.dialects.slabs import release_slabs
 from torch_hiso.files.formats import (
@@ -52,6 +54,8 @@ from torch_hiso.files.formats import (
 )
 from torch_hiso.files.readers.libsvm import IndexedFile
 from torch_hiso.files.source import Hint, Source
+from torch_hiso.formulas.parsing import blamed_on, parse_formula
+from torch_hiso.formulas.variables import with_outcome
 from torch_hiso.messages.catalogue import FILE_FORMAT
 from torch_hiso.messages.declaration import Message
 from torch_hiso.messages.outbox import Outbox
@@ -103,7 +107,7 @@ class _Loader:
         train, test = self._stack([split.train for split in self._splits]), None
         if self._test:
             refuse_unused_keys(self._formats, options)
-            test = _test_rows(self._test, encoding, options.columns.complete_rows, remarks)
+            test = _test_rows(self._test, encoding, options, remarks)
         elif labelling.held_out or options.test_path:
             test = self._stack([split.test for split in self._splits])
         for rows in filter(None, (train, test)):
@@ -126,25 +130,20 @@ class _Loader:
         )
 
     def _read_sites(self) -> list[Any]:
-        options, roles = self._options, self._options.columns
-        keys = (
-            roles.target,
-            *roles.use,
-            *roles.drop,
-            *roles.text,
-            *roles.numeric,
-            *roles.by_role.values(),
-        )
-        # One column is no table to train on, but a site's LIBSVM rows may all lack features.
-        among_sites = len(options.paths) > 1 and options.dialect.separator is None
-        names = frozenset(column_key(key) for key in keys if isinstance(key, str))
-        hint = self._as_resumed(Hint(names, libsvm=among_sites))
+        options, hint = self._options, self._as_resumed(hint_of(self._options))
         files, own_formats = [], []
+        parts: dict[str, RawTable] = {}
         for name, path in zip(self._names, self._paths.values(), strict=True):
             site = options.by_site.get(name, Site())
-            file, format_name = read_file(
-                Source(path, site.over(options.dialect), hint, self._remarks)
-            )
+            source = Source(path, site.over(options.dialect), hint, self._remarks)
+            if not parts:
+                file, format_name = read_file(
+                    source if options.site is None else replace(source, dialect=options.dialect)
+                )
+                require_table(file, options)
+            if options.site is not None and isinstance(file, RawTable):
+                parts = parts or rows_by_site(file, options)
+                file = replace(parts[name], source=replace(source, path=f"{path} (site {name})"))
             refuse_unused_site_keys(format_name, name, site)
             files.append(renamed(file, site.edits.rename) if isinstance(file, RawTable) else file)
             own_formats.append(format_name)
@@ -209,7 +208,10 @@ class _Loader:
         headers = post_headers(files, meeting)
         self._check_formats()
         columns = agree_columns(files, headers(), options.columns, remarks)
-        rules = SiteRules(options, Finder(columns.names, columns.named, remarks).name_of)
+        finder = Finder(columns.names, columns.named, remarks)
+        rules = SiteRules(options, finder.name_of)
+        if options.where is not None:
+            self._choose_rows(files, finder, columns.positions, rules)
         # Each file's text is let go once it is read.
         tables = [
             read_cells(files.pop(0), rules.of_cells(name, positions, columns))
@@ -217,6 +219,13 @@ class _Loader:
         ]
         release_slabs()
         self._describe(tables)
+        written = parse_formula(options.formula) if options.formula else None
+        if written:
+            with blamed_on("formula"):
+                tables = [
+                    with_outcome(table, positions[columns.target], written.outcome)
+                    for table, positions in zip(tables, columns.positions, strict=True)
+                ]
         tables = [
             without_idle_rows(table, columns.role_positions(positions), positions[columns.target])
             for table, positions in zip(tables, columns.positions, strict=True)
@@ -247,6 +256,11 @@ class _Loader:
             review_cells(table, positions, layout, np.union1d(split.train, split.test))
             review_training(table, positions, layout, labelling.code.seen, columns.chosen)
         rules.review(dict(zip(self._names, sites, strict=True)), layout, remarks)
+        if written:
+            with blamed_on("formula"):
+                layout, scaling = agree_formula(
+                    written, sites, layout, columns, options.columns, meeting
+                )
         self._encoders = [partial(table_features, *site, layout) for site in located]
         used_scaling = None if options.standardize is False else scaling
         encoding = Encoding(
@@ -254,6 +268,19 @@ class _Loader:
         )
         self._read_test(self._as_resumed(hint_from(encoding)))
         return encoding
+
+    def _choose_rows(
+        self, files: list[RawTable], finder: Finder, positions: list[list[int]], rules: SiteRules
+    ) -> None:
+        counts = np.zeros(3, int)
+        for index, (name, own) in enumerate(zip(self._names, positions, strict=True)):
+            layers = rules.layers(name)
+            files[index], more = rows_where(files[index], finder, own, layers, self._options)
+            counts += more
+        are_all = len(files) == len(self._meeting.site_names)
+        if are_all and not counts[0]:
+            raise InputError(f"{describe_choice(counts)}. Check its values, after any data.recode.")
+        self._remarks.facts.append(describe_choice(counts) + " held here" * (not are_all))
 
     def _learn_indexed(self, files: list[IndexedFile]) -> Encoding:
         self._describe(files)
@@ -306,12 +333,17 @@ class _Loader:
         return Rows(features, np.concatenate(labels), sites, roles)
 
 
-def _test_rows(file: DataFile, encoding: Encoding, only_complete: bool, remarks: Remarks) -> Rows:
+def _test_rows(file: DataFile, encoding: Encoding, options: Options, remarks: Remarks) -> Rows:
+    only_complete = options.columns.complete_rows
     if isinstance(file, IndexedFile):
         path, encoded = file.source, encode_indexed(file, encoding, [encoding.edits], None, remarks)
     else:
         positions = locate_fields(file, encoding)
         path = file.source.path
+        if options.where is not None and isinstance(layout := encoding.layout, TableLayout):
+            finder = Finder([field.name for field in layout.fields], layout.named, remarks)
+            file, counts = rows_where(file, finder, positions, [encoding.edits], options)
+            remarks.facts.append(f"{describe_choice(counts)} of {path}")
         encoded = encode_table(file, encoding, [encoding.edits], positions, only_complete)
     if encoded.unseen:
         raise InputError(

@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from torch_hiso.data.dataset import Dataset, Rows
+from torch_hiso.data.implied import with_implied
 from torch_hiso.data.load import load_dataset, site_count
 from torch_hiso.data.splits import deal
 from torch_hiso.engine.loop import agree_form
@@ -59,7 +60,7 @@ class Job:
 
 def build_job(settings: JobSettings, group: Group | None = None, graph: Graph | None = None) -> Job:
     """Read the rows and deal them out. Every process must call this, with the same settings."""
-    group = group or Group()
+    group, settings = group or Group(), with_implied(settings)
     data, dealing, seed = settings.data, settings.dealing, settings.seed
     computing, family = settings.computing, FAMILIES[settings.model.family]
     place: dict[str, Any] = {
@@ -102,7 +103,9 @@ def build_job(settings: JobSettings, group: Group | None = None, graph: Graph | 
             train = train[np.flatnonzero((owners >= own.start) & (owners < own.stop))]
         test = test if group.rank == 0 else None
     elif dealing.split != "iid":
-        raise InputError("With data=sites each agent keeps its own rows. Leave `split` unset.")
+        raise InputError(
+            "With data=sites or data.site each agent keeps its own rows. Leave `split` unset."
+        )
     assert train.sites is not None
 
     class_weights = _class_weights(settings.model, dataset)

@@ -87,12 +87,11 @@ class TableVariables:
         """Its numbers in `rows`, or indices into its categories, where a gap is the reference."""
         if not factor.categories:
             return self.finite(factor.expression, centres, rows)
-        index_of = {name: index for index, name in enumerate(factor.categories)}
-        reference = index_of[str(factor.reference)]
+        reference = factor.categories.index(str(factor.reference))
         if factor.kind == "condition":
             return np.nan_to_num(evaluate(factor.expression, self, centres)[rows], nan=reference)
-        names, codes = self.read(str(factor.column))[1]
-        return np.array([*map(index_of.__getitem__, names), reference])[codes[rows]]
+        codes = self.read(str(factor.column))[1][1][rows]
+        return np.where(codes < 0, reference, codes)
 
 
 def own_cells(table: Table, position: int, spellings: str | None) -> np.ndarray | Categories:

@@ -81,6 +81,15 @@ DECLARED_ORDER = _declare(
 CROSS_TABLES = _declare(
     "cross_tables", "set-up", "the cross-tables of categorical terms, for policy.min_cell", WHOLE
 )
+FORMULA_COUNTS = _declare(
+    "formula_counts", "set-up", "the rows behind each of the formula's columns and cells", WHOLE
+)
+FORMULA_MOMENTS = _declare(
+    "formula_moments", "set-up", "the mean and variance of each of the formula's columns", WIDE
+)
+KNOT_COUNTS = _declare(
+    "knot_counts", "set-up", "the rows up to each limit, in the search for a spline's knots", WHOLE
+)
 
 FOLD_CLASSES = _declare(
     "fold_classes", "checks", "which classes each fold has", FLAGS, applies=_has_folds

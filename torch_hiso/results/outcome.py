@@ -49,7 +49,7 @@ def job_terms(settings: JobSettings, job: Job) -> Terms:
     if len(set(sites)) < len(sites):
         sites = [f"{name}-{index}" for index, name in enumerate(sites)]
     references = settings.data.columns.reference if settings.model.l2 == 0 else None
-    return terms_of(job.dataset.encoding, sites, references)
+    return terms_of(job.dataset.encoding, sites, references, settings.data.columns.use)
 
 
 def model_notices(model: ModelSettings, job: Job) -> list[str]:

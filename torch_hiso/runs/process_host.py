@@ -11,6 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from torch_hiso.data.implied import with_implied
 from torch_hiso.display.console import Console
 from torch_hiso.engine.job import Job, build_job
 from torch_hiso.engine.loop import Progress
@@ -45,6 +46,7 @@ class ProcessHost(Host):
         self._agree_on_folder()
         if resume:
             self._read_as_before(earlier_readings(Path(resume), group))
+        self.settings = replace(self.settings, job=with_implied(self.settings.job))
         job = build_job(self.settings.job, group)
         self._identity = identity.job_identity(self.settings.job, job)
         identity.require_same(self._identity, group)

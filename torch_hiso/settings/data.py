@@ -39,6 +39,9 @@ class ColumnRoles:
     numeric: tuple[ColumnKey, ...] = ()
     reference: Mapping[ColumnKey, object] = field(default_factory=dict)
     complete_rows: bool = False
+    # No keys: whether `use` comes from a formula, and the columns that it has in C().
+    by_formula: bool = False
+    categorical: tuple[str, ...] = ()
     weights: ColumnKey | None = None
     exposure: ColumnKey | None = None
     offset: ColumnKey | None = None
@@ -110,18 +113,22 @@ class Options:
     paths: tuple[str, ...] = ()
     test_path: str | None = None
     standardize: bool | None = None
+    where: str | None = None
+    site: ColumnKey | None = None
+    # No key here: `data/implied.py` copies it from the job.
+    formula: str | None = None
     # No key: to resume an early checkpoint, dates, True and <0.1 stay words, as they were then.
     plain_words: bool = False
     # No key: to resume one from before declared order, durations and weights were followed.
     plain_types: bool = False
-    # No key: in a study, `paths` are the sites' names, and this gives a site's own file.
+    # No key: in a study, and with `site`, `paths` are the sites' names, and this gives their files.
     files: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def site_names(self) -> list[str]:
         """Each file's stem or, where several files share a stem, its path."""
         paths = self.paths or (str(self.path),)
-        stems = {path: stem_of(path) for path in paths}
+        stems = {path: stem_of(path) if self.site is None else path for path in paths}
         uses = Counter(stems.values())
         return [stems[path] if uses[stems[path]] == 1 else path for path in paths]
 
@@ -152,8 +159,9 @@ def parse_options(config: Mapping[str, Any]) -> Options:
     built: list[Any] = [p(**{k: values.pop(k) for k in keys_in(p) if k in values}) for p in parts]
     options = Options(*built, edits=edits, by_site={}, given=given, **values)  # type: ignore[misc]
     _check_kind(options)
-    by_site = dict(_site(name, entry, options) for name, entry in entries.items())
-    return replace(options, by_site=by_site)
+    options = replace(options, by_site={name: _site(name, e) for name, e in entries.items()})
+    # The sites of `data.site` are known only once its file is read.
+    return options if options.site is not None else replace(options, by_site=sites_by_name(options))
 
 
 def _take_edits(values: dict[str, Any]) -> Edits:
@@ -161,26 +169,39 @@ def _take_edits(values: dict[str, Any]) -> Edits:
     return Edits(**{k: values.pop(k) for k in keys_in(Edits) if isinstance(values.get(k), dict)})
 
 
-def _site(name: str, config: Mapping[str, Any], options: Options) -> tuple[str, Site]:
+def _site(name: str, config: Mapping[str, Any]) -> Site:
+    values = read_data_keys(config, SITE_KEYS, f"data.by_site.{name}.")
+    edits = _take_edits(values)
+    return Site(Dialect(**values), edits)
+
+
+def sites_by_name(options: Options) -> dict[str, Site]:
+    """`by_site` under the names that `site_names` gives."""
+    for site in options.by_site.values() if options.site is not None else ():
+        for key in sorted(site.keys_set() - {"missing", "recode", "scale"}):
+            raise InputError(f"data.by_site sets {key}, but data.site has one file. Remove it.")
+    return {_site_name(name, options): site for name, site in options.by_site.items()}
+
+
+def _site_name(name: str, options: Options) -> str:
     names, paths = options.site_names, options.paths or (str(options.path),)
     found = {
         site
         for site, path in zip(names, paths, strict=True)
-        if name in (site, path, Path(path).name, Path(path).stem)
+        if name == site
+        or (options.site is None and name in (path, Path(path).name, Path(path).stem))
     }
     if len(found) != 1:
         raise InputError(
             f"data.by_site names {quoted(name)}, which is not one site. Use one of {listed(names)}."
         )
-    values = read_data_keys(config, SITE_KEYS, f"data.by_site.{name}.")
-    edits = _take_edits(values)
-    return found.pop(), Site(Dialect(**values), edits)
+    return found.pop()
 
 
 def _check_kind(options: Options) -> None:
     reason = f"data={options.name} does not use it. Remove it, or choose"
     if options.name != "file":
-        options.refuse(["path"], f"{reason} data=file")
+        options.refuse(["path", "site"], f"{reason} data=file")
     elif options.path is None:
         raise InputError("No file was given. Add data.path=FILE.")
     if options.name != "sites":
@@ -188,7 +209,13 @@ def _check_kind(options: Options) -> None:
     elif not options.paths:
         raise InputError("data=sites needs one file an agent. Add 'data.paths=[a.csv,b.csv]'.")
     if options.name not in ("file", "sites"):
-        of_files = (*keys_in(ColumnRoles, Dialect), "test_path", "spellings", "many_classes")
+        of_files = (
+            *keys_in(ColumnRoles, Dialect),
+            "test_path",
+            "where",
+            "spellings",
+            "many_classes",
+        )
         options.refuse((*of_files, "recode", "by_site"), f"{reason} data=file with data.path=FILE")
     if options.name != "gaussians":
         options.refuse(keys_in(Gaussians), f"{reason} data=gaussians")

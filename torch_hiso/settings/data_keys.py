@@ -134,6 +134,8 @@ KEYS: dict[str, Rule] = {
     "use": _COLUMNS,
     "reference": ("a category for each column, as in {ward:east}", _mapping(_column, _scalar)),
     "complete_rows": _FLAG,
+    "where": ("a condition in quotes, as in 'age >= 50'", _text),
+    "site": ("a column's name, or its index from 0", _column),
     "missing": ("a list of marks, or lists by column, as in {chol:[0]}", _missing),
     "recode": (
         "new values by column and old value, as in {sex:{F:Female,M:Male}}",

@@ -93,6 +93,7 @@ class ModelSettings:
     class_weight: Annotated[Literal["balanced"] | LabelWeights | None, _class_weight] = None
     site_intercepts: bool = False
     inference: bool = False
+    formula: OptionalText = None
 
     def __post_init__(self) -> None:
         if self.inference and self.l2 != 0:
@@ -142,15 +143,15 @@ class JobSettings:
 
     def __post_init__(self) -> None:
         self._check_family()
-        if self.data.columns.reference and self.model.l2 != 0:
+        if self.data.columns.reference and self.model.l2 != 0 and self.model.formula is None:
             raise InputError(
                 "data.reference is set, but only l2=0 has reference levels, since a penalty gives "
                 "every category a weight. Add l2=0, or remove it."
             )
-        if self.model.site_intercepts and not self.data.paths:
+        if self.model.site_intercepts and not self.data.paths and self.data.site is None:
             raise InputError(
                 "site_intercepts=true needs data=sites, with a file for each site. In one file, "
-                "make the site a text column instead."
+                "name the sites' column in data.site."
             )
 
     def _check_family(self) -> None:

@@ -7,6 +7,7 @@ from importlib import metadata
 from ipaddress import ip_address
 from pathlib import Path
 
+from torch_hiso.data.implied import with_implied
 from torch_hiso.network.remote.certificates import Certificate, read_certificate, read_key
 from torch_hiso.settings.admission import WrittenSettings
 from torch_hiso.settings.commands import TrainSettings
@@ -79,7 +80,8 @@ def join_study(site: SiteSettings, record: WrittenSettings, folder: Path) -> Mem
     }
     both = replace(job.record, overrides=record.overrides)
     launch = Launch(folder, False, both, module="site")
-    return Membership(site, study, job.settings, launch, certificates, key, terms, job.disclose)
+    settings = replace(job.settings, job=with_implied(job.settings.job))
+    return Membership(site, study, settings, launch, certificates, key, terms, job.disclose)
 
 
 def _certificates(study: Study, own: str) -> dict[str, Certificate]:

@@ -1,13 +1,14 @@
 """The names and units in which a model's weights are reported."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from torch_hiso.features.column_names import Finder
 from torch_hiso.features.encoding import Encoding, IndexLayout, Scaling, TableLayout
 from torch_hiso.files.cells.spelling import find_value
+from torch_hiso.formulas.design import Formula
 from torch_hiso.problems.design import Design
 from torch_hiso.settings.data_keys import ColumnKey
 from torch_hiso.support.errors import InputError
@@ -24,6 +25,20 @@ class TextColumn:
 
 
 @dataclass(frozen=True)
+class Group:
+    """The features that make up one term: a number, a text column, a spline or an interaction.
+
+    A categorical term by itself has `categories`, and among them any `reference`. Each is named
+    `name=category` in `Terms.features`, but a formula has no feature for the reference.
+    """
+
+    name: str
+    features: range
+    categories: tuple[str, ...] = ()
+    reference: str | None = None
+
+
+@dataclass(frozen=True)
 class Terms:
     """`features` [p] and `sites` are names. `text` is for a model that has reference levels."""
 
@@ -34,6 +49,9 @@ class Terms:
     text: tuple[TextColumn, ...] = ()
     # The sites that keep their intercepts to themselves.
     withheld: tuple[int, ...] = ()
+    # For a table: its terms, and the names of the columns that they read, in the user's order.
+    groups: tuple[Group, ...] = ()
+    variables: tuple[str, ...] = ()
 
     def shown(self, design: Design) -> tuple[list[str], np.ndarray]:
         """The terms that have an estimate, and their rows in what `values` returns."""
@@ -46,6 +64,10 @@ class Terms:
                 hidden -= set(column.features)
         absent = self.withheld if design.family.has_intercept else (0,)
         rows = np.delete(np.arange(len(names)), [*absent, *(len(intercepts) + i for i in hidden)])
+        if self.groups:
+            order = [len(intercepts) + index for group in self.groups for index in group.features]
+            ordered = np.array([*range(len(intercepts)), *order])
+            rows = ordered[np.isin(ordered, rows)]
         return [names[row] for row in rows], rows
 
     def values(self, design: Design, grid: np.ndarray, contrasts: bool) -> np.ndarray:
@@ -68,28 +90,54 @@ class Terms:
 
 
 def terms_of(
-    encoding: Encoding, sites: Sequence[str], references: Mapping[ColumnKey, object] | None
+    encoding: Encoding,
+    sites: Sequence[str],
+    references: Mapping[ColumnKey, object] | None,
+    use: Sequence[ColumnKey] = (),
 ) -> Terms:
-    """With `references`, even none, each text column gets one: as chosen there, or its first."""
-    layout, classes = encoding.layout, encoding.labels.class_names
-    text = _text_columns(layout, references) if references is not None else ()
+    """With `references`, even none, each text column gets one: as chosen there, or its first.
+
+    `use` has the table's columns in the user's order.
+    """
+    layout = encoding.layout
+    terms = Terms([], encoding.labels.class_names, sites, encoding.scaling)
     if isinstance(layout, IndexLayout):
-        names = [f"x{layout.index_base + index}" for index in range(layout.width)]
-    else:
-        names = [
-            name
-            for field in layout.fields
-            for name in [f"{field.name}={c}" for c in field.categories]
-            or [field.name] * field.width
-        ]
-    return Terms(names, classes, sites, encoding.scaling, text)
+        return replace(terms, features=[f"x{layout.index_base + i}" for i in range(layout.width)])
+    finder = Finder([column.name for column in layout.fields], layout.named, Remarks())
+    order = dict.fromkeys([*(finder.find(key, "use") for key in use), *range(len(layout.fields))])
+    used = [layout.fields[index].name for index in order if layout.fields[index].width]
+    if layout.formula:
+        groups = tuple(_formula_groups(layout.formula))
+        return replace(terms, features=layout.formula.names, groups=groups, variables=tuple(used))
+    text = _text_columns(layout, references) if references is not None else ()
+    reference_of = {column.name: column.reference - column.features.start for column in text}
+    names: list[str] = []
+    group_of = {}
+    for column in layout.fields:
+        name, categories, place = column.name, column.categories, reference_of.get(column.name)
+        features = range(len(names), len(names) + column.width)
+        group_of[name] = Group(
+            name, features, categories, None if place is None else categories[place]
+        )
+        names += [f"{name}={category}" for category in categories] or [name] * column.width
+    groups = tuple(group_of[name] for name in used)
+    return replace(terms, features=names, text=text, groups=groups, variables=tuple(used))
+
+
+def _formula_groups(formula: Formula) -> Iterator[Group]:
+    start = 0
+    for term in formula.terms:
+        group = Group(formula.name_of(term), range(start, start := start + len(term.columns)))
+        if len(term.factors) == 1:
+            factor = formula.factors[term.factors[0]]
+            group = replace(group, categories=factor.categories, reference=factor.reference)
+        if term.columns:
+            yield group
 
 
 def _text_columns(
-    layout: IndexLayout | TableLayout, references: Mapping[ColumnKey, object]
+    layout: TableLayout, references: Mapping[ColumnKey, object]
 ) -> tuple[TextColumn, ...]:
-    if isinstance(layout, IndexLayout):
-        return ()
     finder = Finder([field.name for field in layout.fields], layout.named, Remarks())
     wanted = {finder.name_of(key, "reference"): value for key, value in references.items()}
     columns, start = [], 0
