@@ -19,24 +19,27 @@ class Solver(ABC):
     holds the weights: a row for each of the n agents in this process, and a column for each of the
     d unknowns. A key that starts with "_" is left out of checkpoints.
 
-    The class attributes below declare what the method can do. docs/own-solver.md has an example,
-    and lists what `problem` and `network` offer.
+    docs/own-solver.md has an example, and lists what `problem` and `network` offer.
+
+    Attributes:
+        max_steps: the steps allowed when the user sets no limit.
+        survives_link_loss, survives_sleep: whether it may run where links fail, or agents sleep.
+        main_setting: the setting that a comparison tunes, or None. Where its default is None,
+            `init` must put the value that it chose into the state, under the same name.
+        exchanges: False for a method that only averages over the tree.
+        matrices_kept: for a method that wants the curvature as matrices where they fit, how many
+            more of that size it keeps for each agent and for each arc.
+        common_fields: the keys of tensors that all agents hold alike, as they do numbers.
+        arc_fields: the keys of tensors with a row for each arc into an agent of this process.
+            Any other tensor's first axis is the agent.
     """
 
-    # Steps allowed when the user sets no limit.
     max_steps: ClassVar[int] = 20_000
     survives_link_loss: ClassVar[bool] = False
     survives_sleep: ClassVar[bool] = False
-    # The setting that a comparison tunes, or None. Where its default is None, `init` must put the
-    # value that it chose into the state, under the same name.
     main_setting: ClassVar[str | None] = "step_size"
-    # False for a method that only averages over the tree.
     exchanges: ClassVar[bool] = True
-    # For a solver that wants the curvature as matrices where they fit: how many more of that size
-    # it keeps for each agent and for each arc.
     matrices_kept: ClassVar[tuple[int, int]] = (0, 0)
-    # A tensor in the state has a row for each agent, unless it is 0-d or is named here: as one
-    # that is the same for all agents, or as one with a row for each arc into this process's agents.
     common_fields: ClassVar[tuple[str, ...]] = ()
     arc_fields: ClassVar[tuple[str, ...]] = ()
 
