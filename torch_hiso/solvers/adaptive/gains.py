@@ -141,6 +141,16 @@ def plain_diagonals(state: State, links: "Arcs") -> Tensor:
     return links.gather(state["strength"] * state["gain_level"] * state["link_diagonal"])
 
 
+def diagonals(plan: Plan, state: State, links: "Arcs") -> Tensor:
+    """[n, width]: the diagonal of the mean of an agent's gains, without their strengths."""
+    if plan.is_matrix:
+        corrections = state["gain"].diagonal(dim1=1, dim2=2)
+    else:
+        corrections = (state["gain"][:, None] @ state["link_vectors"].square())[:, 0]
+    sums = links.gather(state["gain_level"] * state["link_diagonal"] + corrections)
+    return sums / links.gather((state["gain_level"] > 0).to(sums.dtype)).clamp(min=1)
+
+
 def matrices(state: State, links: "Arcs") -> Tensor:
     """[n, width, width]: Σⱼ Cᵢⱼ, for gains that are matrices."""
     sums = links.weighted_gather(state["strength"][:, 0], state["gain"].flatten(1))

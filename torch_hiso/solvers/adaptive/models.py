@@ -16,6 +16,8 @@ _TIE_BREAK = 0.02
 # The Hessian that is modelled is raised by this many ulps of the first diagonal, since the
 # corrections cancel that diagonal no better.
 _ULPS = 64
+# What a lacking column is given, as a share of the curvature that the links have for it.
+_FILL = 0.1
 
 
 def start(plan: Plan, curvature: Curvature) -> State:
@@ -34,16 +36,30 @@ def start(plan: Plan, curvature: Curvature) -> State:
     return state | ({"model": torch.diag_embed(diagonal)} if plan.is_matrix else {})
 
 
+def filling(state: State, curvature: Curvature, of_links: Tensor) -> Tensor:
+    """[n, c]: a curvature for each column that an agent lacks, given its gains' diagonal.
+
+    Another site's intercept, say, has none at all here. Its model would sink without limit, taking
+    the level and the gains with it. The floor follows the links' shape and the agent's own scale.
+    A penalised column needs none, and would be slowed by one wherever the pooled cost is flat.
+    """
+    own = curvature.diagonal().each()
+    expected = of_links.where(of_links > 0, state["level"] * state["diagonal"])
+    ratios = (own / expected).where(own > 0, torch.nan)
+    scale = ratios.nanmedian(1, keepdim=True).values.nan_to_num(1).clamp(max=1)
+    return _FILL * scale * expected * (own == 0)
+
+
 def refresh(
-    plan: Plan, state: State, curvature: Curvature, first: Curvature, most: int, count: Tensor
+    plan: Plan, state: State, curvature: Curvature, filling: Tensor, most: int, count: Tensor
 ) -> None:
     """Set each level from the Hessian, and queue `count` [n] corrections, which is at `most`."""
-    diagonal, step = state["diagonal"], state["steps"]
+    diagonal, step, first = state["diagonal"], state["steps"], state["_first"]
     memory = plan.memory(step)
     draws = noise(diagonal, step, plan.width + plan.queue, plan.columns)
     solve: Operator
     if plan.is_matrix:
-        floor = _ULPS * torch.finfo(diagonal.dtype).eps * diagonal * state["level"]
+        floor = _ULPS * torch.finfo(diagonal.dtype).eps * diagonal * state["level"] + filling
         matrices = shifted(curvature.matrices().add(first.matrices(), alpha=memory), floor)
         factor, own = Cholesky(matrices), Cholesky(state["model"])
         hessian = Matrices(matrices.matmul, factor.solve_each)
@@ -51,9 +67,12 @@ def refresh(
         solve, probe = own.solve_each, own.colour(draws[: plan.width])
         level = ((factor.log_det() - own.log_det()) / plan.width).exp()[:, None]
     else:
-        hessian = Matrices(
-            lambda v: curvature.times_columns(v).add(first.times_columns(v), alpha=memory), None
-        )
+
+        def times(v: Tensor) -> Tensor:
+            product = curvature.times_columns(v).add(first.times_columns(v), alpha=memory)
+            return product.addcmul_(filling[..., None], v)
+
+        hessian = Matrices(times, None)
         rows, weights = state["queue"], state["queue_weights"][..., None]
         solve = inverse(diagonal, rows, weights)
         model = Matrices(
@@ -64,7 +83,8 @@ def refresh(
         level = mean_ratio(hessian.times, solve, probe[..., :1])
 
     def unmerged(v: Tensor) -> Tensor:
-        return curvature.times(v.flatten(1)).add(first.times(v.flatten(1)), alpha=memory).view_as(v)
+        product = curvature.times(v.flatten(1)).add(first.times(v.flatten(1)), alpha=memory)
+        return product.view_as(v).addcmul(filling[..., None], v)
 
     # Merging the classes hides how little curvature most directions have.
     state["level"] = level if plan.columns == 1 else mean_ratio(unmerged, solve, probe)

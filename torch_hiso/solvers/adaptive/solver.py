@@ -96,7 +96,8 @@ def _learn(plan: Plan, problem: Problem, network: Network, state: State) -> None
         oldest = links.gather(delivered, "min") if plan.is_matrix else 0
         end = (links.gather(delivered, "max") + most).clamp(max=oldest + plan.queue)
         count = (end - state["published"]).clamp(0, most)
-        models.refresh(plan, state, curvature, state["_first"], most, count)
+        filling = models.filling(state, curvature, gains.diagonals(plan, state, links))
+        models.refresh(plan, state, curvature, filling, most, count)
     gains.glide(plan, state, step)
     state["pull"] = gains.times(plan, state, (links.spread(x) - state["m"])[:, None])[:, 0]
     state |= {"factored_x": x, "glided_at": step, "gain_at": plan.next_gain(step)}
