@@ -130,9 +130,9 @@ def test_what_differs_by_link_is_counted_with_the_rest():
     ("solver", "rounds", "numbers"),
     [
         # A path of 3 has 4 arcs and a tree of depth 1 with 2 links; d = 5.
-        # Start: (f, g, D), then the pivots. Each step: (u, yMy), then (f, g), and D at a refresh.
-        (make_solver("dhiso_qn", line_search=False), 2 * 8, 4 * (16 + 3 * (6 + 6))),
-        (make_solver("dhiso_qn", line_search=False, refresh="always"), 2 * 8, 4 * (16 + 3 * 17)),
+        # Start: (f, g, D), then 2d for the floor. A step: (u, yMy), then (f, g), and D to refresh.
+        (make_solver("dhiso_qn", line_search=False), 2 * 8, 4 * (21 + 3 * (6 + 6))),
+        (make_solver("dhiso_qn", line_search=False, refresh="always"), 2 * 8, 4 * (21 + 3 * 17)),
         # One average of a log-determinant, then z and x in a round each.
         (make_solver("dhiso"), 2 + 3 * 2, 4 * 1 + 3 * 2 * 4 * 5),
         # z and x in one round.

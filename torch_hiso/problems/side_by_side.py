@@ -74,6 +74,10 @@ class _Curvatures(Curvature):
         each = [part.pivots(own, fill, agents) for part, own in _shares(self._parts, mean_diagonal)]
         return None if each[0] is None else _along(each)
 
+    def centred(self, diagonal: Tensor, last_column: Tensor) -> Tensor:
+        shares = _shares(self._parts, diagonal, last_column)
+        return _along([part.centred(*own) for part, *own in shares])
+
     def times(self, v: Tensor) -> Tensor:
         return _along([part.times(own) for part, own in _shares(self._parts, v)])
 

@@ -15,7 +15,12 @@ from torch_hiso.network.network import Network
 from torch_hiso.problems.curvature.base import Curvature, positive
 from torch_hiso.problems.problem import Problem
 from torch_hiso.solvers import anchors, secants
-from torch_hiso.solvers.line_search import MOST_IDLE_STEPS, MOST_TRIALS, Trial
+from torch_hiso.solvers.line_search import (
+    MOST_IDLE_STEPS,
+    MOST_TRIALS,
+    Trial,
+    needs_plain_direction,
+)
 from torch_hiso.solvers.solver import Solver, State
 from torch_hiso.support.checks import flag, number, one_of, whole_number
 
@@ -23,7 +28,7 @@ _FIRST_REFRESH = 5
 # Shares of ‖x‖, and of the gradient left after a step.
 _STILL_NEAR, _ARRIVED, _FAST = 0.05, 3e-4, 0.6
 # The floor of the pivots, as a multiple of `fill`.
-_PIVOT_FILL = 3
+_PIVOT_FILL = 2.5
 
 
 def _may_refresh(step: int) -> bool:
@@ -139,11 +144,17 @@ class DhisoQn(Solver):
         Which columns are collinear does not depend on x, so this is found once, as a share of the
         mean diagonal.
         """
-        pivots = curvature.pivots(mean_diagonal, self.fill, network.graph.agents)
-        if pivots is None:
+        found = curvature.pivots(mean_diagonal, self.fill, network.graph.agents)
+        if found is None:
             return {}
-        floor = min(1, _PIVOT_FILL * self.fill) * network.average(pivots)[0]
-        return {"lift": ((floor - pivots).clamp(min=0) / positive(mean_diagonal)).clamp(max=1)}
+        pivots, diagonals, columns = found.unbind(1)
+        mean_pivots, mean_column = network.average(pivots, columns)
+        share = min(1, _PIVOT_FILL * self.fill)
+        # A column that is constant at every site, with values that differ, has no large pivot.
+        pooled = curvature.centred(mean_diagonal, mean_column)
+        constant = share * pooled - curvature.centred(diagonals, columns)
+        lift = torch.maximum(share * mean_pivots - pivots, constant)
+        return {"lift": (lift / positive(mean_diagonal)).clamp(0, 1)}
 
     def restore(self, problem: Problem, state: State) -> State:
         anchors.restore(problem, state)
@@ -158,17 +169,17 @@ class DhisoQn(Solver):
 
     def step(self, problem: Problem, network: Network, state: State) -> State:
         apply_M = partial(self._apply_M, network, state)
-        p = secants.inverse_times(state, state["gradient"], apply_M, network.arithmetic).neg_()
+        poor_moves = state.get("poor_moves", 0)
+        memory = {"pairs": 0} if needs_plain_direction(poor_moves) else state
+        p = secants.inverse_times(memory, state["gradient"], apply_M, network.arithmetic).neg_()
         state["steps"] += 1
         reached = self._search(problem, network, state, p)
         state["stalled"] = state["steps"] - state["improved_at"] >= MOST_IDLE_STEPS
         if reached is None:
             return self._start_over(problem, network, state)
         s, y, numbers = reached.pop("_secant")
-        if reached.pop("_is_poor"):
-            secants.forget(state)
-        else:
-            secants.remember(state, s, y, numbers, network.arithmetic)
+        secants.remember(state, s, y, numbers, network.arithmetic)
+        state["poor_moves"] = poor_moves + 1 if reached.pop("_is_poor") else 0
         return self._move(state, reached)
 
     def _apply_M(self, network: Network, state: State, q: Tensor, y: Tensor) -> list[Tensor]:

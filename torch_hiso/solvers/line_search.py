@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 ARMIJO = 1e-4
 MOST_TRIALS = 40
-# A move must promise this share of what a gradient step of length 1/trace(H) would.
+# A move is poor if it promises under this share of what a gradient step of length 1/trace(H) would.
 LEAST_PROMISE = 1e-3
+MOST_POOR_MOVES = 5
 # Steps with no new low of the cost or of its gradient, after which only rounding is left.
 MOST_IDLE_STEPS = 50
 
@@ -46,5 +47,10 @@ class Trial(NamedTuple):
         return self.length * (min(0.5, max(0.1, fall / (2 * curvature))) if fits_parabola else 0.1)
 
     def is_poor(self, grad_norm: float, trace: float) -> bool:
-        """Whether the next direction must be a plain one, which owes nothing to earlier steps."""
+        """`grad_norm` is that at the move's start, and `trace` that of a recent mean Hessian."""
         return -self.length * self.slope * trace < LEAST_PROMISE * grad_norm * grad_norm
+
+
+def needs_plain_direction(poor_moves: int) -> bool:
+    """Whether, after so many poor moves in a row, the next must owe nothing to earlier ones."""
+    return poor_moves > 0 and poor_moves % MOST_POOR_MOVES == 0

@@ -75,13 +75,22 @@ class Curvature(ABC):
         return (fill * mean_diagonal - self._own_diagonal).clamp(min=0)
 
     def pivots(self, mean_diagonal: Tensor, fill: float, agents: int) -> Tensor | None:
-        """[n, c]: the squared Cholesky pivots of the filled matrices. A collinear column's is tiny.
+        """[n, 3, c]: the filled matrices' squared Cholesky pivots, diagonals and last columns.
+
+        A column's pivot is tiny if it is collinear with later ones. They are taken from the last
+        to the first, so that a constant column is blamed and not the intercept.
 
         None if this form has none, or can't afford them for so many `agents` in all.
         """
         # A singular matrix must have a factor too.
         least = torch.finfo(mean_diagonal.dtype).eps ** 0.5 * self._own_diagonal
-        return Cholesky(self._shifted(self._filling(mean_diagonal, fill) + least)).squared_pivots()
+        matrices = self._shifted(self._filling(mean_diagonal, fill) + least)
+        pivots = Cholesky(matrices.flip(1, 2)).squared_pivots().flip(1)
+        return torch.stack([pivots, matrices.diagonal(dim1=1, dim2=2), matrices[:, -1]], 1)
+
+    def centred(self, diagonal: Tensor, last_column: Tensor) -> Tensor:
+        """What the last unknown, the intercept, leaves of a matrix's `diagonal` [..., c]."""
+        return diagonal - last_column.square() / last_column[..., -1:]
 
     def _shifted(self, extra: Tensor) -> Tensor:
         """New matrices [n, c, c]: Hᵢ + diag(extraᵢ), with the classes merged as in the diagonal."""

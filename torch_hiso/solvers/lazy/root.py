@@ -12,7 +12,12 @@ from torch import Tensor
 from torch_hiso.network.arithmetic import Arithmetic
 from torch_hiso.problems.curvature.base import Cholesky, shifted
 from torch_hiso.solvers import secants
-from torch_hiso.solvers.line_search import MOST_IDLE_STEPS, MOST_TRIALS, Trial
+from torch_hiso.solvers.line_search import (
+    MOST_IDLE_STEPS,
+    MOST_TRIALS,
+    Trial,
+    needs_plain_direction,
+)
 from torch_hiso.solvers.solver import State
 
 FIELDS = ("gradient", "direction", "blocks", "anchor", *secants.FIELDS)
@@ -32,7 +37,7 @@ _ARITHMETIC = Arithmetic()
 def start(x0: Tensor) -> State:
     """The root's state before the first means."""
     state = secants.empty(x0, secants.capacity(len(x0)))
-    state |= {"moves": 0, "refresh_at": 0, "decrement": math.inf, "idle": 0}
+    state |= {"moves": 0, "refresh_at": 0, "decrement": math.inf, "idle": 0, "poor_moves": 0}
     return state | {"least_f": math.inf, "least_g": math.inf}
 
 
@@ -98,7 +103,9 @@ def advance(state: State, value: Tensor, gradient: Tensor, blocks: Tensor | None
     else:
         secants.remember(state, s, y, secant, _ARITHMETIC)
 
-    if trial.is_poor(math.sqrt(old_square), total):
+    is_poor = trial.is_poor(math.sqrt(old_square), total)
+    state["poor_moves"] = state["poor_moves"] + 1 if is_poor else 0
+    if needs_plain_direction(state["poor_moves"]):
         _aim_plainly(state)
     elif is_whole and blocks is not None:
         _aim(state, _corrected_newton(state, s, y), is_plain=False)
@@ -114,6 +121,7 @@ def _retreat(state: State, trial: Trial) -> None:
         state |= {"attempt": state["attempt"] + 1, "is_short": False}
     else:
         state["stalled"] = state["is_plain"]
+        secants.forget(state)
         _aim_plainly(state)
 
 
@@ -142,7 +150,6 @@ def _quasi_newton(state: State) -> Tensor:
 
 
 def _aim_plainly(state: State) -> None:
-    secants.forget(state)
     _aim(state, -_solve(state, state["gradient"]), is_plain=True)
 
 
