@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from benchmarking.apart import apart, peak_bytes
-from benchmarking.sets import FORMS, gaussians, load
+from benchmarking.sets import APART, FORMS, gaussians, inverse_penalty, load
 
 TARGET = 1e-6
-OURS = "torch-hiso"
+OURS, LAZY = "dhiso_qn", "lazy_newton"
 PEERS = ("newton-cg", "newton-cholesky", "lbfgs")
 POISSON_PEERS = ("lbfgs", "newton-cholesky", "glum lbfgs", "glum irls-ls")
 # Tolerances go by half decades: rung k is 10^(-k/2).
@@ -35,23 +35,24 @@ class Entry:
     error: float
     seconds: float
     peak: int
+    traffic: str
 
 
-def make_model(solver: str, tol: float, device: str = "cpu") -> Any:
-    if solver == OURS:
+def make_model(solver: str, tol: float, device: str = "cpu", C: float = 1.0) -> Any:
+    if solver in (OURS, LAZY):
         from torch_hiso import HISOClassifier
 
-        return HISOClassifier(agents=10, tol=tol, device=device)
+        return HISOClassifier(C, agents=10, solver=solver, tol=tol, device=device)
     from sklearn.linear_model import LogisticRegression
 
-    return LogisticRegression(solver=solver, tol=tol, max_iter=20_000)
+    return LogisticRegression(C=C, solver=solver, tol=tol, max_iter=20_000)
 
 
 def make_poisson_model(solver: str, tol: float, device: str, rows: int) -> Any:
-    if solver == OURS:
+    if solver in (OURS, LAZY):
         from torch_hiso import HISORegressor
 
-        return HISORegressor("poisson", agents=10, tol=tol, device=device)
+        return HISORegressor("poisson", agents=10, solver=solver, tol=tol, device=device)
     if solver.startswith("glum"):
         from glum import GeneralizedLinearRegressor
 
@@ -65,7 +66,7 @@ def make_poisson_model(solver: str, tol: float, device: str, rows: int) -> Any:
 def _model_for(name: str, solver: str, tol: float, device: str, rows: int) -> Any:
     if name == "counts":
         return make_poisson_model(solver, tol, device, rows)
-    return make_model(solver, tol, device)
+    return make_model(solver, tol, device, inverse_penalty(name))
 
 
 def _weights(model: Any) -> np.ndarray:
@@ -101,7 +102,10 @@ def time_side(
         model.fit(X, y)
         seconds = time.perf_counter() - began
         error = float(np.linalg.norm(_weights(model) - best) / np.linalg.norm(best))
-        return Entry(solver, form, tol, int(np.max(model.n_iter_)), error, seconds, peak_bytes())
+        steps, traffic = int(np.max(model.n_iter_)), ""
+        if solver in (OURS, LAZY):
+            traffic = f"  {model.rounds_:,} rounds  {model.bytes_sent_ / 1e6:,.2f} MB"
+        return Entry(solver, form, tol, steps, error, seconds, peak_bytes(), traffic)
 
     # The error is near proportional to the tolerance, so it tells which rung to try next.
     misses, arrives, rung, tried = _LOOSEST - 1, _TIGHTEST + 1, _FIRST, {}
@@ -124,14 +128,16 @@ def time_side(
 def race(name: str, folder: Path, device: str, ratios: dict[str, float]) -> Iterator[str]:
     """Lines that report each side, then the ratio, which also goes into `ratios`."""
     best = apart(optimum, name, folder)
-    arrived: dict[bool, list[Entry]] = {True: [], False: []}
-    for solver in (*(POISSON_PEERS if name == "counts" else PEERS), OURS):
-        for form in FORMS[name]:
-            label = f"{name:10} {solver:16} {form:6}"
+    peers: list[Entry] = []
+    ours: dict[str, list[Entry]] = {OURS: [], LAZY: []}
+    for solver in (*(POISSON_PEERS if name == "counts" else PEERS), *ours):
+        arrived = ours.get(solver, peers)
+        for form in FORMS[name][: 1 if solver == LAZY else None]:
+            label = f"{name:13} {solver:16} {form:6}"
             if solver == "newton-cholesky" and best.size > _LARGEST_CHOLESKY:
                 yield f"{label} not run: its Hessian would take {8 * best.size**2 / 1e9:,.0f} GB"
                 continue
-            rivals = [entry.seconds for entry in arrived[solver == OURS]]
+            rivals = [entry.seconds for entry in (peers if solver == LAZY else arrived)]
             patience = 1 + _PATIENCE * min(rivals) if rivals else None
             entry = apart(time_side, name, form, solver, folder, best, device, patience=patience)
             if entry is None:
@@ -140,12 +146,17 @@ def race(name: str, folder: Path, device: str, ratios: dict[str, float]) -> Iter
                 end = f"stops at {entry.error:.1e} after {entry.seconds:.3f} s"
                 yield f"{label} never within {TARGET:g}: {end}"
             else:
-                arrived[solver == OURS].append(entry)
+                arrived.append(entry)
                 yield (
                     f"{label} {entry.seconds:8.3f} s {entry.peak / 1e9:5.2f} GB  "
                     f"tol {entry.tol:.0e}  {entry.steps:4} steps  error {entry.error:.0e}"
+                    f"{entry.traffic}"
                 )
-    if all(arrived.values()):
-        ours, theirs = (min(arrived[side], key=lambda e: e.seconds) for side in (True, False))
-        ratios[name] = ours.seconds / theirs.seconds
-        yield f"{name:10} ratio {ratios[name]:.2f} of {theirs.solver}'s time\n"
+    for solver, entries in ours.items():
+        if entries and peers:
+            own, theirs = (min(side, key=lambda e: e.seconds) for side in (entries, peers))
+            ratio = own.seconds / theirs.seconds
+            yield f"{name:13} {solver} takes {ratio:.2f} of {theirs.solver}'s time"
+            if solver == OURS and name not in APART:
+                ratios[name] = ratio
+    yield ""
