@@ -72,11 +72,11 @@ class LinearHessians:
         return Summands(lambda: self._dense(False), lambda: self._dense(True)[0])
 
     def blocks(self) -> Summands:
-        """[n, K, w, w]: the Hessians without what joins one class to another."""
+        """[n, K, w, w]: about the Hessians, without what joins one class to another."""
 
         def stacked(pooled: bool) -> Tensor:
-            grams = (self._gram(output, output) for output in range(self.outputs))
-            blocks = torch.stack([gram.total() if pooled else gram.each() for gram in grams], -3)
+            grams = self.shards.class_grams(self.rows.diagonal)
+            blocks = grams.total() if pooled else grams.each()
             ridge = self.penalty.diagonal(self.outputs)[:, 0]
             blocks.diagonal(dim1=-2, dim2=-1).add_(ridge, alpha=self.shards.agents if pooled else 1)
             return blocks

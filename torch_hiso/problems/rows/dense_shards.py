@@ -16,6 +16,8 @@ _MOST_PADDING = 0.25
 # Rows are copied this many numbers at a time, so that the temporary stays in the cache.
 _COPY_BLOCK = 2**16
 _LEAST_COPY_ROWS = 64
+# Above so many classes, each keeps its heaviest rows alone: so many times an equal share of them.
+_MANY_CLASSES, _HEAVY_SHARES = 16, 4
 
 
 class DenseShards(Shards):
@@ -86,6 +88,27 @@ class DenseShards(Shards):
 
     def gram(self, weights: Tensor) -> Summands:
         return self._times_transposed(self._table * weights)
+
+    def class_grams(self, weights: Tensor) -> Summands:
+        """Most rows weigh almost nothing in most classes, so there they take their mean weight."""
+        classes = weights.shape[1]
+        if classes <= _MANY_CLASSES:
+            return super().class_grams(weights)
+        by_tile = weights.T.unflatten(1, (-1, self._height))
+        heavy, places = by_tile.topk(math.ceil(_HEAVY_SHARES * self._height / classes))
+        light = self.gram(by_tile.scatter(2, places, 0).mean(0).flatten())
+        slots = places + torch.arange(0, self.slots, self._height, device=places.device)[:, None]
+
+        def grams(pooled: bool) -> Tensor:
+            shared = light.total()[None] if pooled else light.each()
+            whole = shared[:, None].repeat(1, classes, 1, 1)
+            for index in range(classes):
+                rows = self._table.T[slots[index]] * heavy[index, ..., None].sqrt()
+                rows = rows.flatten(0, 1)[None] if pooled else rows
+                whole[:, index] += rows.mT @ rows if pooled else self._to_agents(rows.mT @ rows)
+            return whole
+
+        return Summands(lambda: grams(False), lambda: grams(True)[0])
 
     def kernels(self, other: Self) -> list[Tensor]:
         if self._tile_owner is None and len(self.buckets) == 1 and self.sizes.all():

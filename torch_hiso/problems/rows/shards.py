@@ -116,6 +116,13 @@ class Shards(ABC):
     def gram(self, weights: Tensor) -> Summands:
         """Aᵢᵀ diag(weights) Aᵢ as [n, w, w], for weights [R]."""
 
+    def class_grams(self, weights: Tensor) -> Summands:
+        """[n, K, w, w]: about the `gram` of each column of `weights` [R, K]."""
+        return Summands(
+            lambda: torch.stack([self.gram(column).each() for column in weights.T], 1),
+            lambda: torch.stack([self.gram(column).total() for column in weights.T]),
+        )
+
     @abstractmethod
     def kernels(self, other: Self) -> list[Tensor]:
         """AᵢBᵢᵀ as [b, m, m] for each bucket, where B is `other`. Padding holds anything."""
