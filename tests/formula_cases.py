@@ -34,10 +34,11 @@ def in_our_words(name):
 
 def assert_same_fit(found, reference, skip=()):
     found = found.set_axis(found.index.str.replace(" ", ""))
-    names = [name for name in reference.params.index if not name.startswith(skip)]
+    expected = pd.DataFrame(np.c_[reference.params, reference.bse], reference.model.exog_names)
+    names = [name for name in expected.index if not name.startswith(skip)]
     ours = found.loc[list(map(in_our_words, names))]
-    errors = reference.bse[names].to_numpy()
-    assert np.abs((ours.estimate - reference.params[names].to_numpy()) / errors).max() < 1e-5
+    estimates, errors = expected.loc[names].to_numpy().T
+    assert np.abs((ours.estimate - estimates) / errors).max() < 1e-5
     np.testing.assert_allclose(ours.std_error, errors, rtol=1e-5)
     assert len(found) == len(reference.params)
 

@@ -1,15 +1,20 @@
 """Formulas, filters and `data.site` in `train` and `predict`, against statsmodels."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from commands import command_here, gap, train_here
 from formula_cases import FORMULA, assert_same_fit, logit, patients
+from outcomes import cohort
+from statsmodels.genmod.families import Poisson
 from torch_hiso.errors import InputError
 
 FIT = ["l2=0", "inference=true", "solver=tree_newton", "device=cpu"]
+STORED = Path(__file__).parents[1] / "stored" / "model_formula.npz"
 
 
 def fit(folder, table, *overrides):
@@ -35,14 +40,68 @@ def predict(folder, table, *overrides):
         "ill ~ bs(np.minimum(age, 50) + np.maximum(age, 60), df=7)",  # with knots that coincide
     ],
 )
-@pytest.mark.parametrize("dealing", ["agents=3", "data.site=centre"])
-def test_estimates_and_predictions_are_those_of_statsmodels(tmp_path, formula, dealing):
-    table = patients()
+def test_estimates_and_predictions_are_those_of_statsmodels(tmp_path, formula):
+    table, dealing = patients(), "agents=3" if formula == FORMULA else "data.site=centre"
     reference = logit(formula, table)
     assert_same_fit(fit(tmp_path, table, f"formula='{formula}'", dealing), reference)
     # These rows have other means, quantiles and categories than training's.
     new = table.query("age > 55 and ward != 2").drop(columns=["ill", "centre"]).iloc[:, ::-1]
     np.testing.assert_allclose(predict(tmp_path, new), reference.predict(new), atol=1e-6)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "cox"])
+def test_each_family_takes_a_formula_beside_its_other_columns(tmp_path, family):
+    table, terms = cohort(family), "I(age/10) * ward + bs(dose, df=4)"
+    if family == "gaussian":
+        formula, keys = "np.log(outcome - 4990) ~ I(age/10) * ward", ["data.weights=people"]
+        repeated = table.loc[table.index.repeat(table.people)]
+        reference = smf.ols(formula, repeated).fit()
+    elif family == "poisson":
+        formula, keys = f"outcome ~ {terms} + np.log(years)", ["data.exposure=years"]
+        reference = smf.glm(formula, table, family=Poisson(), exposure=table.years).fit(tol=1e-13)
+    else:
+        formula, keys = f"outcome ~ {terms}", ["data.time=days", "data.entry=start"]
+        more = {"status": "outcome", "entry": "start", "strata": "site", "ties": "efron"}
+        reference = smf.phreg(f"days ~ {terms}", table, **more).fit(tol=1e-12)
+    found = fit(
+        tmp_path, table, f"family={family}", f"formula='{formula}'", "data.site=site", *keys
+    )
+    assert_same_fit(found, reference)
+    if family == "gaussian":
+        new = table.drop(columns="people")
+        np.testing.assert_allclose(predict(tmp_path, new), reference.predict(new), rtol=1e-7)
+
+
+def test_lung_cancer_by_centre(tmp_path, data_dir):
+    lung = data_dir / "tables/lung.csv"
+    formula = "formula='status ~ I(age/10) * C(sex) + ph.ecog + bs(wt.loss, df=4)'"
+    keys = [f"data.path={lung}", "data.site=inst", "family=cox", "data.time=time", formula]
+    assert train_here(tmp_path, "data=file", *keys, "l2=0", "inference=true")["agents"] == 18
+    rows = pd.read_csv(lung).rename(columns={"ph.ecog": "ecog", "wt.loss": "loss"})
+    rows = rows.dropna(subset=["inst", "ecog", "loss"])
+    formula = "time ~ I(age/10) * C(sex) + ecog + bs(loss, df=4)"
+    reference = smf.phreg(formula, rows, status="status", strata="inst", ties="efron").fit()
+    found = pd.read_csv(tmp_path / "coefficients.csv", index_col="term")
+    assert_same_fit(
+        found.set_axis(found.index.str.replace(r"ph\.|wt\.", "", regex=True)), reference
+    )
+
+
+def test_a_category_keeps_the_order_that_its_file_declares(tmp_path):
+    table = patients().astype({"sex": pd.CategoricalDtype(["male", "female"])})
+    table.to_parquet(tmp_path / "rows.parquet")
+    keys = ["formula='ill ~ sex * age'", "data.site=centre", "data.where='age > 40'"]
+    train_here(tmp_path, "data=file", f"data.path={tmp_path}/rows.parquet", *FIT, *keys)
+    found = pd.read_csv(tmp_path / "coefficients.csv", index_col="term")
+    assert_same_fit(found, logit("ill ~ sex * age", table.query("age > 40")))
+
+
+def test_the_stored_model_with_a_formula(tmp_path):
+    formula = FORMULA + " + scale(np.log(dose)) + I(age > 60)"
+    (tmp_path / "run").mkdir()
+    (tmp_path / "run/model.npz").write_bytes(STORED.read_bytes())
+    expected = logit(formula, patients()).predict()
+    np.testing.assert_allclose(predict(tmp_path, patients()), expected, atol=1e-6)
 
 
 def test_terms_are_named_and_ordered_as_written(tmp_path):

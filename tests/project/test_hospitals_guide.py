@@ -6,9 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+import yaml
+from benchmarking.local_study import LocalStudy
 from fitted import table_of
 from guides import DOCS, follow
 from hydra import initialize_config_dir
+from local_studies import start_all
 from oracles import pooled_fit
 from sklearn.metrics import log_loss
 
@@ -31,6 +34,26 @@ def test_the_guide_prints_what_statsmodels_finds(tmp_path, data_dir):
     page = (DOCS / "hospitals.md").read_text("utf-8")
     shown = [float(re.search(rf"^{term}  +(\S+)", page, re.M)[1]) for term in found.term]
     np.testing.assert_allclose(shown, expected[:, 0], rtol=1e-3)
+
+    # The formula, in one process and as the study. Any basis of the spline gives the other terms.
+    study = yaml.safe_load(re.search(r"```yaml\n(.*?)```", page, re.S)[1])
+    files = {name: tmp_path / f"{name}.data" for name in study["sites"]}
+    with LocalStudy(tmp_path, files, study["links"]) as sites:
+        sites.settings = study["settings"] | {"report": False}
+        start_all(sites)
+        assert sites.ends() == [0] * 4, sites.outputs()
+    older = rows.query("age >= 40").dropna(subset=["thalach", "exang", "oldpeak"])
+    low, knot, high = older.thalach.quantile([0.1, 0.5, 0.9])
+    spline = (
+        f"cr(thalach, knots=[{knot}], lower_bound={low}, upper_bound={high}, constraints='center')"
+    )
+    terms = f"site + I(age/10) * sex + C(cp) + {spline} + exang + oldpeak"
+    fit = smf.logit(f"ill ~ {terms}", older).fit(disp=0)
+    expected = np.c_[fit.params, fit.bse][fit.params.index.str.contains("age|sex|oldpeak")]
+    for folder in ("older", "va"):
+        found = table_of(tmp_path / folder)
+        found = found[found.term.str.contains("age|sex|oldpeak")]
+        np.testing.assert_allclose(found[["estimate", "std_error"]], expected, rtol=1e-5)
 
 
 def test_the_script_scores_a_hospital_as_scikit_learn_does(data_dir):
