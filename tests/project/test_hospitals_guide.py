@@ -44,9 +44,8 @@ def test_the_guide_prints_what_statsmodels_finds(tmp_path, data_dir):
         assert sites.ends() == [0] * 4, sites.outputs()
     older = rows.query("age >= 40").dropna(subset=["thalach", "exang", "oldpeak"])
     low, knot, high = older.thalach.quantile([0.1, 0.5, 0.9])
-    spline = (
-        f"cr(thalach, knots=[{knot}], lower_bound={low}, upper_bound={high}, constraints='center')"
-    )
+    knots = f"knots=[{knot}], lower_bound={low}, upper_bound={high}"
+    spline = f"cr(thalach, {knots}, constraints='center')"
     terms = f"site + I(age/10) * sex + C(cp) + {spline} + exang + oldpeak"
     fit = smf.logit(f"ill ~ {terms}", older).fit(disp=0)
     expected = np.c_[fit.params, fit.bse][fit.params.index.str.contains("age|sex|oldpeak")]
