@@ -52,6 +52,21 @@ def pooled_fit(family, table, columns, offset=None, strata=None):
     return fit
 
 
+def with_patients(table):
+    """Each site numbers its own patients, who have a few rows each."""
+    return table.assign(
+        patient=[f"p{n}" for n in np.random.default_rng(1).integers(0, 40, len(table))]
+    )
+
+
+def robust_fit(family, table, columns, offset=None, groups=None):
+    kind = {"cov_type": "HC0"}
+    if groups is not None:
+        options = {"groups": pd.factorize(groups)[0], "use_correction": False}
+        kind = {"cov_type": "cluster", "cov_kwds": options}
+    return pooled_fit(family, table, columns, offset).model.fit(tol=1e-13, **kind)
+
+
 def assert_same_table(found, fit, terms):
     """To 1e-4 of a standard error. `found` has the columns of coefficients.csv."""
     found, error = pd.DataFrame(found).set_index("term"), np.asarray(fit.bse)

@@ -21,6 +21,7 @@ exposure: null  # a column, such as years at risk, whose logarithm is added to t
 offset: null  # a column that is added to the linear predictor
 time: null  # for family=cox: when a row's time at risk ends; target is then the event, 1 or 0
 entry: null  # for family=cox: when it starts; null is 0
+cluster: null  # for errors=robust: rows of one site that share this column's value are one cluster
 use: []  # the only columns to make features of, in the order to report them; [] is all
 drop: []  # columns to ignore
 text: []  # columns to one-hot encode, whatever they look like

@@ -1,7 +1,9 @@
 """report.html, read back as a browser would parse it."""
 
 import shlex
+from datetime import date
 from html.parser import HTMLParser
+from importlib.metadata import version
 from xml.etree.ElementTree import TreeBuilder
 
 import numpy as np
@@ -50,21 +52,35 @@ def test_the_page_shows_what_statsmodels_finds(tmp_path):
     result, _ = fit_sites(table, tmp_path, *INFER, "site_intercepts=true")
     page, fit = Page(tmp_path / "run"), sm.Logit(table.outcome, design_of(table, True)).fit(disp=0)
     rows = page.rows("slopes")
-    assert [row[0] for row in rows] == ["age", "ward=mid", "ward=top", "dose"]
-    shown = [[float(row[2]), *map(float, row[3].split(" to "))] for row in rows]
-    np.testing.assert_allclose(shown, np.exp(np.c_[fit.params, fit.conf_int()][3:]), rtol=5e-3)
-    assert "Reference levels: ward=east." in page.text
+    assert [row[0] for row in rows] == [
+        "age",
+        "ward=east",
+        "ward=mid",
+        "ward=top",
+        "dose, per 0.001",
+    ]
+    wards = table.groupby("ward").outcome.agg(["size", "sum"])
+    assert [row[1:3] for row in rows[1:4]] == wards.astype(str).values.tolist()
+    assert rows.pop(1)[4:] == ["1", "reference"]
+    shown = [[row[4], *row[5].split(" to ")] for row in rows]
+    logs = np.c_[fit.params, fit.conf_int()][3:] * [[1], [1], [1], [0.001]]
+    assert shown == [[f"{ratio:.3f}" for ratio in row] for row in np.exp(logs)]
+    ages = [table.age, *(own for _, own in table.groupby("outcome").age)]
+    assert page.rows("table-one")[1][1:] == [f"{a.mean():.1f} ({a.std():.1f})" for a in ages]
+    assert "Outcome: “outcome”, the class “1” against “0”." in page.text
+    assert f"Fitted on {date.today()} with torch-hiso {version('torch-hiso')}." in page.text
+    assert "Terms: 4, beside the intercepts." in page.text
     assert "penalised" not in page.text
 
     def places(path, attribute):
         return [float(e.get(attribute)[:-1]) for e in page.by_id("slopes").findall(path)]
 
     ticks = [np.log(float(text.text)) for text in page.by_id("slopes").iter("text")]
-    expected = np.interp(fit.params[3:6], ticks, places(".//text", "x"))
+    expected = np.interp(np.insert(logs[:, 0], 1, 0), ticks, places(".//text", "x"))
     np.testing.assert_allclose(places(".//circle", "cx"), expected, atol=0.2)
 
     counts = table.groupby(["site", "outcome"]).size().unstack().to_numpy()
-    assert [row[4:6] for row in page.rows("sites")] == counts.astype(str).tolist()
+    assert [row[3:5] for row in page.rows("sites")] == counts.astype(str).tolist()
     assert [r[1:] for r in page.rows("train-confusion")] == (
         fit.pred_table().astype(int).astype(str).tolist()
     )
@@ -109,6 +125,23 @@ def test_a_wide_model_shows_its_largest_terms(tmp_path):
     table = table_of(tmp_path)[1:]
     largest = table.term[table.estimate.abs().nlargest(60).index]
     assert {row[0] for row in Page(tmp_path).rows("slopes")} == set(largest)
+
+
+def test_a_scaled_column_is_not_in_the_datas_own_units(tmp_path):
+    fit_sites(clinic(), tmp_path, "report=true", "data.by_site={west:{scale:{dose:0.5}}}")
+    text = Page(tmp_path / "run").text
+    assert "dose times 0.5 at west" in text
+    assert "data's own" not in text
+
+
+def test_the_terminal_puts_the_users_terms_first_and_no_pixels(tmp_path, capsys):
+    table = clinic(2000).assign(site=[f"s{row % 40}" for row in range(2000)])
+    fit_sites(table, tmp_path, "site_intercepts=true", "data.use=[dose,age]", "max_steps=3")
+    lines = capsys.readouterr().out.partition("odds ratio\n")[2].splitlines()
+    assert [line.split()[0] for line in lines[:3]] == ["dose,", "age", "site=s0"]
+    assert lines[30] == "coefficients.csv has 12 more."
+    train_here(tmp_path / "digits", "max_steps=1")
+    assert "\n\ncoefficients.csv has the 650 estimates.\n\n" in capsys.readouterr().out
 
 
 def test_softmax_names_its_reference_class(tmp_path):

@@ -9,6 +9,7 @@ from omegaconf import OmegaConf
 
 JOBS = {
     "errors": {"l2": 0, "inference": True, "site_intercepts": True, "data.complete_rows": True},
+    "robust": {"l2": 0, "inference": True, "errors": "robust", "data.cluster": "age"},
     "chosen": {"l2": "cv", "cv_grid": [100, 3, 0.1]},
 }
 
@@ -45,6 +46,8 @@ def test_two_processes_find_what_one_does(tmp_path):
         assert (two["status"], two["traffic"]) == ("converged", one["traffic"])
         assert numbers_of(two) == pytest.approx(numbers_of(one), rel=1e-6)
         pd.testing.assert_frame_equal(table_of(together), table_of(alone), rtol=1e-5)
+        for name in ("table1.csv", "covariance.csv")[: 1 + ("inference" in keys)]:
+            pd.testing.assert_frame_equal(*(pd.read_csv(run / name) for run in (alone, together)))
         listed = [
             {
                 line

@@ -40,6 +40,9 @@ class SiteRules:
         times = ("date", "time") if self._options.plain_types else ("date", "time", "duration")
         for index, position in enumerate(positions):
             chosen = "label" if index == columns.target else columns.chosen.get(index)
+            # As numbers, long ids would be rounded into one another.
+            if chosen == "role" and index == columns.roles.get("cluster"):
+                chosen = "text"
             if chosen != "drop":
                 rules[position] = cell_rules(
                     columns.names[index],

@@ -42,6 +42,7 @@ class HISOClassifier(ClassifierMixin, LinearEstimator):
         cv: for C="cv", the folds into which each agent splits its rows.
         site_intercepts: whether each of the `sites` given to `fit` has an intercept of its own.
         inference: whether to work out standard errors. It needs C=np.inf, and no `class_weight`.
+        errors: "model", or "robust" for the sandwich (HC0).
 
     Attributes:
         coef_, intercept_, classes_: as in `LogisticRegression`.
@@ -54,6 +55,7 @@ class HISOClassifier(ClassifierMixin, LinearEstimator):
             `intercept_` is then their mean over the training rows.
         coefficients_, log_likelihood_, aic_: with `inference`. The first is a dict of columns, as
             in coefficients.csv, for `pandas.DataFrame`.
+        covariance_: with `inference`, that of the estimates in `coefficients_`.
     """
 
     def __init__(
@@ -76,6 +78,7 @@ class HISOClassifier(ClassifierMixin, LinearEstimator):
         cv: int = 5,
         site_intercepts: bool = False,
         inference: bool = False,
+        errors: str = "model",
     ) -> None:
         self.C = C
         self.agents = agents
@@ -94,8 +97,11 @@ class HISOClassifier(ClassifierMixin, LinearEstimator):
         self.cv = cv
         self.site_intercepts = site_intercepts
         self.inference = inference
+        self.errors = errors
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, sites: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, sites: Any = None, clusters: Any = None
+    ) -> Self:
         """Deal the rows to the agents, and let them fit the model.
 
         Args:
@@ -103,6 +109,7 @@ class HISOClassifier(ClassifierMixin, LinearEstimator):
             y: [rows], the labels.
             sample_weight: [rows], how many rows each stands for.
             sites: [rows], the name of each row's agent. In sorted order they are agents 0, 1, …
+            clusters: [rows], for errors="robust". Rows of one site with one value are a cluster.
 
         Returns:
             The classifier itself.
@@ -122,7 +129,12 @@ class HISOClassifier(ClassifierMixin, LinearEstimator):
                 "class_weight=None, or inference=False."
             )
         self._fit(
-            X, LOGISTIC, response_of(labels, {"weights": weights}), sites, list(map(str, classes))
+            X,
+            LOGISTIC,
+            response_of(labels, {"weights": weights}),
+            sites,
+            clusters,
+            list(map(str, classes)),
         )
         self.classes_ = classes
         return self

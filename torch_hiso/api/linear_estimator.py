@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import numpy as np
@@ -29,7 +29,7 @@ from torch_hiso.solvers.solver import Solver
 from torch_hiso.statistics.analysis import conclude, prepare
 from torch_hiso.statistics.cross_validation import assign_folds
 from torch_hiso.statistics.terms import Terms
-from torch_hiso.support.checks import flag, number, whole_number
+from torch_hiso.support.checks import flag, number, one_of, whole_number
 from torch_hiso.support.errors import HisoError, InputError
 from torch_hiso.support.hardware import choose_device, choose_dtype
 from torch_hiso.support.remarks import listed
@@ -39,7 +39,7 @@ from torch_hiso.support.remarks import listed
 _FLOAT64_TOL = 1e-9
 _OPTIONAL_ATTRIBUTES = (
     *("Cs_", "scores_", "folds_", "sites_", "site_intercepts_"),
-    *("coefficients_", "log_likelihood_", "aic_"),
+    *("coefficients_", "covariance_", "log_likelihood_", "aic_"),
 )
 
 
@@ -56,7 +56,13 @@ class LinearEstimator(BaseEstimator):
         return tags
 
     def _fit(
-        self, X: Any, family: Family, rows: Response, sites: Any, classes: Sequence[str] = ()
+        self,
+        X: Any,
+        family: Family,
+        rows: Response,
+        sites: Any,
+        clusters: Any,
+        classes: Sequence[str] = (),
     ) -> None:
         """Deal the rows to the agents, whatever their `owners` were, and fit."""
         X = sparse.csr_array(X) if sparse.issparse(X) else X
@@ -69,7 +75,9 @@ class LinearEstimator(BaseEstimator):
         if not isinstance(seed, int) or seed < 0:
             seed = int(check_random_state(seed).randint(2**31))
         model = self._model_settings(family, sites)
-        graph, owners = self._place_rows(rows.values, sites, seed)
+        if clusters is not None:
+            clusters = self._numbered(clusters, len(rows.values))
+        graph, owners = self._place_rows(rows.values, sites, clusters, seed)
         names = np.unique(sites) if model.site_intercepts else np.array([])
         if model.site_intercepts and len(names) != graph.agents:
             raise InputError("site_intercepts=True needs rows at every node of the graph.")
@@ -87,6 +95,7 @@ class LinearEstimator(BaseEstimator):
             offset=rows.offset,
             time=rows.time,
             entry=rows.entry,
+            clusters=clusters,
             baseline=family.baseline(family.baseline_sums(rows), "y"),
         )
         features = getattr(self, "feature_names_in_", [f"x{i}" for i in range(X.shape[1])])
@@ -119,7 +128,18 @@ class LinearEstimator(BaseEstimator):
             raise InputError(
                 "site_intercepts=True needs each row's site. Call fit(X, y, sites=...)."
             )
-        return ModelSettings(**settings)
+        if one_of("errors", self.errors, ("model", "robust")) == "robust" and not self.inference:
+            raise InputError('errors="robust" needs C=np.inf and inference=True. Set those too.')
+        return ModelSettings(**settings, errors=self.errors)
+
+    def _numbered(self, clusters: Any, rows: int) -> np.ndarray:
+        if self.errors != "robust":
+            raise InputError('Only errors="robust" uses clusters. Set that, or leave them out.')
+        names = check_array(clusters, ensure_2d=False, dtype=None, input_name="clusters")
+        if names.shape == (rows,):
+            with suppress(TypeError):
+                return np.unique(names, return_inverse=True)[1]
+        raise InputError(f"clusters must be {rows} texts or {rows} numbers, with none missing.")
 
     def _solve(
         self, design: Design, network: Network, solver: Solver, terms: Terms, model: ModelSettings
@@ -134,7 +154,7 @@ class LinearEstimator(BaseEstimator):
         if solution.status == "diverged":
             raise HisoError(solution.message)
         converged, x = solution.status == "converged", solution.x.mean(0)
-        found = conclude(design, problem, network, terms, x, converged, model.inference)
+        found = conclude(design, problem, network, terms, x, converged, model)
         for notice in ready.notices:
             warnings.warn(notice, UserWarning, stacklevel=4)
         if warning := found.warning(solution, model.inference):
@@ -153,7 +173,7 @@ class LinearEstimator(BaseEstimator):
             self.scores_ = -ready.path.losses.T
             self.folds_ = assign_folds(design.labels, design.owners, model.cv_folds)
         if found.likelihood:
-            self.coefficients_ = found.table
+            self.coefficients_, self.covariance_ = found.table, found.covariance()
             self.log_likelihood_, self.aic_ = found.likelihood.log_likelihood, found.likelihood.aic
         self.n_iter_, self.curvature_ = solution.steps, problem.form
         self.rounds_, self.bytes_sent_ = network.traffic.total()
@@ -170,12 +190,14 @@ class LinearEstimator(BaseEstimator):
                 )
         return weights
 
-    def _place_rows(self, labels: np.ndarray, sites: Any, seed: int) -> tuple[Graph, np.ndarray]:
+    def _place_rows(
+        self, labels: np.ndarray, sites: Any, clusters: np.ndarray | None, seed: int
+    ) -> tuple[Graph, np.ndarray]:
         """The graph, and the agent that holds each row."""
         is_fixed = not isinstance(self.graph, str) or self.graph == "paper"
         if sites is None:
             graph = make_graph(self.graph, None if is_fixed else self.agents, seed)
-            return graph, deal(labels, graph.agents, self.split, seed)
+            return graph, deal(labels, graph.agents, self.split, seed, clusters=clusters)
         sites = check_array(sites, ensure_2d=False, dtype=None, input_name="sites")
         if sites.shape != labels.shape:
             raise InputError(f"sites has shape {sites.shape}. Give {len(labels)} names, one a row.")

@@ -52,6 +52,7 @@ class HISORegressor(RegressorMixin, LinearEstimator):
         cv: int = 5,
         site_intercepts: bool = False,
         inference: bool = False,
+        errors: str = "model",
     ) -> None:
         self.family = family
         self.C = C
@@ -70,6 +71,7 @@ class HISORegressor(RegressorMixin, LinearEstimator):
         self.cv = cv
         self.site_intercepts = site_intercepts
         self.inference = inference
+        self.errors = errors
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -88,11 +90,12 @@ class HISORegressor(RegressorMixin, LinearEstimator):
         sites: Any = None,
         offset: Any = None,
         exposure: Any = None,
+        clusters: Any = None,
     ) -> Self:
         """Deal the rows to the agents, and let them fit the model.
 
         Args:
-            X, sample_weight, sites: as in `HISOClassifier.fit`.
+            X, sample_weight, sites, clusters: as in `HISOClassifier.fit`.
             y: [rows]. For Cox it has the columns (time, event) or (entry, time, event).
             offset: [rows], which is added to the linear predictor.
             exposure: [rows], whose logarithm is added to it.
@@ -108,7 +111,7 @@ class HISORegressor(RegressorMixin, LinearEstimator):
         rows = self._response(y, sample_weight, offset, exposure)
         if wide and sites is None:
             sites = rows.owners
-        self._fit(X, family, rows, sites)
+        self._fit(X, family, rows, sites, clusters)
         self.coef_, self.intercept_ = self.coef_[0], float(self.intercept_[0])
         if hasattr(self, "sites_"):
             self.site_intercepts_ = self.site_intercepts_[:, 0]

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from torch_hiso.data.descriptives import Descriptives
 from torch_hiso.families.family import Baseline
 from torch_hiso.families.response import Response
 from torch_hiso.features.encoding import Encoding, Features
@@ -41,3 +42,4 @@ class Dataset:
     own_notices: list[str] = field(default_factory=list)  # those that quote this process's sites
     filled_cells: int = 0  # training cells of all sites that took their column's mean
     baseline: Baseline = field(default_factory=Baseline)
+    descriptives: Descriptives | None = None

@@ -20,6 +20,7 @@ from torch_hiso.agreement.roles import SiteTable, agree_roles, post_census
 from torch_hiso.agreement.sharing import Meeting
 from torch_hiso.agreement.site_rules import SiteRules
 from torch_hiso.data.dataset import Dataset, Rows
+from torch_hiso.data.descriptives import Descriptives, describe
 from torch_hiso.data.implied import hint_of, require_table
 from torch_hiso.data.row_choice import describe_choice, rows_by_site, rows_where
 from torch_hiso.families.family import Family
@@ -90,6 +91,7 @@ class _Loader:
         self._formats: set[str] = set()
         self._test: DataFile | None = None
         self._filled_cells = 0
+        self._descriptives: Descriptives | None = None
         self._family = family
         self._roles: list[Roles] = [{} for _ in paths]
 
@@ -127,6 +129,7 @@ class _Loader:
             own,
             self._filled_cells,
             labelling.baseline,
+            self._descriptives,
         )
 
     def _read_sites(self) -> list[Any]:
@@ -262,10 +265,13 @@ class _Loader:
                     written, sites, layout, columns, options.columns, meeting
                 )
         self._encoders = [partial(table_features, *site, layout) for site in located]
+        # New rows need no cluster.
+        layout = replace(layout, roles={k: at for k, at in layout.roles.items() if k != "cluster"})
         used_scaling = None if options.standardize is False else scaling
         encoding = Encoding(
             labelling.code, layout, used_scaling, rules.edits, rules.by_site, self._family
         )
+        self._descriptives = describe(sites, labelling, self._roles, encoding)
         self._read_test(self._as_resumed(hint_from(encoding)))
         return encoding
 

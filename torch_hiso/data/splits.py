@@ -7,13 +7,24 @@ from torch_hiso.support.checks import number, one_of
 SPLITS = ("iid", "sorted", "dirichlet")
 
 
-def deal(labels: np.ndarray, agents: int, split: str, seed: int, alpha: float = 0.5) -> np.ndarray:
+def deal(
+    labels: np.ndarray,
+    agents: int,
+    split: str,
+    seed: int,
+    alpha: float = 0.5,
+    clusters: np.ndarray | None = None,
+) -> np.ndarray:
     """Return the agent that holds each row, as int64 [R].
 
     `iid` and `sorted` give shards that differ by one row at most. `dirichlet` shares out each class
     in proportions drawn from Dirichlet(alpha), so a small alpha skews both labels and sizes.
-    Outcomes that are numbers count as two classes, parted at their median.
+    Outcomes that are numbers count as two classes, parted at their median. The rows of one of the
+    `clusters` are dealt as one.
     """
+    if clusters is not None:
+        _, first, cluster = np.unique(clusters, return_index=True, return_inverse=True)
+        return deal(labels[first], agents, split, seed, alpha)[cluster]
     one_of("split", split, SPLITS)
     number("split_alpha", alpha)
     random = np.random.default_rng(seed)

@@ -3,21 +3,23 @@
 import shlex
 import shutil
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from torch_hiso.display.estimates import estimates_of, features_of, p_value
 from torch_hiso.engine.job import Job
 from torch_hiso.families import FAMILIES
+from torch_hiso.network.traffic import ASKED_FOR
 from torch_hiso.settings.job import JobSettings
-from torch_hiso.statistics.coefficients import CoefficientTable
-from torch_hiso.statistics.terms import Terms
+from torch_hiso.statistics.analysis import Findings
 from torch_hiso.storage.folders import REPORT, portable
 from torch_hiso.support.columns import lined_up
 
-_MOST_SITES_SHOWN, _MOST_TERMS_SHOWN = 20, 12
+_MOST_SITES_SHOWN, _MOST_TERMS_SHOWN = 20, 30
 
 
 def describe_job(settings: JobSettings, job: Job) -> str:
@@ -36,13 +38,15 @@ def _pair(scores: Mapping[str, Any], name: str) -> str:
     return ", ".join(f"{part} {value:.4f}" for part, value in shown.items() if value is not None)
 
 
-def summary(result: Mapping[str, Any], folder: Path, has_report: bool) -> str:
-    # Between sites every phase waits on the network, so all are shown.
-    phases = result["traffic"] if "setup" in result["traffic"] else {}
-    rounds, sent = (
-        sum(part[key] for part in phases.values()) or result[key]
-        for key in ("rounds", "bytes_sent")
-    )
+def counted_phases(result: Mapping[str, Any]) -> dict[str, dict[str, int]]:
+    """The phases that make up the traffic shown. Between sites all wait on the network."""
+    phases = result["traffic"]
+    return {name: phases[name] for name in phases if "setup" in phases or name in ASKED_FOR}
+
+
+def summary(result: Mapping[str, Any], sites: Sequence[str], folder: Path, has_report: bool) -> str:
+    phases = counted_phases(result)
+    rounds, sent = (sum(part[key] for part in phases.values()) for key in ("rounds", "bytes_sent"))
     lines = [
         f"status    {result['status']} after {result['steps']:,} steps, {result['seconds']:.2f} s",
         f"objective {result['objective']:.10g}, gradient norm {result['grad_norm']:.1e}",
@@ -50,6 +54,7 @@ def summary(result: Mapping[str, Any], folder: Path, has_report: bool) -> str:
         *(
             f"  {name}: {part['rounds']:,} rounds, {part['bytes_sent'] / 1e6:,.2f} MB"
             for name, part in phases.items()
+            if "setup" in phases
         ),
     ]
     if result["cross_validation"]:
@@ -58,13 +63,11 @@ def summary(result: Mapping[str, Any], folder: Path, has_report: bool) -> str:
         lines.append(
             f"AIC       {result['aic']:.2f}, log-likelihood {result['log_likelihood']:.3f}"
         )
-    sites = result["sites"] or []
+    by_site = list(zip(sites[:_MOST_SITES_SHOWN], result["sites"] or [], strict=False))
     for name, title in FAMILIES[result["family"]].headlines:
         if overall := _pair(result, name):
             lines.append(f"{title:<10}{overall}")
-            lines += [
-                f"  {s['path']}: {_pair(s, name) or 'none'}" for s in sites[:_MOST_SITES_SHOWN]
-            ]
+            lines += [f"  {site}: {_pair(own, name) or 'none'}" for site, own in by_site]
     if len(sites) > _MOST_SITES_SHOWN:
         lines.append("  result.json has the other sites.")
     if has_report:
@@ -80,20 +83,28 @@ def board_command(log_folder: Path) -> str:
     return shlex.join(command)
 
 
-def table_lines(table: CoefficientTable, terms: Terms) -> list[str]:
-    top = {name: column[:_MOST_TERMS_SHOWN] for name, column in table.items()}
-    names = ["term", "class"] if len(terms.classes) > 2 else ["term"]
-    columns = {name: list(top[name]) for name in names}
-    columns["estimate"] = [f"{value:.4g}" for value in top["estimate"]]
-    ratio = next((name for name in top if name.endswith("_ratio")), None)
-    if ratio:
-        columns[ratio.replace("_", " ")] = [f"{value:.4g}" for value in top[ratio]]
-    if "std_error" in top:
-        with np.errstate(over="ignore"):
-            ends = np.column_stack([top["ci_low"], top["ci_high"]])
-            ends = np.exp(ends) if ratio else ends
-        columns["its 95% interval"] = [f"{low:.4g} to {high:.4g}" for low, high in ends]
-        columns["p"] = [f"{value:.2g}" for value in top["p_value"]]
-    lines = lined_up([list(columns), *zip(*columns.values(), strict=True)], len(names))
-    rest = len(table["term"]) - _MOST_TERMS_SHOWN
-    return lines + [f"coefficients.csv has {rest:,} more."] * (rest > 0)
+def table_lines(findings: Findings, is_asked_for: bool) -> list[str]:
+    """The terms, and then the intercepts. A long table is cut, or left out unless asked for."""
+    features, ratio = features_of(findings), findings.design.family.ratio
+    if (features >= 0).sum() > _MOST_TERMS_SHOWN and not is_asked_for:
+        return [f"coefficients.csv has the {len(features):,} estimates."]
+    rows = np.argsort(features < 0, kind="stable")[:_MOST_TERMS_SHOWN]
+    shown = estimates_of(findings, rows[features[rows] >= 0], bool(ratio))
+    intercepts = estimates_of(findings, rows[features[rows] < 0], False)
+    # An intercept's exponential is no ratio, so its interval has no place beside theirs.
+    shown += [replace(each, interval="") if ratio else each for each in intercepts]
+    titles = {"name": "term", "label": "class" * (len(findings.terms.classes) > 2)}
+    titles |= {"estimate": "estimate", "ratio": (ratio or "").replace("_", " ")}
+    if findings.likelihood:
+        titles |= {"interval": "its 95% interval", "p": "p"}
+    titles = {key: title for key, title in titles.items() if title}
+    cells = ([getattr(estimate, key) for key in titles] for estimate in shown)
+    lines = lined_up([list(titles.values()), *cells], 1 + ("label" in titles))
+    if rest := len(features) - len(rows):
+        lines.append(f"coefficients.csv has {rest:,} more.")
+    if tests := findings.joint_tests[:_MOST_TERMS_SHOWN]:
+        cells = ([test["term"], str(test["df"]), p_value(test["p_value"])] for test in tests)
+        lines += ["", *lined_up([["joint test", "df", "p"], *cells])]
+    if rest := len(findings.joint_tests) - len(tests):
+        lines.append(f"result.json has {rest:,} more.")
+    return lines

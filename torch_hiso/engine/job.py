@@ -97,7 +97,8 @@ def build_job(settings: JobSettings, group: Group | None = None, graph: Graph | 
     dataset.remarks = in_order(dataset.remarks + pairing)
     train, test = dataset.train, dataset.test
     if train.sites is None:
-        owners = deal(train.labels, graph.agents, dealing.split, seed, dealing.split_alpha)
+        how = graph.agents, dealing.split, seed, dealing.split_alpha
+        owners = deal(train.labels, *how, train.roles.get("cluster"))
         train = replace(train, sites=owners)
         if group.size > 1:
             train = train[np.flatnonzero((owners >= own.start) & (owners < own.stop))]
@@ -134,6 +135,7 @@ def build_job(settings: JobSettings, group: Group | None = None, graph: Graph | 
         offset=response.offset,
         time=response.time,
         entry=response.entry,
+        clusters=train.roles.get("cluster"),
         baseline=dataset.baseline,
         profiled_site=group.rank if group.outbox and settings.model.site_intercepts else None,
     )

@@ -38,6 +38,7 @@ class Cox(Family):
     ratio = "hazard_ratio"
     prediction = "relative_hazard"
     headlines = (("concordance", "C-index"),)
+    groups = ("censored", "event")
     demand = "an event must be 1, and censoring 0"
     remedy = (
         "If the column has other codes, list those of censoring in data.negative. If it is the "

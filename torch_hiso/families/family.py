@@ -40,6 +40,7 @@ class Family(ABC):
         ratio: the name of an estimate's exponential, if that means anything.
         prediction: the name of what `predict` returns.
         headlines: the names of the main `scores`, each with its title.
+        groups: what Table 1 calls the `kinds` of row, with {} for the outcome's name.
         demand, remedy: what an outcome must be, and what to do about a file where one is not.
         separation: what terms with infinite estimates do, with {} for their names.
         has_classes: whether outcomes are classes, which have the scores of statistics/scores.py.
@@ -53,6 +54,7 @@ class Family(ABC):
     ratio: str | None = None
     prediction = "mean"
     headlines: tuple[tuple[str, str], ...]
+    groups: tuple[str, ...] = ()
     demand = "an outcome must be a number"
     remedy = "Correct it, or list it in data.missing"
     separation = ""

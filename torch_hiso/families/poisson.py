@@ -47,6 +47,7 @@ class Poisson(Family):
     title = "Poisson regression"
     ratio = "rate_ratio"
     headlines = (("deviance", "deviance"), ("mae", "MAE"))
+    groups = ("{}=0", "{}>0")
     demand = "a count must be a number that is not negative"
     separation = "some rows with a count of 0 are told apart by {}, as when a category has no other"
 

@@ -55,6 +55,12 @@ class TableLayout:
     roles: Mapping[str, int] = field(default_factory=dict)  # the field of data.weights and its kin
 
     @property
+    def outcome(self) -> str:
+        """The label's column, or the formula's expression of it."""
+        column = next(field.name for field in self.fields if field.role == "label")
+        return (self.formula and self.formula.outcome) or column
+
+    @property
     def width(self) -> int:
         return len(self.formula.columns) if self.formula else sum(f.width for f in self.fields)
 

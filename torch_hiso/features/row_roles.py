@@ -43,6 +43,10 @@ def read_roles(table: Table, positions: Mapping[str, int]) -> Roles:
     """Read and check the column of each key in `positions`."""
     roles = {}
     for key, position in positions.items():
+        if key == "cluster":
+            clusters = table.columns[position].as_names()[1]
+            roles[key] = np.where(clusters < 0, np.nan, clusters)
+            continue
         roles[key] = _numbers(table, position, f"data.{key} needs plain numbers. {_REMEDY}")
         if key in _NOT_NEGATIVE:
             rule = f"{_NOT_NEGATIVE[key]} can't be negative. {_REMEDY}"

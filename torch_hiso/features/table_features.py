@@ -33,7 +33,7 @@ def table_features(
     fields = [field for field in layout.fields if field.width]
     # For each field [R], its numbers or its categories.
     columns = [
-        table.numbers(at) if field.role == "number" else _categories(table.columns[at], field)
+        table.numbers(at) if field.role == "number" else category_indices(table.columns[at], field)
         for field, at in zip(layout.fields, positions, strict=True)
         if field.width
     ]
@@ -52,7 +52,7 @@ def table_variables(table: Table, positions: list[int], layout: TableLayout) -> 
         index = finder.find(name, "it")
         field, at = layout.fields[index], positions[index]
         if field.role == "text":
-            return at, (field.categories, _categories(table.columns[at], field))
+            return at, (field.categories, category_indices(table.columns[at], field))
         return at, np.nan_to_num(table.numbers(at), nan=field.fill)
 
     return TableVariables(table, read)
@@ -108,7 +108,7 @@ def _sparse(
     return sparse.csr_array(parts, (len(rows), starts[-1] + fields[-1].width))
 
 
-def _categories(column: Column, field: Field) -> np.ndarray:
+def category_indices(column: Column, field: Field) -> np.ndarray:
     """Each row's category, or -1 if it is missing or was not met in training."""
     names, codes = column.as_names()
     return np.array([*find_categories(names, field), -1], np.int32).take(codes)

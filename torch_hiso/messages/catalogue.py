@@ -127,6 +127,14 @@ DERIVATIVES = _declare(
     Route.TREE,
     _is_unpenalised,
 )
+SANDWICH = _declare(
+    "sandwich",
+    "training",
+    "the products of each row's or cluster's gradient, and the number of clusters",
+    REAL,
+    Route.TREE,
+    lambda plan: plan.job.model.errors == "robust",
+)
 
 VERDICT = _declare(
     "verdict", "stopping", "the model to check, and whether to stop", route=Route.ROOT
@@ -162,6 +170,9 @@ OUTCOME_SCORES = _declare(
     "sums of errors or ordered pairs, and expected and observed outcomes in merged bins",
     WIDE,
     applies=lambda plan: not _has_classes(plan),
+)
+TABLE_ONE = _declare(
+    "table_one", "scores", "each variable's count, sum and squares by outcome, in those cells", WIDE
 )
 MEAN_INTERCEPT = _declare(
     "mean_intercept", "scores", "the mean of the sites' intercepts", REAL, applies=_has_intercepts

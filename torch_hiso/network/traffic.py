@@ -9,6 +9,9 @@ import numpy as np
 from torch_hiso.network.graph import Graph
 from torch_hiso.support.checks import number
 
+# The phases that a run's total counts.
+ASKED_FOR = ("cross_validation", "training", "inference")
+
 
 class Traffic:
     """Counts for the whole graph. Draws depend on the seed and the round alone, so every process,
@@ -46,7 +49,7 @@ class Traffic:
 
     def total(self) -> tuple[int, int]:
         """The rounds and bytes of the fit, of cross-validation and of inference, added up."""
-        asked = [self.others.get(name, (0, 0)) for name in ("cross_validation", "inference")]
+        asked = [self.others.get(name, (0, 0)) for name in ASKED_FOR]
         return self.rounds + sum(r for r, _ in asked), self.bytes_sent + sum(b for _, b in asked)
 
     def _random(self) -> np.random.Generator:

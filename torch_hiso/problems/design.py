@@ -39,6 +39,7 @@ class Design:
     intercepts, and last the common intercept. Features that are `left_out` get no weight.
     `classes` is 0 for a `family` that has none, and the arrays are as in `Response`. The
     unknowns are relative to the `baseline`, and `grid` turns them into the model.
+    Rows of one agent that have the same number in `clusters` [R] are one cluster.
 
     A `profiled_site` keeps its intercept to itself, and its problems have the weights alone.
     """
@@ -56,6 +57,7 @@ class Design:
     offset: np.ndarray | None = None
     time: np.ndarray | None = None
     entry: np.ndarray | None = None
+    clusters: np.ndarray | None = None
     baseline: Baseline = field(default_factory=Baseline)
     profiled_site: int | None = None
 
@@ -88,7 +90,8 @@ class Design:
         return self.baseline.weight - self.parameters
 
     @cached_property
-    def _columns(self) -> Features:
+    def columns(self) -> Features:
+        """[R, w − 1]: what the unknowns multiply, but for the last intercept."""
         columns, rows = self.features, np.arange(len(self.labels))
         if self.left_out:
             kept = np.ones(self.width)
@@ -106,7 +109,7 @@ class Design:
     def problem(self, l2: float, **options: Any) -> LinearModel | Profiled:
         response = self.family.standardised(self.response, self.baseline)
         whole = LinearModel(
-            self._columns,
+            self.columns,
             response.values,
             self.owners,
             agents=self.agents,

@@ -1,6 +1,6 @@
 """What a finished run has found: its model, its coefficients and its scores."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_hiso.engine.job import Job
 from torch_hiso.engine.loop import Solution
+from torch_hiso.messages.outbox import Outbox
 from torch_hiso.results.job_scores import (
     Scores,
     final_scores,
@@ -18,9 +19,11 @@ from torch_hiso.results.job_scores import (
 from torch_hiso.results.outcome_scores import outcome_scores
 from torch_hiso.results.result import make_result
 from torch_hiso.results.study_scores import study_scores
+from torch_hiso.results.table_one import TableOne, table_one
 from torch_hiso.settings.job import JobSettings, ModelSettings
 from torch_hiso.statistics.analysis import Findings, conclude
 from torch_hiso.statistics.cross_validation import PenaltyPath
+from torch_hiso.statistics.masked_scores import in_shared_trips
 from torch_hiso.statistics.terms import Terms, terms_of
 from torch_hiso.support.remarks import counted
 from torch_hiso.support.small_counts import DEFAULT_MIN_COUNT, shown
@@ -42,6 +45,7 @@ class Outcome:
     findings: Findings | None
     warning: str | None
     intercept: np.ndarray | None = None
+    table_one: TableOne = field(default_factory=list)
 
 
 def job_terms(settings: JobSettings, job: Job) -> Terms:
@@ -110,17 +114,23 @@ def assess(
         )
         return Outcome(result, terms, None, solution.message)
     converged, inference = solution.status == "converged", settings.model.inference
-    findings = conclude(job.design, job.problem, job.network, terms, x, converged, inference)
+    findings = conclude(job.design, job.problem, job.network, terms, x, converged, settings.model)
     if is_study:
-        findings, mean, scores = study_scores(job, findings)
+        findings, mean, scores, described = study_scores(job, findings)
     else:
+        outbox = Outbox([""])
+        if settings.data.paths:
+            outbox = Outbox(terms.sites, job.network.group.gather, DEFAULT_MIN_COUNT)
+        (described,) = in_shared_trips(
+            [table_one(job.dataset.descriptives, outbox, terms.variables)]
+        )
         mean = mean_intercept(job, findings.grid)
         if job.design.classes:
             scores = final_scores(job, findings.grid, mean, settings.data.test_path is not None)
         else:
             scores = outcome_scores(job, findings.grid, mean)
-    result = make_result(settings, job, solution, path, findings.likelihood, scores)
+    result = make_result(settings, job, solution, path, findings, scores)
     warning, card = findings.warning(solution, inference), (scores.overall or {}).get("train")
-    if card and not warning:
+    if card and not warning and settings.model.errors != "robust":
         warning = job.design.family.misfit(card, job.design.freedom)
-    return Outcome(result, findings.terms, findings, warning, mean)
+    return Outcome(result, findings.terms, findings, warning, mean, described)

@@ -10,7 +10,7 @@ from torch_hiso.engine.loop import Solution
 from torch_hiso.families.logistic import LOGISTIC
 from torch_hiso.results.job_scores import Scores
 from torch_hiso.settings.job import JobSettings
-from torch_hiso.statistics.coefficients import Likelihood
+from torch_hiso.statistics.analysis import Findings
 from torch_hiso.statistics.cross_validation import PenaltyPath
 from torch_hiso.statistics.safe_scores import Card
 
@@ -20,7 +20,7 @@ def make_result(
     job: Job,
     solution: Solution,
     path: PenaltyPath | None,
-    likelihood: Likelihood | None,
+    findings: Findings | None,
     scores: Scores,
 ) -> dict[str, Any]:
     measured = {
@@ -32,7 +32,7 @@ def make_result(
         {"path": str(path), "rows": rows["train"], "test_rows": rows["test"]} | _headlines(job, own)
         for path, own, rows in zip(settings.data.paths, scores.by_site, scores.rows, strict=True)
     ]
-    group = job.network.group
+    group, likelihood = job.network.group, findings.likelihood if findings else None
     return {
         "status": solution.status,
         "family": job.design.family.name,
@@ -47,6 +47,9 @@ def make_result(
         **{key: value if math.isfinite(value) else None for key, value in measured.items()},
         "log_likelihood": likelihood and likelihood.log_likelihood,
         "aic": likelihood and likelihood.aic,
+        "errors": likelihood and settings.model.errors,
+        "clusters": likelihood and (likelihood.clusters or None),
+        "joint_tests": findings.joint_tests if findings and likelihood else None,
         "seconds": solution.seconds if group.is_remote else max(group.gather(solution.seconds)),
         "curvature": job.problem.form,
         "traffic": {name: {"rounds": r, "bytes_sent": b} for name, (r, b) in traffic.items()},

@@ -20,6 +20,7 @@ from torch_hiso.messages.declaration import Declaration, Message
 from torch_hiso.messages.outbox import Outbox
 from torch_hiso.network.remote.group import SiteGroup
 from torch_hiso.results.job_scores import Scores, logits_of, shown_rows
+from torch_hiso.results.table_one import TableOne, table_one
 from torch_hiso.statistics.analysis import Findings
 from torch_hiso.statistics.masked_scores import in_shared_trips, masked_scorecard
 from torch_hiso.statistics.outcome_scores import Shard, outcome_card
@@ -31,8 +32,10 @@ _FINE_DETAIL: dict[str, Any] = {"confusion": None, "calibration": []}
 _OF_ALL_ROWS_ONLY = ("roc", "auc_error_bound")
 
 
-def study_scores(job: Job, findings: Findings) -> tuple[Findings, np.ndarray, Scores]:
-    """The findings with the intercepts that other sites disclose, their mean, and the scores."""
+def study_scores(job: Job, findings: Findings) -> tuple[Findings, np.ndarray, Scores, TableOne]:
+    """The findings with the intercepts that other sites disclose, their mean, the scores and
+    Table 1.
+    """
     group = job.network.group
     assert isinstance(group, SiteGroup)
     outbox, least = group.outbox, group.outbox.least
@@ -53,12 +56,13 @@ def study_scores(job: Job, findings: Findings) -> tuple[Findings, np.ndarray, Sc
     read_rows = _disclosed(group, "rows", OWN_ROWS, counts)
     read_cards = _disclosed(group, "scores", OWN_SCORES, told)
 
-    cards = in_shared_trips(list(steps.values()))
+    describing = table_one(job.dataset.descriptives, outbox, findings.terms.variables)
+    *cards, described = in_shared_trips([*steps.values(), describing])
     by_site = read_cards()
     by_site[group.rank] = own
     overall = dict.fromkeys(own) | dict(zip(steps, cards, strict=True))
     rows_by_site = [each or dict.fromkeys(own) for each in read_rows()]
-    return *with_intercepts(), Scores(overall, by_site, rows_by_site)
+    return *with_intercepts(), Scores(overall, by_site, rows_by_site), described
 
 
 def _own_and_pooled(

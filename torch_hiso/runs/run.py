@@ -127,7 +127,8 @@ class Run:
         if outcome.warning:
             console.say(f"warning: {outcome.warning}", is_warning=True)
         if outcome.findings and not sweep_job:
-            console.say("", *table_lines(outcome.findings.table, outcome.terms), "")
-        console.say(summary(result, host.folder, has_report))
+            model, chosen = self._settings.job.model, self._settings.job.data.columns.use
+            console.say("", *table_lines(outcome.findings, model.l2 == 0 or bool(chosen)), "")
+        console.say(summary(result, outcome.terms.sites, host.folder, has_report))
         console.say_once(launch.sweep_log.board_command)
         return result

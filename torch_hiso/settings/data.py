@@ -47,6 +47,7 @@ class ColumnRoles:
     offset: ColumnKey | None = None
     time: ColumnKey | None = None
     entry: ColumnKey | None = None
+    cluster: ColumnKey | None = None
 
     @property
     def by_role(self) -> dict[str, ColumnKey]:

@@ -116,7 +116,7 @@ _COLUMNS = ("a list of column names or indices", _list_of(_column))
 _FLAG = ("true or false", partial(flag, ""))
 _SWITCH = ("auto, true or false", partial(flag, ""))
 # Each names a column that says how a row counts, and is no feature unless data.use lists it.
-ROLE_KEYS = ("weights", "exposure", "offset", "time", "entry")
+ROLE_KEYS = ("weights", "exposure", "offset", "time", "entry", "cluster")
 KEYS: dict[str, Rule] = {
     "name": (f"one of {', '.join(KINDS)}", partial(one_of, "", choices=KINDS)),
     "path": ("one file's path (for several files, use data=sites and data.paths)", _path),

@@ -93,6 +93,7 @@ class ModelSettings:
     class_weight: Annotated[Literal["balanced"] | LabelWeights | None, _class_weight] = None
     site_intercepts: bool = False
     inference: bool = False
+    errors: Literal["model", "robust"] = "model"
     formula: OptionalText = None
 
     def __post_init__(self) -> None:
@@ -100,6 +101,11 @@ class ModelSettings:
             raise InputError(
                 "inference=true needs l2=0. A penalty pulls estimates toward 0, so the usual "
                 "intervals and p-values would be wrong. Add l2=0, or set inference=false."
+            )
+        if self.errors == "robust" and not self.inference:
+            raise InputError(
+                "errors=robust chooses the kind of standard errors, but none are asked for. Add "
+                "l2=0 inference=true, or remove it."
             )
         if self.inference and self.class_weight:
             raise InputError(
@@ -143,6 +149,8 @@ class JobSettings:
 
     def __post_init__(self) -> None:
         self._check_family()
+        if self.model.errors != "robust":
+            self.data.refuse(["cluster"], "only errors=robust uses it. Add that, or remove it")
         if self.data.columns.reference and self.model.l2 != 0 and self.model.formula is None:
             raise InputError(
                 "data.reference is set, but only l2=0 has reference levels, since a penalty gives "

@@ -109,6 +109,9 @@ def _screen_model(policy: Policy, job: Job, plan: Plan) -> None:
             f"more than {policy.max_weights_per_row:g} a row",
             "Ask for a study with fewer columns, or raise that key.",
         )
+    if design.clusters is not None:
+        # The rows of a cluster may all be one person's.
+        _require_count(policy, "errors=robust", len(np.unique(design.clusters)), "cluster")
     if model.l2 == "cv":
         for size in np.bincount(assign_folds(design.labels, design.owners, model.cv_folds)):
             _require_count(policy, "the loss of a fold of l2=cv", int(size))
@@ -120,11 +123,11 @@ def _require_rows(policy: Policy, rows: int) -> None:
         raise Refusal("policy.min_rows", cause, "Add rows, or lower that key.")
 
 
-def _require_count(policy: Policy, what: str, rows: int) -> None:
+def _require_count(policy: Policy, what: str, rows: int, unit: str = "row") -> None:
     if 0 < rows < policy.min_count:
         raise Refusal(
             "policy.min_count",
-            f"{what} would rest on {counted(rows, 'row')}, and needs {policy.min_count}",
+            f"{what} would rest on {counted(rows, unit)}, and needs {policy.min_count}",
             "Merge or blank rare values with data.recode, ask for the column to be dropped from "
             "the study, or lower that key.",
         )

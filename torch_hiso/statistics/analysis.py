@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -30,12 +31,15 @@ from torch_hiso.statistics.cross_validation import (
     assign_folds,
     penalty_path,
 )
+from torch_hiso.statistics.joint_tests import joint_tests
 from torch_hiso.statistics.redundancy import redundant_columns
 from torch_hiso.statistics.separation import describe_separation
 from torch_hiso.statistics.sums import pooled_counts
 from torch_hiso.statistics.terms import Terms
 from torch_hiso.support.errors import InputError
-from torch_hiso.support.remarks import quoted
+from torch_hiso.support.remarks import counted, quoted
+
+_FEW_CLUSTERS = 30
 
 
 @dataclass(frozen=True)
@@ -66,10 +70,35 @@ class Findings:
 
     @cached_property
     def table(self) -> CoefficientTable:
-        return coefficient_table(self.design, self.terms, self.grid, self.contrasts, self.errors)
+        freedom = self.likelihood.freedom if self.likelihood else np.inf
+        return coefficient_table(
+            self.design, self.terms, self.grid, self.contrasts, self.errors, freedom
+        )
+
+    @cached_property
+    def joint_tests(self) -> list[dict[str, Any]]:
+        return joint_tests(self.design, self.terms, self.likelihood) if self.likelihood else []
+
+    def covariance(self) -> np.ndarray:
+        """Of the estimates in `table`. A site of a study has NaN for other sites' intercepts."""
+        assert self.likelihood is not None
+        design, rows = self.design, self.terms.shown(self.design)[1]
+        root = self.terms.values(design, self.likelihood.covariance_root, True)[rows]
+        if design.profiled_site is not None:
+            root[(rows < design.sites) & (rows != design.profiled_site)] = np.nan
+        root = root.swapaxes(0, 1).reshape(-1, root.shape[2])
+        covariance = root @ root.T
+        np.fill_diagonal(covariance, self.table["std_error"] ** 2)
+        return covariance
 
     def warning(self, solution: Solution, inference: bool) -> str | None:
         cause = self.trouble or (solution.message if solution.status != "converged" else None)
+        if self.likelihood and 0 < (clusters := self.likelihood.clusters) < _FEW_CLUSTERS:
+            cause = (
+                f"Robust errors from {counted(clusters, 'cluster')} are too small, since they need "
+                f"about {_FEW_CLUSTERS} or more. Cluster by a finer column or, if the clusters are "
+                "sites, use site intercepts instead."
+            )
         if not inference or self.likelihood:
             return cause
         cause = cause or "The run stopped far from the best model. Lower tol."
@@ -169,16 +198,16 @@ def conclude(
     terms: Terms,
     x: Tensor,
     converged: bool,
-    inference: bool,
+    model: ModelSettings,
 ) -> Findings:
     """The coefficients of the model x [d], with their errors. Every process must call this."""
     grid, likelihood, trouble = design.grid(problem.completed(x)), None, None
-    if not problem.l2 and _holds_hessian(design) and (inference or not converged):
+    if not problem.l2 and _holds_hessian(design) and (model.inference or not converged):
         if x.dtype != torch.float64:
             problem, x = design.problem(0, dtype=torch.float64, curvature="diagonal"), x.double()
         if converged:
             with network.traffic.apart("inference"), network.group.declaring(DERIVATIVES):
-                likelihood, x = likelihood_at(design, problem, network, x)
+                likelihood, x = likelihood_at(design, problem, network, x, model.errors == "robust")
         # With a loose `tol`, a run on separated rows passes for converged.
         if likelihood is None or likelihood.is_drifting:
             with network.traffic.apart("checks"), network.group.declaring(DERIVATIVES):

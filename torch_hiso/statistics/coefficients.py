@@ -10,6 +10,7 @@ from torch_hiso.network.network import Network
 from torch_hiso.problems.design import Design
 from torch_hiso.problems.linear_model import LinearModel
 from torch_hiso.problems.profiled import Profiled
+from torch_hiso.statistics.sandwich import robust_root
 from torch_hiso.statistics.sums import pooled_derivatives
 from torch_hiso.statistics.terms import Terms
 
@@ -27,7 +28,8 @@ _DRIFT = 1e-3
 class Likelihood:
     """The maximum `grid` [w, K], and `covariance_root` [w, K, d], whose square is its covariance.
 
-    It `is_drifting` if the last step was long, though it gained nothing.
+    It `is_drifting` if the last step was long, though it gained nothing. Tests have so many degrees
+    of `freedom`, and robust errors may rest on `clusters`.
     """
 
     grid: np.ndarray
@@ -35,10 +37,12 @@ class Likelihood:
     log_likelihood: float
     aic: float
     is_drifting: bool
+    freedom: float
+    clusters: int
 
 
 def likelihood_at(
-    design: Design, problem: LinearModel | Profiled, network: Network, x: Tensor
+    design: Design, problem: LinearModel | Profiled, network: Network, x: Tensor, robust: bool
 ) -> tuple[Likelihood | None, Tensor]:
     """From one Hessian, for an unpenalised `problem` that has converged at x.
 
@@ -67,15 +71,26 @@ def likelihood_at(
     if isinstance(problem, Profiled):
         whole_root = problem.covariance_root(x, whole_root)
     cost = float(value - whitened @ whitened / 2)
-    if design.family.has_dispersion:
-        whole_root *= (2 * max(cost, 0) / design.freedom) ** 0.5
+    # With endless degrees of freedom, Student's distribution is the normal one.
+    freedom, clusters = np.inf, 0
+    if robust:
+        whole_root, clusters = robust_root(design, network, problem.completed(x - step), whole_root)
+    elif design.family.has_dispersion:
+        freedom = design.freedom
+        whole_root *= (2 * max(cost, 0) / freedom) ** 0.5
     log_likelihood = float(design.family.log_likelihood(cost, design.baseline))
     aic = 2 * design.parameters - 2 * log_likelihood
-    return Likelihood(grid, design.grid(whole_root), log_likelihood, aic, is_drifting), x
+    covariance_root = design.grid(whole_root)
+    return Likelihood(grid, covariance_root, log_likelihood, aic, is_drifting, freedom, clusters), x
 
 
 def coefficient_table(
-    design: Design, terms: Terms, grid: np.ndarray, contrasts: bool, errors: np.ndarray | None
+    design: Design,
+    terms: Terms,
+    grid: np.ndarray,
+    contrasts: bool,
+    errors: np.ndarray | None,
+    freedom: float,
 ) -> CoefficientTable:
     """`errors` are laid out as the `values` of `terms`."""
     names, rows = terms.shown(design)
@@ -93,8 +108,6 @@ def coefficient_table(
     if errors is None:
         return table
     error = errors[rows].T.ravel()
-    # With endless degrees of freedom, Student's distribution is the normal one.
-    freedom = design.freedom if design.family.has_dispersion else np.inf
     with np.errstate(divide="ignore", invalid="ignore"):
         z, reach = estimate / error, special.stdtrit(freedom, 0.975) * error
     return table | {

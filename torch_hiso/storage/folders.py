@@ -17,10 +17,11 @@ from torch_hiso.storage.sweep import SweepJob, SweepLog
 
 EVENT_FILES = "events.out.tfevents.*"
 REPORT = "report.html"
+TABLES = ("coefficients.csv", "covariance.csv", "table1.csv")
 _OUTPUTS = (
     "result.json",
     "model.npz",
-    "coefficients.csv",
+    *TABLES,
     REPORT,
     "checkpoints",
     ".hydra",

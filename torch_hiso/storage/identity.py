@@ -35,13 +35,20 @@ def require_same(values: Mapping[str, Any], group: Group) -> None:
             raise InputError(f"The processes differ: {found}. Start them all alike.")
 
 
+def version() -> str | None:
+    try:
+        return metadata.version("torch-hiso")
+    except metadata.PackageNotFoundError:
+        return None
+
+
 def shared_settings(record: WrittenSettings) -> dict[str, Any]:
     """What all processes must be started with. Each may keep its run folder where it likes."""
-    try:
-        version = metadata.version("torch-hiso")
-    except metadata.PackageNotFoundError:
-        version = None
-    return {**record.by_key, "resume": record.by_key.get("resume") is not None, "version": version}
+    return {
+        **record.by_key,
+        "resume": record.by_key.get("resume") is not None,
+        "version": version(),
+    }
 
 
 def _checksum(*arrays: np.ndarray) -> str:

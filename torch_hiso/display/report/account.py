@@ -3,12 +3,15 @@
 import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from datetime import date
 
 from torch_hiso.engine.job import Job
 from torch_hiso.results.outcome import Outcome
+from torch_hiso.results.table_one import Cell
 from torch_hiso.settings.admission import key_of
 from torch_hiso.settings.job import JobSettings
 from torch_hiso.storage.folders import Launch
+from torch_hiso.storage.identity import version
 
 _LEVELS = ("warning: ", "notice: ")
 
@@ -23,6 +26,30 @@ class Account:
     outcome: Outcome
     curves: Sequence[Mapping[str, float]]
     said: Sequence[str]
+
+    @property
+    def made(self) -> str:
+        return f"Fitted on {date.today()} with torch-hiso {version() or '(of an unknown version)'}."
+
+    @property
+    def scaled(self) -> list[str]:
+        """The columns whose numbers are not those in their files."""
+        return [
+            f"{column} times {factor:g} at {name}"
+            for name, site in self.job.dataset.encoding.by_site.items()
+            for column, factor in site.edits.scale.items()
+        ]
+
+    @property
+    def categories(self) -> dict[str, Cell]:
+        """Table 1's overall figures, by the name of each category's term."""
+        cells = [line[0] for line in self.outcome.table_one]
+        gaps = {
+            f"{cell.variable}=(missing)": cell._replace(rows=cell.missing)
+            for cell in cells
+            if cell.category is None
+        }
+        return gaps | {f"{c.variable}={c.category}": c for c in cells if c.category is not None}
 
     @property
     def facts(self) -> list[str]:

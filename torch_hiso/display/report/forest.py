@@ -1,16 +1,16 @@
 """The terms that the page shows, and their places in the forest plot."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from torch_hiso.display.estimates import Estimate, estimates_of, features_of
 from torch_hiso.display.report.charts import Axis
-from torch_hiso.problems.design import Design
-from torch_hiso.statistics.coefficients import CoefficientTable
-from torch_hiso.statistics.terms import Terms
+from torch_hiso.statistics.analysis import Findings
 
-MOST_TERMS = 60
+_MOST_TERMS, _MOST_CLASSES = 60, 12
 # The ticks are 1, and one of these ratios and its square to either side.
 _TICK_RATIOS = (1.01, 1.02, 1.05, 1.1, 1.2, 1.5, 2, 3, 5, 10)
 # The outer ticks' distance from the middle, in percent of the plot's width.
@@ -19,49 +19,59 @@ _REACH = 42
 
 @dataclass(frozen=True)
 class Forest:
-    """Rows of the coefficient table. `slopes` also have their places, in percent of the width."""
+    """`slopes` have their places, in percent of the width, and among them are reference rows."""
 
     slopes: list[dict[str, Any]]
+    terms: int
+    shown_slopes: int
     all_slopes: int
-    intercepts: list[dict[str, Any]]
+    intercepts: list[Estimate]
     all_intercepts: int
     ticks: list[tuple[float, str]]
 
 
-def forest_of(table: CoefficientTable, terms: Terms, design: Design) -> Forest:
-    _, rows = terms.shown(design)
-    features = np.resize(rows - max(1, design.sites), len(table["term"]))
+def forest_of(findings: Findings) -> Forest:
+    terms, has_ratio, features = (
+        findings.terms,
+        bool(findings.design.family.ratio),
+        features_of(findings),
+    )
     slopes, intercepts = np.flatnonzero(features >= 0), np.flatnonzero(features < 0)
     # A weight for each metre and one for each gram can't be ranked as they stand.
     scale = terms.scaling.scale[features[slopes]] if terms.scaling else 1
-    sizes = np.abs(table["estimate"][slopes] * scale)
-    shown = np.sort(slopes[np.argsort(-sizes, kind="stable")[:MOST_TERMS]])
+    sizes = np.abs(findings.table["estimate"][slopes] * scale)
+    shown = np.sort(slopes[np.argsort(-sizes, kind="stable")[:_MOST_TERMS]])
+    estimates = estimates_of(findings, shown, has_ratio)
 
-    ends = {"at": "estimate"} | ({"low": "ci_low", "high": "ci_high"} if "z" in table else {})
-    logs = np.abs([table[column][shown] for column in ends.values()])
-    if design.family.ratio:
-        # A term that is off any scale, as one in tiny units is, should not squeeze the others.
+    logs = np.abs([estimate.ends for estimate in estimates])
+    if has_ratio:
+        # A term that is off any scale should not squeeze the others.
         widest = logs[logs <= 2 * np.log(_TICK_RATIOS[-1])].max(initial=0)
         step = next(np.log(r) for r in _TICK_RATIOS if widest <= 2 * np.log(r))
     else:
         step = Axis.around("", [0, 2 * logs.max(initial=0)]).step
-    marks = step * np.arange(-2, 3)
 
     def place(log: float) -> float:
         return round(50 + float(np.clip(_REACH * log / (2 * step), -48, 48)), 1)
 
+    def rows() -> Iterator[dict[str, Any]]:
+        referred = [group for group in terms.groups if group.reference is not None]
+        last = None
+        for estimate, feature in zip(estimates, features[shown].tolist(), strict=True):
+            group = next((group for group in referred if feature in group.features), None)
+            if group and last != (last := (group, estimate.label)):
+                name = f"{group.name}={group.reference}"
+                yield {"term": name, "name": name, "label": estimate.label, "at": 50}
+            ends = zip(("at", "low", "high"), map(place, estimate.ends), strict=False)
+            yield vars(estimate) | dict(ends)
+
+    most = _MOST_CLASSES if len(terms.classes) > _MOST_CLASSES else _MOST_TERMS
     return Forest(
-        [_row(table, i) | {end: place(table[c][i]) for end, c in ends.items()} for i in shown],
+        list(rows()),
+        len(np.unique(features[slopes])),
+        len(shown),
         len(slopes),
-        [_row(table, i) for i in intercepts[:MOST_TERMS]],
+        estimates_of(findings, intercepts[:most], False),
         len(intercepts),
-        [(place(mark), f"{np.exp(mark) if design.family.ratio else mark:.3g}") for mark in marks],
+        [(place(at), f"{np.exp(at) if has_ratio else at:.3g}") for at in step * np.arange(-2, 3)],
     )
-
-
-def _row(table: CoefficientTable, index: int) -> dict[str, Any]:
-    row = {name: column[index] for name, column in table.items()}
-    if "z" in row:
-        with np.errstate(over="ignore"):
-            row["ratio_low"], row["ratio_high"] = np.exp([row["ci_low"], row["ci_high"]])
-    return row

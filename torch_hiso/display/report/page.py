@@ -8,10 +8,13 @@ from pathlib import Path
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
+from torch_hiso.display.estimates import p_value
 from torch_hiso.display.report import charts
 from torch_hiso.display.report.account import Account
 from torch_hiso.display.report.forest import forest_of
 from torch_hiso.display.report.graph_view import graph_view
+from torch_hiso.display.terminal import counted_phases
+from torch_hiso.results.table_one import Cell
 from torch_hiso.support.atomic import atomic_write
 
 # Control characters, those that turn the direction of the text, and bytes that were no text.
@@ -31,12 +34,17 @@ def _number(value: float | None, style: str = "#.3g") -> str:
     return re.sub("^-", "−", text)
 
 
-def _ratio(value: float) -> str:
-    """An odds ratio near 1 is told by its distance from 1."""
-    distance = abs(value - 1)
-    if 0 < distance < 0.1:
-        return f"{value:.{min(8, max(3, -math.floor(math.log10(distance))))}f}"
-    return _number(value)
+def _count(value: float | None) -> str:
+    """Weights can make a count fractional."""
+    return "–" if value is None else f"{value:,.1f}".removesuffix(".0")
+
+
+def _mean_and_sd(cell: Cell) -> str:
+    if cell.mean is None:
+        return "–"
+    size = cell.sd or abs(cell.mean) or 1
+    style = f",.{max(0, 2 - math.floor(math.log10(size)))}f" if 1e-5 < size < 1e9 else ".3g"
+    return f"{_number(cell.mean, style)} ({_number(cell.sd, style)})"
 
 
 def _size(count: int) -> str:
@@ -52,8 +60,9 @@ def environment() -> Environment:
         undefined=StrictUndefined,
         finalize=_printable,
     )
-    environment.filters |= {"number": _number, "ratio": _ratio, "size": _size}
-    environment.filters["whole"] = lambda count: "–" if count is None else f"{count:,}"
+    environment.filters |= {"number": _number, "size": _size, "whole": _count, "p": p_value}
+    environment.filters["mean_and_sd"] = _mean_and_sd
+    environment.filters["minus"] = lambda text: re.sub(r"(?<!e)-", "−", text)
     environment.globals["charts"] = charts
     return environment
 
@@ -70,7 +79,8 @@ def write_report(path: Path, account: Account) -> None:
         result=outcome.result,
         terms=terms,
         cards={part: card for part, card in (outcome.result["scores"] or {}).items() if card},
-        forest=findings and forest_of(findings.table, terms, job.design),
+        forest=findings and forest_of(findings),
+        phases=counted_phases(outcome.result),
         view=graph_view(graph, with_tree=not job.solver.exchanges),
     )
     with atomic_write(path) as file:
