@@ -11,7 +11,8 @@ site: null  # for a model with site intercepts: a site's file name without its e
 keep: null  # columns to copy in front of each prediction, such as [id,visit]
 
 data:
-  path: null  # a table or a LIBSVM file, with or without labels
+  path: null  # a table, a LIBSVM file or arrays, with or without labels
+  labels: null  # the file of labels for a .npy matrix, to score on
   missing: null  # the marks of a missing cell, for all columns or by column; null is as in training
   recode: null  # new values by column, such as '{sex:{F:Female}}', beside those of training
   by_site: null  # this file's own recode, missing, rename or scale, under its stem
@@ -38,7 +39,7 @@ hydra:
 
         python -m torch_hiso.predict model=RUN/model.npz data.path=FILE output=OUT.csv
 
-      FILE is a table or a LIBSVM file, with or without labels. OUT.csv gets a header, then for each
+      FILE is like the training data, with or without labels. OUT.csv gets a header, then for each
       row its predicted class and each class's probability. docs/model.md explains the keys:
 
       $CONFIG

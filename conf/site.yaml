@@ -24,7 +24,8 @@ policy:
 
 # This site's file, and how it is written. null leaves a key as the study has it.
 data:
-  path: null  # a table or a LIBSVM file
+  path: null  # a table, a LIBSVM file or arrays
+  labels: null  # the file of labels for a .npy matrix
   missing: null  # the marks of a missing cell: a list, or lists by column
   recode: null  # new values by column, such as '{sex:{F:Female,M:Male}}'
   rename: null  # the study's names for columns, such as '{gender:sex}'

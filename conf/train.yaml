@@ -29,6 +29,7 @@ seed: 0  # the one source of randomness
 
 device: auto  # auto (CUDA if there is one), cpu or cuda
 dtype: float64  # float64 or float32
+mixed_precision: auto  # auto, true or false: whether to reach float64's accuracy mostly in float32
 curvature: auto  # the form of the Hessians: auto, dense, low_rank, shared or diagonal
 
 link_loss: 0  # the probability that a simulated link is down in a round

@@ -1,13 +1,15 @@
 # The keys that every kind of data shares; this file is not itself a choice. See docs/data.md.
 name: base  # the kind of data; choose it with data=NAME
 
-path: null  # data=file: a LIBSVM file or a table
+path: null  # data=file: a table, a LIBSVM file, or arrays
 paths: []  # data=sites: one file an agent
 site: null  # data=file: a column whose values deal the rows to agents, as if each were a site
 where: null  # the rows of a table to use, such as 'age >= 50 and sex == "male"'
 test_path: null  # data=file or sites: a file of rows to score on
+labels: null  # the file of labels for a .npy matrix, or a list with one for each of paths
+test_labels: null  # the same for test_path
 test_fraction: 0  # the share of each class to hold out and score on
-standardize: auto  # auto (tables and bundled sets yes, LIBSVM and gaussians no), true or false
+standardize: auto  # auto (tables and bundled sets yes, LIBSVM, arrays and gaussians no), true or false
 
 # Labels
 negative: null  # a list of labels that form class 0; all others form class 1

@@ -1,4 +1,4 @@
-"""How sites with LIBSVM files agree on their features."""
+"""How sites with LIBSVM files or arrays agree on their features."""
 
 from collections.abc import Callable
 
@@ -7,7 +7,7 @@ from scipy import sparse
 
 from torch_hiso.agreement.cross_tables import Categorical, has_other_values, post_cross_tables
 from torch_hiso.agreement.sharing import Meeting
-from torch_hiso.features.encoding import IndexLayout
+from torch_hiso.features.encoding import Features, IndexLayout
 from torch_hiso.files.readers.libsvm import IndexedFile
 from torch_hiso.messages.catalogue import CODINGS, LARGEST_INDEX
 from torch_hiso.messages.declaration import Message
@@ -41,19 +41,23 @@ def agree_indices(sites: list[dict[str, int]], base: int | None) -> IndexLayout:
 
 
 def post_codings(
-    matrix: sparse.csr_array, layout: IndexLayout, meeting: Meeting
+    matrix: Features, layout: IndexLayout, meeting: Meeting
 ) -> Callable[[np.ndarray], Callable[[], None]]:
     """Returns a function that takes the site's training rows, and posts their cross-tables."""
     is_checked = layout.width <= _WIDEST_CHECKED or meeting.outbox.strictest_cell[0]
     if not (meeting.outbox.is_private and is_checked):
         return lambda train: lambda: None
-    columns = matrix.tocsc()
-    stored = np.split(columns.data, columns.indptr[1:-1])
-    flags = [has_other_values(np.r_[v, [0] * (len(v) < matrix.shape[0])]) for v in stored]
+    if isinstance(matrix, np.ndarray):
+        # The first rows settle it for most columns, whose other values need not be gathered.
+        flags = [has_other_values(v[:16]) or has_other_values(v) for v in matrix.T]
+    else:
+        columns = matrix.tocsc()
+        stored = np.split(columns.data, columns.indptr[1:-1])
+        flags = [has_other_values(np.r_[v, [0] * (len(v) < matrix.shape[0])]) for v in stored]
     others = meeting.total(CODINGS, [np.array(flags, int)])
 
     def post(train: np.ndarray) -> Callable[[], None]:
-        ones = (matrix[train] == 1).tocsc()
+        ones = sparse.csc_array((matrix == 1)[train])
         rows = np.split(ones.indices, ones.indptr[1:-1])
         binary = np.flatnonzero(others().sum == 0)
         terms = [Categorical.of_ones(f"x{layout.index_base + at}", rows[at]) for at in binary]

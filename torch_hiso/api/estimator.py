@@ -37,6 +37,7 @@ class HISOClassifier(ClassifierMixin, LinearEstimator):
         solver_settings: a dict of the keys in `conf/solver/NAME.yaml`, or of your class's settings.
         device: "auto", "cpu" or "cuda".
         dtype: "float64" or "float32".
+        mixed_precision: "auto", True or False: whether a float64 fit does most work in float32.
         random_state: seeds the split and a random graph.
         Cs: for C="cv", the values to try, or how many to take from 1e-4 to 1e4.
         cv: for C="cv", the folds into which each agent splits its rows.
@@ -73,6 +74,7 @@ class HISOClassifier(ClassifierMixin, LinearEstimator):
         solver_settings: dict[str, Any] | None = None,
         device: str = "auto",
         dtype: str = "float64",
+        mixed_precision: bool | str = "auto",
         random_state: Any = 0,
         Cs: Any = 10,
         cv: int = 5,
@@ -92,6 +94,7 @@ class HISOClassifier(ClassifierMixin, LinearEstimator):
         self.solver_settings = solver_settings
         self.device = device
         self.dtype = dtype
+        self.mixed_precision = mixed_precision
         self.random_state = random_state
         self.Cs = Cs
         self.cv = cv

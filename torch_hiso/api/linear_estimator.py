@@ -90,7 +90,11 @@ class LinearEstimator(BaseEstimator):
             graph.agents,
             len(classes),
             model.site_intercepts,
-            options={"curvature": self.curvature, **place},
+            options={
+                "curvature": self.curvature,
+                "mixed_precision": self.mixed_precision,
+                **place,
+            },
             family=family,
             offset=rows.offset,
             time=rows.time,

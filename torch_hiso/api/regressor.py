@@ -47,6 +47,7 @@ class HISORegressor(RegressorMixin, LinearEstimator):
         solver_settings: dict[str, Any] | None = None,
         device: str = "auto",
         dtype: str = "float64",
+        mixed_precision: bool | str = "auto",
         random_state: Any = 0,
         Cs: Any = 10,
         cv: int = 5,
@@ -66,6 +67,7 @@ class HISORegressor(RegressorMixin, LinearEstimator):
         self.solver_settings = solver_settings
         self.device = device
         self.dtype = dtype
+        self.mixed_precision = mixed_precision
         self.random_state = random_state
         self.Cs = Cs
         self.cv = cv

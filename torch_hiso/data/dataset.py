@@ -15,12 +15,12 @@ from torch_hiso.features.row_roles import Roles, response_of
 class Rows:
     """Encoded and standardised rows."""
 
-    features: Features  # [R, p] float64: C-contiguous, or CSR with sorted, unrepeated indices
+    features: Features  # [R, p]: float64, or an array's float32; CSR has sorted, unrepeated indices
     labels: np.ndarray  # [R] int64: indices into the encoding's classes; else float64 outcomes
     sites: np.ndarray | None = None  # [R] int64 for data=sites: the agent, or -1 for a test file
     roles: Roles = field(default_factory=dict)
 
-    def __getitem__(self, kept: np.ndarray) -> "Rows":
+    def __getitem__(self, kept: np.ndarray | slice) -> "Rows":
         sites = None if self.sites is None else self.sites[kept]
         roles = {key: values[kept] for key, values in self.roles.items()}
         return Rows(self.features[kept], self.labels[kept], sites, roles)

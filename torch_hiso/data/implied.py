@@ -56,14 +56,18 @@ def hint_of(options: Options) -> Hint:
     # One column is no table to train on, but a site's LIBSVM rows may all lack features.
     among_sites = len(options.paths) > 1 and options.dialect.separator is None
     names = frozenset(column_key(key) for key in keys if isinstance(key, str))
-    return Hint(names, libsvm=among_sites and options.site is None)
+    return Hint(
+        names, libsvm=among_sites and options.site is None, roles=None if options.formula else roles
+    )
 
 
 def require_table(file: object, options: Options) -> None:
     keys = {"formula": options.formula, "data.where": options.where, "data.site": options.site}
     for key, value in keys.items():
         if value is not None and not isinstance(file, RawTable):
-            raise InputError(f"{key} is set, but LIBSVM text has no columns. Give a table.")
+            raise InputError(
+                f"{key} is set, but LIBSVM text and arrays have no columns. Give a table."
+            )
 
 
 def _with_sites(data: Options) -> Options:

@@ -31,7 +31,7 @@ from torch_hiso.features.edits import (
     renamed,
 )
 from torch_hiso.features.encoding import Encoding, Features, Scaling, TableLayout
-from torch_hiso.features.moments import sparse_moments
+from torch_hiso.features.moments import matrix_moments
 from torch_hiso.features.new_files import encode_indexed, encode_table, hint_from, locate_fields
 from torch_hiso.features.review import review_cells, review_training
 from torch_hiso.features.row_roles import (
@@ -47,12 +47,15 @@ from torch_hiso.files.cells.raw_table import RawTable
 from torch_hiso.files.cells.table import Table, read_cells
 from torch_hiso.files.dialects.slabs import release_slabs
 from torch_hiso.files.formats import (
+    ARRAYS,
     DataFile,
     describe_file,
+    kind_of,
     read_file,
     refuse_unused_keys,
     refuse_unused_site_keys,
 )
+from torch_hiso.files.readers.arrays import ArrayFile
 from torch_hiso.files.readers.libsvm import IndexedFile
 from torch_hiso.files.source import Hint, Source
 from torch_hiso.formulas.parsing import blamed_on, parse_formula
@@ -60,7 +63,7 @@ from torch_hiso.formulas.variables import with_outcome
 from torch_hiso.messages.catalogue import FILE_FORMAT
 from torch_hiso.messages.declaration import Message
 from torch_hiso.messages.outbox import Outbox
-from torch_hiso.settings.data import Options, Site
+from torch_hiso.settings.data import ColumnRoles, Options, Site
 from torch_hiso.support.errors import InputError
 from torch_hiso.support.remarks import Remarks, quoted
 
@@ -137,8 +140,8 @@ class _Loader:
         files, own_formats = [], []
         parts: dict[str, RawTable] = {}
         for name, path in zip(self._names, self._paths.values(), strict=True):
-            site = options.by_site.get(name, Site())
-            source = Source(path, site.over(options.dialect), hint, self._remarks)
+            site, labels = options.by_site.get(name, Site()), options.label_files.get(path)
+            source = Source(path, site.over(options.dialect), hint, self._remarks, labels)
             if not parts:
                 file, format_name = read_file(
                     source if options.site is None else replace(source, dialect=options.dialect)
@@ -164,26 +167,27 @@ class _Loader:
         """Between sites it is called once the first trip has all that it can take."""
         options, formats = self._options, self._site_formats()
         self._formats |= set(formats)
-        if "LIBSVM" in formats and len(set(formats)) > 1:
-            libsvm = options.paths[formats.index("LIBSVM")]
-            table = options.paths[[name == "LIBSVM" for name in formats].index(False)]
+        kinds = dict(zip(map(kind_of, formats), options.paths, strict=False))
+        if len(kinds) > 1:
+            (kind, path), (other_kind, other) = sorted(kinds.items())[:2]
             raise InputError(
-                f"{libsvm} is LIBSVM text, but {table} is a table. Give all sites one kind of file "
+                f"{path} is {kind}, but {other} is {other_kind}. Give all sites one kind of file "
                 "or, if one was mistaken, set data.format."
             )
-        if "LIBSVM" in formats or not options.test_path:
+        if kind_of(formats[0]) != "a table" or not options.test_path:
             refuse_unused_keys(self._formats, options)
 
-    def _read_test(self, hint: Hint) -> None:
-        if (path := self._options.test_path) and 0 in self._paths:
-            self._test, name = read_file(Source(path, self._options.dialect, hint, self._remarks))
+    def _read_test(self, hint: Hint, kind: str = "a table") -> None:
+        """`kind` is that of the training files."""
+        options = self._options
+        if (path := options.test_path) and 0 in self._paths:
+            source = Source(path, options.dialect, hint, self._remarks, options.test_labels)
+            self._test, name = read_file(source)
             self._formats.add(name)
-            if isinstance(self._test, IndexedFile) != hint.libsvm:
-                kinds = ("a table", "LIBSVM text")
+            if kind_of(name) != kind:
                 raise InputError(
-                    f"{path} is {kinds[not hint.libsvm]}, but the training data is "
-                    f"{kinds[hint.libsvm]}. Give both in one format or, if one was mistaken, set "
-                    "data.format."
+                    f"{path} is {kind_of(name)}, but the training data is {kind}. Give both in one "
+                    "format or, if one was mistaken, set data.format."
                 )
 
     def _describe(self, files: list[Table] | list[IndexedFile]) -> None:
@@ -290,7 +294,12 @@ class _Loader:
 
     def _learn_indexed(self, files: list[IndexedFile]) -> Encoding:
         self._describe(files)
-        self._read_test(Hint(libsvm=True))
+        first = files[0]
+        if isinstance(first, ArrayFile):
+            roles = ColumnRoles(first.target, first.used)
+            self._read_test(Hint(roles=roles, has_model=True), kind_of(ARRAYS))
+        else:
+            self._read_test(Hint(libsvm=True), kind_of("LIBSVM"))
         options, meeting = self._options, self._meeting
         test = self._test if isinstance(self._test, IndexedFile) else None
         for file in filter(None, [*files, test]):
@@ -300,25 +309,32 @@ class _Loader:
         indices = post_indices(files, test, meeting)
         self._check_formats()
         layout = agree_indices(indices(), options.dialect.index_base)
-        self._remarks.facts.append(f"indices: from {layout.index_base}")
+        if isinstance(first, ArrayFile):
+            arrays, target = first.used, None if first.target == "y" else first.target
+            layout = replace(layout, arrays=() if arrays == ("X",) else arrays, target=target)
+        else:
+            self._remarks.facts.append(f"indices: from {layout.index_base}")
         rules = SiteRules(options, libsvm_column)
         recoded = map(recode_labels, files, map(rules.layers, self._names))
         labels = self._post_outcomes(list(recoded))
         matrices = [file.features(layout.index_base, layout.width, self._remarks) for file in files]
-        self._encoders = [matrix.__getitem__ for matrix in matrices]
+        if options.standardize:
+            matrices = [matrix.astype(np.float64, copy=False) for matrix in matrices]
+        self._encoders = [partial(_take, matrix) for matrix in matrices]
         post_cross_tables = post_codings(matrices[0], layout, meeting)
         self._splits = labels.split(self._seed)
         check_cells, moments, scaling = post_cross_tables(self._splits[0].train), None, None
         if options.standardize:
             sites = zip(matrices, self._splits, strict=True)
-            moments = MomentAgreement([sparse_moments(m[s.train]) for m, s in sites], (), meeting)
+            moments = MomentAgreement([matrix_moments(m[s.train]) for m, s in sites], (), meeting)
         self._labelling = labels.finish()
         check_cells()
         if moments:
             moments.centre()
             pooled = moments.finish()[0]
             # A shift would fill the zeros, and the unpenalised intercept absorbs it.
-            scaling = Scaling(np.zeros_like(pooled.mean), pooled.scale(int(pooled.count[0])))
+            shift = pooled.mean if isinstance(first, ArrayFile) else np.zeros_like(pooled.mean)
+            scaling = Scaling(shift, pooled.scale(int(pooled.count[0])))
         return Encoding(
             self._labelling.code, layout, scaling, rules.edits, rules.by_site, self._family
         )
@@ -337,6 +353,11 @@ class _Loader:
             for key in self._roles[0]
         }
         return Rows(features, np.concatenate(labels), sites, roles)
+
+
+def _take(matrix: Features, rows: np.ndarray) -> Features:
+    """The `rows`, with no copy if they are all, so that a mapped file stays mapped."""
+    return matrix if np.array_equal(rows, np.arange(matrix.shape[0])) else matrix[rows]
 
 
 def _test_rows(file: DataFile, encoding: Encoding, options: Options, remarks: Remarks) -> Rows:

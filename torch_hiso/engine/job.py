@@ -126,6 +126,7 @@ def build_job(settings: JobSettings, group: Group | None = None, graph: Graph | 
         settings.model.site_intercepts,
         options={
             "curvature": computing.curvature,
+            "mixed_precision": computing.mixed_precision,
             "standardised": dataset.encoding.scaling is not None,
             "own": own,
             "total_weight": dataset.baseline.weight or float(dataset.class_counts @ class_weights),

@@ -140,6 +140,7 @@ def _steps(
         for snapshot, seen, status in observer.after_step(now, is_last):
             if seen and status:
                 message = explain(problem, network, solver, tol, status, snapshot.steps, state)
+                state.pop("_anchored", None)  # scoring needs its memory
                 yield Progress(snapshot, seen, _solution(problem, snapshot, seen, status, message))
                 return
             yield Progress(snapshot, seen, None)

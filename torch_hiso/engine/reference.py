@@ -44,11 +44,12 @@ def central_optimum(job: Job) -> Tensor:
     )
     weights = job.class_weights[rows.labels] * rows.response.weights
     # Centring leaves the weights as they are, and spares scikit-learn a near-singular Hessian.
-    centre = rows.features.mean(0) * isinstance(rows.features, np.ndarray)
+    is_dense = isinstance(rows.features, np.ndarray)
+    centre = rows.features.mean(0, dtype=float) * is_dense
     with warnings.catch_warnings():
         # It also warns when it has arrived and meets rounding, so its answer is checked instead.
         warnings.simplefilter("ignore")
-        model.fit(rows.features - centre if centre.any() else rows.features, rows.labels, weights)
+        model.fit(rows.features - centre if is_dense else rows.features, rows.labels, weights)
     intercept = model.intercept_ - model.coef_ @ centre
     intercept -= intercept.mean() if len(intercept) > 1 else 0
     optimum = torch.from_numpy(np.vstack([model.coef_.T, intercept]).ravel())

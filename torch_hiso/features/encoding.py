@@ -20,10 +20,13 @@ Role = Literal["number", "text", "label", "ignored"]
 
 @dataclass(frozen=True)
 class IndexLayout:
-    """LIBSVM features: index i is feature i − index_base."""
+    """The features of LIBSVM text or of an array: index i is feature i − index_base."""
 
     width: int
     index_base: int
+    # The names of the features' and the labels' arrays in training, unless they were X and y.
+    arrays: tuple[str, ...] = ()
+    target: str | None = None
 
 
 @dataclass(frozen=True)

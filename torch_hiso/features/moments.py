@@ -38,6 +38,11 @@ def dense_moments(columns: Iterable[np.ndarray]) -> Moments:
     return Moments(*np.array(moments, dtype=np.float64).reshape(-1, 3).T.copy())
 
 
+def matrix_moments(matrix: np.ndarray | sparse.csr_array) -> Moments:
+    """The moments of a float64 matrix [R, p] with no gaps."""
+    return dense_moments(matrix.T) if isinstance(matrix, np.ndarray) else sparse_moments(matrix)
+
+
 def sparse_moments(matrix: sparse.csr_array) -> Moments:
     """The moments of a matrix [R, p] whose absent entries are zeros."""
     rows, width = matrix.shape

@@ -24,10 +24,11 @@ from torch_hiso.files.cells.raw_table import RawTable, unnamed
 from torch_hiso.files.cells.spelling import column_key, find_value, loose_key
 from torch_hiso.files.cells.table import read_cells
 from torch_hiso.files.formats import describe_file
+from torch_hiso.files.readers.arrays import ArrayFile
 from torch_hiso.files.readers.libsvm import IndexedFile
 from torch_hiso.files.source import Hint
 from torch_hiso.formulas.variables import with_outcome
-from torch_hiso.settings.data import Edits
+from torch_hiso.settings.data import ColumnRoles, Edits
 from torch_hiso.support.errors import InputError
 from torch_hiso.support.remarks import Remarks, listed
 
@@ -55,7 +56,8 @@ class EncodedFile:
 def hint_from(encoding: Encoding) -> Hint:
     layout = encoding.layout
     if isinstance(layout, IndexLayout):
-        return Hint(libsvm=True, has_model=True)
+        roles = ColumnRoles(layout.target, layout.arrays)
+        return Hint(libsvm=True, roles=roles, has_model=True)
     values = [*encoding.labels.seen, *(c for field in layout.fields for c in field.categories)]
     values += [old for recode in encoding.edits.recode.values() for old in recode]
     return Hint(
@@ -139,8 +141,8 @@ def locate_fields(table: RawTable, encoding: Encoding, expected: Sequence[str] =
     layout = encoding.layout
     if isinstance(layout, IndexLayout):
         raise InputError(
-            f"{table.source.path} is a table, but training was on LIBSVM rows. Give it in LIBSVM "
-            "format or, if it is, set data.format=libsvm."
+            f"{table.source.path} is a table, but training was on LIBSVM rows or an array. Give it "
+            "in that format or, if it is LIBSVM text, set data.format=libsvm."
         )
     if table.named and layout.named:
         return _by_name(table, layout, expected)
@@ -150,6 +152,8 @@ def locate_fields(table: RawTable, encoding: Encoding, expected: Sequence[str] =
 def _index_layout(
     file: IndexedFile, layout: IndexLayout | TableLayout, base: int | None, remarks: Remarks
 ) -> IndexLayout:
+    if isinstance(file, ArrayFile) and isinstance(layout, IndexLayout):
+        return layout
     if base == 1:
         file.refuse_index_zero()
     if isinstance(layout, IndexLayout):
@@ -162,7 +166,8 @@ def _index_layout(
         return layout if base is None else replace(layout, index_base=base)
     if layout.formula or any(layout.fields[at].role != "number" for at in _needed(layout)):
         raise InputError(
-            f"{file.source} is LIBSVM text, but training was on a table with "
+            f"{file.source} is {'an array' if isinstance(file, ArrayFile) else 'LIBSVM text'}, "
+            "but training was on a table with "
             f"{'a formula' if layout.formula else 'text columns or offsets'}. Give it as a table."
         )
     if base is None and not file.has_index_zero and file.largest_index != layout.width:

@@ -7,6 +7,8 @@ from torch_hiso.files.cells.raw_table import RawTable
 from torch_hiso.files.cells.table import Table
 from torch_hiso.files.decode import decode
 from torch_hiso.files.readers.arff import is_arff, read_arff
+from torch_hiso.files.readers.array_formats import mapped
+from torch_hiso.files.readers.arrays import read_arrays
 from torch_hiso.files.readers.delimited import read_delimited
 from torch_hiso.files.readers.libsvm import IndexedFile, is_libsvm, read_libsvm
 from torch_hiso.files.readers.parquet import is_parquet, read_parquet
@@ -43,12 +45,27 @@ _TEXT_FORMATS = {
     "a text table": Format(lambda *_: True, read_delimited, _GRID | _TEXT | {"separator"}),
 }
 _FORMATS = _BINARY_FORMATS | _TEXT_FORMATS
-_PARTICULAR_KEYS = {key for kind in _FORMATS.values() for key in kind.keys}
+ARRAYS = "arrays"
+_KEYS = {ARRAYS: {"target", "use", "drop"}} | {name: kind.keys for name, kind in _FORMATS.items()}
+_PARTICULAR_KEYS = set().union(*_KEYS.values())
+
+
+def kind_of(format_name: str) -> str:
+    """In words, what files must have in common to make one model."""
+    return {ARRAYS: "an array", "LIBSVM": "LIBSVM text"}.get(format_name, "a table")
 
 
 def read_file(source: Source) -> tuple[DataFile, str]:
     """The file, and the name of its format."""
-    content = read_bytes(source.path)
+    content = mapped(source.path) or read_bytes(source.path)
+    if arrays := read_arrays(content, source):
+        return arrays, ARRAYS
+    if source.labels:
+        raise InputError(
+            f"data.labels is for a .npy matrix, and {source.path} is none. Put the labels in that "
+            "file, and remove the key."
+        )
+    assert isinstance(content, bytes)
     name = next((n for n, kind in _BINARY_FORMATS.items() if kind.recognises(content, source)), "")
     if not name:
         content = decode(content, source.path, source.dialect.encoding, source.remarks)
@@ -57,14 +74,12 @@ def read_file(source: Source) -> tuple[DataFile, str]:
 
 
 def describe_file(file: Table | IndexedFile) -> str:
-    path, form = (
-        (file.source.path, file.form) if isinstance(file, Table) else (file.source, "LIBSVM")
-    )
-    return f"{path} ({counted(len(file.lines), 'row')}, {form})"
+    path = file.source.path if isinstance(file, Table) else file.source
+    return f"{path} ({counted(len(file.lines), 'row')}, {file.form})"
 
 
 def refuse_unused_site_keys(format_name: str, name: str, site: Site) -> None:
-    unused = site.keys_set() & _PARTICULAR_KEYS - _FORMATS[format_name].keys - {"format"}
+    unused = site.keys_set() & _PARTICULAR_KEYS - _KEYS[format_name] - {"format"}
     if unused:
         raise InputError(
             f"data.by_site sets {min(unused)} for {name}, but its file is {format_name}, which "
@@ -74,7 +89,7 @@ def refuse_unused_site_keys(format_name: str, name: str, site: Site) -> None:
 
 def refuse_unused_keys(formats: set[str], options: Options) -> None:
     """Refuse a key that none of the job's files, of these `formats`, has a use for."""
-    used = {key for name in formats for key in _FORMATS[name].keys}
+    used = {key for name in formats for key in _KEYS[name]}
     if options.dialect.format == "table":
         used.add("format")
     options.refuse(

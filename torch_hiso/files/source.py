@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from torch_hiso.settings.data import Dialect
+from torch_hiso.settings.data import ColumnRoles, Dialect
 from torch_hiso.support.remarks import Remarks
 
 
@@ -17,6 +17,7 @@ class Hint:
     libsvm: bool = False  # lines of a label alone are LIBSVM rows, and no table
     every_row: bool = False  # output is matched to rows by order, so none is skipped on a guess
     quotes_first_cells: bool = False  # as R does with the names of rows
+    roles: ColumnRoles | None = None  # what chooses among arrays; None if a table is expected
     has_model: bool = False  # `names` and `values` are a model's
     # These two read a file as the releases did whose checkpoints have no `plain_types`.
     plain_types: bool = False  # no declared order, categories, durations or weights are followed
@@ -31,6 +32,7 @@ class Source:
     dialect: Dialect
     hint: Hint
     remarks: Remarks
+    labels: str | None = None  # the file of an array's labels
 
     def notice(self, kind: str, text: str) -> None:
         """Add a notice that starts with the file's path and goes on with `text`."""

@@ -41,7 +41,7 @@ FILE_FORMAT = _declare("file_format", "set-up", "the file's format")
 COLUMN_NAMES = _declare(
     "column_names", "set-up", "the names of all columns, even unused ones, and SPSS's weight column"
 )
-LARGEST_INDEX = _declare("largest_index", "set-up", "a LIBSVM file's largest index")
+LARGEST_INDEX = _declare("largest_index", "set-up", "a LIBSVM file's or an array's largest index")
 LABELS = _declare(
     "labels",
     "set-up",

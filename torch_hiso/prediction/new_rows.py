@@ -16,6 +16,7 @@ from torch_hiso.features.new_files import (
 )
 from torch_hiso.files.cells.raw_table import RawTable
 from torch_hiso.files.formats import read_file, refuse_unused_keys, refuse_unused_site_keys
+from torch_hiso.files.readers.arrays import ArrayFile
 from torch_hiso.files.readers.libsvm import IndexedFile
 from torch_hiso.files.source import Source
 from torch_hiso.prediction.earlier_types import as_in_training
@@ -56,13 +57,16 @@ def read_rows(
         _updated(encoding.edits, resolve(options.edits, name_of)),
     ]
     hint = replace(hint_from(encoding), every_row=True)
-    file, format_name = read_file(Source(path, dialect, hint, remarks))
+    file, format_name = read_file(
+        Source(path, dialect, hint, remarks, options.label_files.get(path))
+    )
     refuse_unused_keys({format_name}, options)
     refuse_unused_site_keys(format_name, stem, options.by_site.get(stem, Site()))
     if isinstance(file, IndexedFile):
-        if keep:
+        if keep and not isinstance(file, ArrayFile):
             raise InputError(f"keep is set, but {path} is LIBSVM text, with no columns. Remove it.")
-        rows = NewRows(encode_indexed(file, encoding, layers, dialect.index_base, remarks), {})
+        kept = dict(map(file.cells, keep)) if isinstance(file, ArrayFile) else {}
+        rows = NewRows(encode_indexed(file, encoding, layers, dialect.index_base, remarks), kept)
     else:
         rows = _read_table(file, encoding, layers, keep)
     remarks.facts.append(f"data: {rows.encoded.description}")

@@ -25,7 +25,7 @@ from torch_hiso.problems.rows.shards import Shards, every
 from torch_hiso.problems.rows.sparse_product import BLOCK
 from torch_hiso.problems.rows.sparse_shards import SparseShards
 from torch_hiso.problems.rows.unarranged import Block, blocks_of, can_share
-from torch_hiso.support.checks import number, one_of
+from torch_hiso.support.checks import number, one_of, switch
 from torch_hiso.support.hardware import CPU, fits, require_memory
 from torch_hiso.support.summands import Summands
 
@@ -69,8 +69,6 @@ class LinearModel(Problem):
     With `site_columns`, the last N features mark each row's agent. Their weights are the agents'
     intercepts, and are not penalised. The common intercept then says nothing more, so a penalty
     holds it at 0, as it does the weights of `empty_columns`, and in a family without intercepts.
-
-    `mixed_precision` is None where the job's size is to decide.
     """
 
     def __init__(
@@ -93,7 +91,7 @@ class LinearModel(Problem):
         standardised: bool | None = None,
         device: torch.device = CPU,
         dtype: torch.dtype = torch.float64,
-        mixed_precision: bool | None = None,
+        mixed_precision: bool | str = "auto",
         own: range | None = None,
         total_weight: float | None = None,
     ) -> None:
@@ -112,7 +110,9 @@ class LinearModel(Problem):
         self._shapes = Shapes(sizes, *self._shape, entries=features.size + len(labels))
         self._wanted = one_of("curvature", curvature, ("auto", *FORMS))
         self._form_suits: int | None = None
-        self._choose_precision(mixed_precision, agents, total_weight or weights.sum())
+        self._choose_precision(
+            switch("mixed_precision", mixed_precision), agents, total_weight or weights.sum()
+        )
         # Where Hessians come from other rows, sums need none that are arranged by agent.
         in_place = (
             (self._mixes or self._shapes.strides("dense").max() > 1)
@@ -141,7 +141,7 @@ class LinearModel(Problem):
         self.x0 = self._like.new_zeros(self._shape).flatten()
         self.outputs, self.starts_locally = self._shape[1], agents > 1
 
-    def _choose_precision(self, wanted: bool | None, agents: int, rows: float) -> None:
+    def _choose_precision(self, wanted: bool | str, agents: int, rows: float) -> None:
         """Decide from figures that all processes share, since a solver's decisions hang on it."""
         width, outputs = self._shape
         is_able = self._like.dtype == torch.float64 and self.family.has_independent_rows
@@ -150,8 +150,10 @@ class LinearModel(Problem):
         # Sparse rows have a quicker way to their Gram matrices in float32.
         gram_work = rows * width**2 * sparse.issparse(self._features)
         factors_pay = agents * width**3 + gram_work >= _FACTOR_WORK
-        self._mixes = is_able and (products_pay or factors_pay if wanted is None else wanted)
-        self._anchors = self._mixes and (products_pay or bool(wanted))
+        self._mixes = is_able and (
+            products_pay or factors_pay if wanted == "auto" else bool(wanted)
+        )
+        self._anchors = self._mixes and (products_pay or wanted != "auto")
 
     def _require_room(self, is_sparse: bool, in_place: bool) -> None:
         logits = (3 if in_place else 6) * self._shapes.sizes.sum() * self._shape[1]

@@ -13,6 +13,7 @@ from torch_hiso.features.row_roles import offset_of
 from torch_hiso.statistics.safe_scores import Card, protected
 from torch_hiso.statistics.scores import Predicted, exact_scorecard, likeliest
 from torch_hiso.statistics.site_scores import pooled_scores
+from torch_hiso.support.blocks import row_blocks
 from torch_hiso.support.small_counts import DEFAULT_MIN_COUNT
 
 
@@ -51,7 +52,11 @@ def logits_of(job: Job, rows: Rows, grid: np.ndarray, mean: np.ndarray) -> np.nd
     if sparse.issparse(rows.features):
         return rows.features @ weights + intercepts
     # NumPy's BLAS has threads of its own, which would spin against the solver's.
-    return (torch.from_numpy(rows.features) @ torch.from_numpy(weights)).numpy() + intercepts
+    table, logits = torch.from_numpy(rows.features), np.empty((len(rows.labels), weights.shape[1]))
+    for block in row_blocks(*table.shape):
+        logits[block] = (table[block].double() @ torch.from_numpy(weights)).numpy()
+    logits += intercepts
+    return logits
 
 
 def accuracies(job: Job, x: torch.Tensor) -> dict[str, float | None]:
@@ -62,8 +67,9 @@ def accuracies(job: Job, x: torch.Tensor) -> dict[str, float | None]:
     mean = mean_intercept(job, grid)
     for tally, rows in zip(counts, (job.train, job.test), strict=True):
         if rows is not None:
-            best = likeliest(logits_of(job, rows, grid, mean))
-            tally[:] = len(best), (best == rows.labels).sum()
+            for block in row_blocks(len(rows.labels), grid.shape[1]):
+                best = likeliest(logits_of(job, rows[block], grid, mean))
+                tally += len(best), (best == rows.labels[block]).sum()
     pooled = job.network.group.sum(torch.from_numpy(counts)).tolist()
     names = ("train_accuracy", "test_accuracy")
     return {name: hits / n if n else None for name, (n, hits) in zip(names, pooled, strict=True)}

@@ -10,7 +10,7 @@ from torch_hiso.engine.observer import is_mark
 from torch_hiso.engine.reference import relative_distance
 from torch_hiso.results.job_scores import accuracies
 
-_ACCURACIES_PER_DOUBLING = 8
+_ACCURACIES_PER_DOUBLING, _ACCURACIES_IF_LARGE, _LARGE_MODEL = 8, 2, 10_000
 
 
 class CurveRecorder:
@@ -45,7 +45,9 @@ class CurveRecorder:
             error = row.get(f"convergence/{name}")
             row[f"convergence/{name}_log10"] = math.log10(error) if error else None
         # Scoring reads every row, so it is done less and less often.
-        is_due = progress.solution or is_mark(snapshot.steps, _ACCURACIES_PER_DOUBLING)
+        is_large = len(seen.mean) > _LARGE_MODEL
+        marks = _ACCURACIES_IF_LARGE if is_large else _ACCURACIES_PER_DOUBLING
+        is_due = progress.solution or is_mark(snapshot.steps, marks)
         if is_due and not self._job.network.group.is_remote:
             scores = accuracies(self._job, seen.mean)
             row |= {f"accuracy/{name}": value for name, value in scores.items()}

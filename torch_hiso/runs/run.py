@@ -21,6 +21,7 @@ from torch_hiso.storage import folders
 from torch_hiso.storage.checkpoints import KeptAllColumns
 from torch_hiso.storage.outputs import write_outputs
 from torch_hiso.support.errors import HisoError
+from torch_hiso.support.hardware import full_precision
 
 
 class Diverged(HisoError):
@@ -77,6 +78,7 @@ class Run:
         curves = [r for r in start.curves if r["step"] < start.snapshot.steps] if start else []
         recorder = CurveRecorder(self._job, self._optimum)
         with self._host.training(), ExitStack() as stack:
+            stack.enter_context(full_precision(self._job.problem.x0.device))
             if self._console.prints:
                 self._board = stack.enter_context(closing(self._open_board(curves)))
                 limit = self._settings.stopping.max_steps or self._job.solver.max_steps

@@ -113,6 +113,8 @@ class Options:
     path: str | None = None
     paths: tuple[str, ...] = ()
     test_path: str | None = None
+    labels: tuple[str, ...] = ()
+    test_labels: str | None = None
     standardize: bool | None = None
     where: str | None = None
     site: ColumnKey | None = None
@@ -132,6 +134,12 @@ class Options:
         stems = {path: stem_of(path) if self.site is None else path for path in paths}
         uses = Counter(stems.values())
         return [stems[path] if uses[stems[path]] == 1 else path for path in paths]
+
+    @property
+    def label_files(self) -> dict[str | None, str | None]:
+        """The file of labels for each of this machine's data files that has one."""
+        paths = list(self.files.values()) or list(self.paths) or [str(self.path)]
+        return {self.test_path: self.test_labels} | dict(zip(paths, self.labels, strict=False))
 
     def refuse(self, keys: Iterable[str], reason: str) -> None:
         """Refuse any of `keys` that is set, since it would have no effect."""
@@ -213,6 +221,7 @@ def _check_kind(options: Options) -> None:
         of_files = (
             *keys_in(ColumnRoles, Dialect),
             "test_path",
+            "labels",
             "where",
             "spellings",
             "many_classes",
@@ -220,5 +229,9 @@ def _check_kind(options: Options) -> None:
         options.refuse((*of_files, "recode", "by_site"), f"{reason} data=file with data.path=FILE")
     if options.name != "gaussians":
         options.refuse(keys_in(Gaussians), f"{reason} data=gaussians")
+    if not options.test_path:
+        options.refuse(["test_labels"], "data.test_path is not. Add it")
+    if len(options.labels) not in (0, len(options.paths) or 1):
+        raise InputError("data.labels must list one file of labels for each data file, in order.")
     if options.test_path and options.classes.test_fraction:
         raise InputError("data.test_path and data.test_fraction are both set. Keep one of them.")

@@ -122,6 +122,8 @@ KEYS: dict[str, Rule] = {
     "path": ("one file's path (for several files, use data=sites and data.paths)", _path),
     "paths": ("a list of paths", _list_of(_path)),
     "test_path": ("one file's path", _path),
+    "labels": ("a path, or a list with one for each of data.paths", _list_of(_path)),
+    "test_labels": ("one file's path", _path),
     "test_fraction": ("a number that is at least 0 and below 1", partial(_from_zero, below=1)),
     "standardize": _SWITCH,
     "negative": ("a list of labels", _list_of(_scalar)),

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 
 from torch_hiso.settings.data import Options, parse_options
 from torch_hiso.settings.keys import OptionalText, Positive, Probability, group_of, read_group, real
-from torch_hiso.support.checks import number, whole_number
+from torch_hiso.support.checks import number, switch, whole_number
 from torch_hiso.support.errors import InputError
 
 # A label, and the weight of each of its rows.
@@ -127,6 +127,7 @@ class ModelSettings:
 class Computing:
     device: Literal["auto", "cpu", "cuda"] = "auto"
     dtype: Literal["float64", "float32"] = "float64"
+    mixed_precision: Annotated[bool | str, switch] = "auto"
     curvature: Literal["auto", "dense", "low_rank", "shared", "diagonal"] = "auto"
 
 

@@ -46,14 +46,16 @@ class OwnFile:
     """A site's data file. `written` has its keys, as an entry of `data.by_site` would."""
 
     path: str
+    labels: tuple[str, ...]
     written: Mapping[str, Any]
 
 
 def _own_file(key: str, value: Any) -> OwnFile:
     values = group_of(key, value)
     path = _needed("FILE", text)("data.path", values.pop("path", None))
+    labels = () if (name := values.pop("labels", None)) is None else (text("data.labels", name),)
     given = read_data_keys(values, SITE_KEYS, "data.")
-    return OwnFile(path, {name: values[name] for name in given})
+    return OwnFile(path, labels, {name: values[name] for name in given})
 
 
 def _needed(example: str, check: Any) -> Any:

@@ -24,8 +24,11 @@ from torch_hiso.support.remarks import quoted
 
 _SHARED = {
     *(key for part in (ModelSettings, Stopping, Faults) for key in keys_of(part)),
-    *("solver", "seed", "dtype", "curvature", "report", "disclose"),
-    *(f"data.{key}" for key in KEYS.keys() - {"name", "path", "paths", "test_path"}),
+    *("solver", "seed", "dtype", "mixed_precision", "curvature", "report", "disclose"),
+    *(
+        f"data.{key}"
+        for key in KEYS.keys() - {"name", "path", "paths", "test_path", "labels", "test_labels"}
+    ),
 }
 # These are harmless, and a study that began as a command of `train` may still have them.
 _IGNORED = ("device", "checkpoint_every")
@@ -69,7 +72,7 @@ def study_job(study: Study, site: SiteSettings) -> StudyJob:
         config.data.by_site = by_site or None
         config.device = site.device
     settings, record = admit(TrainSettings, config, overrides)
-    data = replace(settings.job.data, files={site.name: site.data.path})
+    data = replace(settings.job.data, files={site.name: site.data.path}, labels=site.data.labels)
     return StudyJob(
         replace(settings, job=replace(settings.job, data=data)),
         record,

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from torch_hiso.support.blocks import row_blocks
+
 CALIBRATION_BINS = 10
 # With more classes, the confusion matrix and the AUC's counts would dwarf the model.
 MOST_CLASSES = 50
@@ -34,7 +36,10 @@ class Predicted:
     @classmethod
     def of(cls, logits: np.ndarray, labels: np.ndarray) -> "Predicted":
         logits = class_logits(logits)
-        return cls(special.log_softmax(logits, 1) if len(logits) else logits, labels)
+        logs = np.empty(logits.shape)
+        for block in row_blocks(*logits.shape) if len(logits) else ():
+            logs[block] = special.log_softmax(logits[block], 1)
+        return cls(logs, labels)
 
     def __getitem__(self, rows: np.ndarray) -> "Predicted":
         return Predicted(self.log_probabilities[rows], self.labels[rows])
@@ -54,9 +59,10 @@ class Predicted:
 
     def entries(self) -> tuple[np.ndarray, np.ndarray]:
         """Places and values [R, k]: what each row adds to a tally of `tally_size` numbers."""
-        best, probabilities = self.log_probabilities.argmax(1), np.exp(self.log_probabilities)
+        logs = self.log_probabilities
+        best = logs.argmax(1)
         is_binary, right = self.classes == 2, best == self.labels
-        claimed = probabilities[:, 1] if is_binary else probabilities.max(1)
+        claimed = np.exp(logs[:, 1] if is_binary else logs.max(1))
         first = 3 + 3 * (claimed * CALIBRATION_BINS).astype(int).clip(max=CALIBRATION_BINS - 1)
         loss = -self.log_probabilities[np.arange(len(best)), self.labels]
         pairs = [(0, 1), (1, right), (2, loss), (first, 1), (first + 1, claimed)]

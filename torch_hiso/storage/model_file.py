@@ -15,6 +15,7 @@ from torch_hiso.files.cells.missing_marks import MISSING_MARKS, PROGRAMS_MARKS
 from torch_hiso.formulas.design import stored_formula
 from torch_hiso.settings.data import Dialect, Edits, Site
 from torch_hiso.support.atomic import atomic_write
+from torch_hiso.support.blocks import row_blocks
 from torch_hiso.support.errors import InputError
 from torch_hiso.support.remarks import listed
 
@@ -23,7 +24,13 @@ _ARRAYS = ("format_version", "coef", "intercept", "classes", "encoding", "sites"
 # What format 2 adds to the encoding and to each of its fields, with the values that add nothing.
 _ENCODING_KEYS_2: dict[str, Any] = {"missing_by_column": {}, "recode": {}, "by_site": {}}
 _FIELD_KEYS_2 = {"verbatim": False, "time": None, "date_order": None}
-_ENCODING_KEYS_3: dict[str, Any] = {"formula": None, "family": "logistic", "roles": {}}
+_ENCODING_KEYS_3: dict[str, Any] = {
+    "formula": None,
+    "family": "logistic",
+    "roles": {},
+    "arrays": (),
+    "target": None,
+}
 
 
 @dataclass(frozen=True)
@@ -53,6 +60,10 @@ class Model:
 
     def logits(self, features: Features) -> np.ndarray:
         """[R, 1 or K] for features [R, p]."""
+        # NumPy would copy all of a float32 table into float64.
+        if isinstance(features, np.ndarray):
+            blocks = [features[block] @ self.coef.T for block in row_blocks(*features.shape)]
+            return np.concatenate(blocks) + self.intercept
         return features @ self.coef.T + self.intercept
 
 
@@ -220,7 +231,9 @@ def _layout(description: dict[str, Any]) -> IndexLayout | TableLayout:
     if description["input"] == "libsvm":
         if description["index_base"] not in (0, 1):
             raise ValueError("its index base is neither 0 nor 1")
-        return IndexLayout(int(description["width"]), int(description["index_base"]))
+        arrays, target = _strings(description["arrays"]), description["target"]
+        width, base = int(description["width"]), int(description["index_base"])
+        return IndexLayout(width, base, arrays, None if target is None else str(target))
     fields = tuple(
         Field(
             str(field["name"]),

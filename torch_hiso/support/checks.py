@@ -34,6 +34,16 @@ def one_of(key: str, value: Any, choices: Iterable[str]) -> str:
     return value
 
 
+def switch(key: str, value: Any) -> bool | str:
+    """Return `value` if it is true, false or "auto"."""
+    if isinstance(value, str) and value == "auto":
+        return value
+    try:
+        return flag(key, value)
+    except InputError:
+        raise InputError(f"{key} is {value!r}. Set it to auto, true or false.") from None
+
+
 def flag(key: str, value: Any) -> bool:
     if not isinstance(value, bool):
         raise InputError(f"{key} is {value!r}. Set it to true or false.")

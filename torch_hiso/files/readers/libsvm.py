@@ -36,6 +36,10 @@ class IndexedFile:
     lines: np.ndarray  # [R] each row's line number
 
     @property
+    def form(self) -> str:
+        return "LIBSVM"
+
+    @property
     def largest_index(self) -> int:
         return int(self.matrix.indices.max(initial=-1))
 

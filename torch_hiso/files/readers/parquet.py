@@ -28,7 +28,7 @@ def read_parquet(content: bytes, source: Source) -> RawTable:
 
         file = parquet.ParquetFile(BufferReader(content))
         check_shape(file.metadata.num_rows, len(file.schema_arrow.names), content, source)
-        _check_expansion(file.metadata, content, source)
+        check_expansion(file.metadata, content, source)
         frame = file.read().to_pandas()
         if any(name is not None for name in frame.index.names):
             frame = frame.reset_index(allow_duplicates=True)
@@ -67,7 +67,7 @@ def _categories(series: Any, is_categorical: bool) -> list[Any]:
     return categories if is_declared and not is_like_ids else []
 
 
-def _check_expansion(facts: Any, content: bytes, source: Source) -> None:
+def check_expansion(facts: Any, content: bytes, source: Source) -> None:
     """Measure the cells before they are read, since a string is stored once for many of them."""
     from pyarrow import BufferReader, parquet
 

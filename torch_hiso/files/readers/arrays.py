@@ -1,0 +1,227 @@
+"""A matrix of features and its labels, as a network's embeddings are stored."""
+
+import csv
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from torch_hiso.files.cells.raw_labels import NO_LABEL, RawLabels
+from torch_hiso.files.cells.spelling import value_name
+from torch_hiso.files.decode import decode
+from torch_hiso.files.limits import MAX_FEATURES, MAX_MAGNITUDE
+from torch_hiso.files.readers.array_formats import (
+    Arrays,
+    Content,
+    is_npy,
+    named_arrays,
+    read_npy,
+)
+from torch_hiso.files.readers.libsvm import IndexedFile
+from torch_hiso.files.readers.typed import through_library
+from torch_hiso.files.source import Source
+from torch_hiso.files.unpack import read_bytes
+from torch_hiso.settings.data import ColumnRoles
+from torch_hiso.settings.data_keys import ColumnKey
+from torch_hiso.support.errors import InputError
+from torch_hiso.support.remarks import Remarks, counted, listed, quoted
+
+_KIND = "a file of arrays"
+
+
+@dataclass(frozen=True)
+class ArrayFile(IndexedFile):
+    """Dense rows in float32 or float64. Like LIBSVM's, their features are known by position."""
+
+    matrix: np.ndarray
+    arrays: Arrays
+    used: tuple[str, ...]  # the arrays that make up the matrix
+    target: str | None  # the array of the labels
+
+    @property
+    def form(self) -> str:
+        return self.arrays.form
+
+    @property
+    def largest_index(self) -> int:
+        return self.matrix.shape[1] - 1
+
+    @property
+    def has_index_zero(self) -> bool:
+        return True
+
+    def refuse_index_zero(self) -> None:
+        return
+
+    def require_labels(self) -> None:
+        if not self.labels.names and self.target is None:
+            raise InputError(
+                f"{self.source} has no labels: its arrays are {listed(self.arrays.by_name)}. Save "
+                "them as y, name them with data.target, or give their file as data.labels (for a "
+                "test file, data.test_labels)."
+            )
+        for row in np.flatnonzero(self.labels.codes < 0)[:1]:
+            raise InputError(
+                f"{self.source}, row {row + 1:,}: the label is missing or NaN. Give it one, or "
+                "remove the row."
+            )
+
+    def features(self, base: int, width: int, remarks: Remarks) -> np.ndarray:
+        if self.matrix.shape[1] != width:
+            raise InputError(
+                f"{self.source} has {counted(self.matrix.shape[1], 'feature')} in a row, but the "
+                f"model has {width:,}. Make all files with the same embedding."
+            )
+        return self.matrix
+
+    def cells(self, key: ColumnKey) -> tuple[str, list[str]]:
+        """The name and the text of an array that `keep` lists."""
+        name = _find(list(self.arrays.by_name), key, "keep", self.source)
+        with through_library(self.source, _KIND):
+            values = self.arrays.by_name[name]()
+        return name, _texts(_one_a_row(values, len(self.lines), f"{quoted(name)} in {self.source}"))
+
+
+def read_arrays(content: Content, source: Source) -> ArrayFile | None:
+    """None if the file holds no arrays, as a Parquet file that uses no column of lists."""
+    is_parquet, roles = content[:4] == b"PAR1", source.hint.roles
+    if is_parquet and roles is None:
+        return None
+    with through_library(source.path, "Parquet" if is_parquet else _KIND):
+        arrays, roles = named_arrays(content, source), roles or ColumnRoles()
+        used = _choose_features(arrays, roles, source) if arrays else ()
+        if not (arrays and used):
+            return None
+        matrix = _matrix(arrays, used, source.path)
+        target = None if source.labels else _choose_target(arrays, used, roles, source)
+        labels = RawLabels([], np.full(len(matrix), NO_LABEL))
+        if target is not None:
+            what = f"{quoted(target)} in {source.path}"
+            labels = _labels(_one_a_row(arrays.by_name[target](), len(matrix), what))
+    if source.labels:
+        with through_library(source.labels, "a file of labels"):
+            labels = _labels(_label_file(source.labels, len(matrix), roles.target, source.remarks))
+    others = [name for name in arrays.by_name if name not in (*used, target, *roles.drop)]
+    if others and not (roles.use or source.hint.has_model):
+        source.notice("arrays", f": {listed(others)} will be ignored. data.use chooses features.")
+    lines = np.arange(1, len(matrix) + 1)
+    return ArrayFile(source.path, matrix, labels, lines, arrays, used, target)
+
+
+def _find(names: list[str], key: ColumnKey, setting: str, path: str) -> str:
+    if str(key) in names:
+        return str(key)
+    if isinstance(key, int) and -len(names) <= key < len(names):
+        return names[key]
+    raise InputError(f"{setting} names {quoted(key)}, but {path} has only {listed(names)}.")
+
+
+def _choose_features(arrays: Arrays, roles: ColumnRoles, source: Source) -> tuple[str, ...]:
+    """A model's names hold where the file has them, since it may come in another format."""
+    names, is_parquet = list(arrays.by_name), arrays.form == "Parquet"
+    is_named = set(roles.use) <= set(names) or not source.hint.has_model
+    left_out = (*roles.drop, *roles.text)
+    lists = [n for n in arrays.lists if n not in left_out and names.index(n) not in left_out]
+    if is_parquet and not lists:
+        return ()
+    if roles.use and is_named:
+        if is_parquet and not any({n, names.index(n)} & set(roles.use) for n in lists):
+            return ()
+        return tuple(_find(names, key, "data.use", source.path) for key in roles.use)
+    if len(lists) == 1 or "X" in names:
+        return (lists[0] if len(lists) == 1 else "X",)
+    found = f"the lists {listed(lists)}" if is_parquet else f"no array X, only {listed(names)}"
+    remedy = "Save the features as X" if source.hint.has_model else "Choose with 'data.use=[NAME]'"
+    raise InputError(f"{source.path} has {found}. {remedy}.")
+
+
+def _choose_target(
+    arrays: Arrays, used: Sequence[str], roles: ColumnRoles, source: Source
+) -> str | None:
+    free = [name for name in arrays.by_name if name not in (*used, *arrays.lists, *roles.drop)]
+    if source.hint.has_model:
+        return next((name for name in (roles.target, "y", "label") if name in free), None)
+    if roles.target is not None:
+        return _find(list(arrays.by_name), roles.target, "data.target", source.path)
+    if arrays.form == "Parquet" and free:
+        return free[-1]
+    return "y" if "y" in free else None
+
+
+def _matrix(arrays: Arrays, used: Sequence[str], path: str) -> np.ndarray:
+    """[R, p], in the smaller of float32 and float64 that holds it, and copied only if need be."""
+    parts: list[np.ndarray] = []
+    for name in used:
+        values = arrays.by_name[name]()
+        what = path if arrays.form == ".npy" else f"{quoted(name)} in {path}"
+        if len(used) > 1 and values.ndim == 1:
+            values = _numbers(values)[:, None]
+        if values.ndim != 2 or not values.size or values.shape[1] > MAX_FEATURES:
+            raise InputError(f"{what} has the shape {values.shape}. Save it as [rows, features].")
+        if values.dtype.kind not in "fiub":
+            raise InputError(f"{what} holds no real numbers. Save its features as float32.")
+        if parts and len(values) != len(parts[0]):
+            raise InputError(f"{what} has {len(values):,} rows. Give it {len(parts[0]):,}.")
+        dtype = np.float32 if np.can_cast(values.dtype, np.float32) else np.float64
+        values = np.require(values, dtype, ["ALIGNED", "WRITEABLE"])
+        if not -MAX_MAGNITUDE <= float(values.min()) <= float(values.max()) <= MAX_MAGNITUDE:
+            largest = min(MAX_MAGNITUDE, float(np.finfo(dtype).max))
+            row, column = np.unravel_index((np.abs(values) <= largest).argmin(), values.shape)
+            raise InputError(
+                f"{what} has a missing, NaN, infinite or huge value ({values[row, column]}) in row "
+                f"{row + 1:,}, at index {column:,}. Give it a finite value, or remove the row."
+            )
+        parts.append(values)
+    return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+
+def _numbers(values: np.ndarray) -> np.ndarray:
+    """Parquet's plain columns are read as text. One that is no number stays as it is."""
+    try:
+        return (
+            np.where(values == "", "nan", values).astype(float) if values.dtype == "O" else values
+        )
+    except ValueError:
+        return values
+
+
+def _one_a_row(values: np.ndarray, rows: int, what: str) -> np.ndarray:
+    if values.shape not in ((rows,), (rows, 1)) or values.dtype.kind in "cV":
+        raise InputError(
+            f"{what} has the shape {values.shape}, but the features have {counted(rows, 'row')}. "
+            "Give one number or one name for each row."
+        )
+    return values.ravel()
+
+
+def _texts(values: np.ndarray) -> list[str]:
+    cells = values.tolist()
+    return [c.decode(errors="replace") if isinstance(c, bytes) else str(c) for c in cells]
+
+
+def _labels(values: np.ndarray) -> RawLabels:
+    distinct, codes = np.unique(values, return_inverse=True)
+    names = ["" if name.lower() == "nan" else value_name(name) for name in _texts(distinct)]
+    return RawLabels(names, codes).renamed(names)
+
+
+def _label_file(path: str, rows: int, target: ColumnKey | None, remarks: Remarks) -> np.ndarray:
+    """A .npy file, a label on each line, or CSV with a header, of which a column is taken."""
+    content = read_bytes(path)
+    if is_npy(content):
+        return _one_a_row(read_npy(content, path), rows, path)
+    text = decode(content, path, None, remarks).decode().rstrip("\n")
+    header, *body = records = list(csv.reader(io.StringIO(text))) or [[]]
+    cells = [",".join(record) for record in records]
+    is_header = header not in body and not cells[0].lstrip("+-")[:1].isdigit()
+    if len(body) == rows and is_header and all(len(record) == len(header) for record in body):
+        name = _find(header, -1 if target is None else target, "data.target", path)
+        remarks.facts.append(f"labels: {path}, column {quoted(name)}")
+        cells = [record[header.index(name)] for record in body]
+    if len(cells) != rows:
+        raise InputError(
+            f"{path} has {counted(len(cells), 'line')}, but the features have "
+            f"{counted(rows, 'row')}. Give one label for each row, in the same order."
+        )
+    return np.array(cells, dtype=object)
