@@ -161,6 +161,11 @@ def _class_weights(model: ModelSettings, dataset: Dataset) -> np.ndarray:
     """[K]: the weight of a row of each class."""
     counts = dataset.class_counts
     if model.class_weight == "balanced":
+        if "weights" in dataset.train.roles:
+            raise InputError(
+                "The file has SPSS's WEIGHT BY, but class_weight=balanced counts rows. Give "
+                "class_weight as numbers, or list the column of weights in data.drop."
+            )
         return counts.sum() / (len(counts) * counts)
     weights = np.ones(len(counts))
     for label, weight in model.class_weight or ():

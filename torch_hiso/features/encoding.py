@@ -105,5 +105,5 @@ class Encoding:
 
     @property
     def classes(self) -> np.ndarray:
-        """[K] in sorted order: numbers if every label is one, else strings."""
+        """[K] in order: numbers if every label is one, else strings."""
         return self.labels.classes
