@@ -15,15 +15,20 @@ import statsmodels.formula.api as smf
 from benchmarking.local_study import LocalStudy
 from commands import admitted, train_here
 from local_studies import NAMES, QUIET, RING, hospital_files, pooled_rows, small_study, start_all
+from scipy import sparse
 from scipy.special import expit
 from sklearn import metrics
+from sklearn.datasets import dump_svmlight_file
 from threaded_sites import at_sites
 
 from torch_hiso.engine.job import build_job
+from torch_hiso.engine.loop import run
 from torch_hiso.messages.catalogue import CATALOGUE, FINISHED
 from torch_hiso.messages.declaration import REAL, Message
+from torch_hiso.messages.outbox import Guard
 from torch_hiso.network.remote.fixed_point import Residues
 from torch_hiso.statistics.masked_scores import in_shared_trips, masked_scorecard
+from torch_hiso.statistics.safe_scores import protected
 from torch_hiso.statistics.scores import Predicted, exact_scorecard
 from torch_hiso.storage.model_file import load_model
 
@@ -140,7 +145,7 @@ def test_the_files_of_data_sites_have_no_small_figure_even_by_subtraction(tmp_pa
         True,
     ]
     page = (tmp_path / "run/report.html").read_text("utf-8")
-    assert "incomplete rows left out: fewer than 3 of 122" in page
+    assert "incomplete rows left out: fewer than 3 (" in page
     assert "Dr Who" not in page
 
 
@@ -270,3 +275,94 @@ def test_the_docs_table_is_the_catalogue():
     page = (Path(__file__).parents[2] / "docs/what-leaves-a-site.md").read_text("utf-8")
     rows = [f"| `{d.name}` | {d.what} | {d.audience} |" for d in CATALOGUE.values()]
     assert "\n".join(rows) in page, "Put this table in the page:\n" + "\n".join(rows)
+
+
+class Cells(Guard):
+    def check_cell(self, rows, columns, strictest, remarks):
+        self.smallest = rows, columns
+
+
+def built_at_sites(files, *keys, work=lambda job, group: job):
+    paths = f"data.paths=[{','.join(map(str, files.values()))}]"
+    settings = admitted("data=sites", paths, "device=cpu", *keys)[0].job
+
+    def build(group):
+        group.outbox.guard = Cells()
+        return work(build_job(settings, group, group.graph), group)
+
+    return at_sites("path", len(files), build, min_count=3)
+
+
+@pytest.mark.parametrize("lone", [{"ward": np.nan}, {"flag": 1}], ids=str)
+def test_the_one_row_that_stands_out_in_a_single_term_is_a_cell(tmp_path, lone):
+    files = hospital_files(tmp_path, NAMES[:3])
+    for name, path in files.items():
+        table = pd.read_csv(path).assign(flag=0)
+        if name == "south":
+            table.loc[0, list(lone)] = list(lone.values())
+        table.to_csv(path, index=False)
+    keys = "data.target=ill", f"data.use=[age,{next(iter(lone))}]"
+    found = built_at_sites(files, *keys, work=lambda job, group: group.outbox.guard.smallest)
+    assert found == [(1, repr(next(iter(lone))))] * 3
+
+
+def test_a_site_is_told_of_its_own_stray_labels(tmp_path):
+    files = hospital_files(tmp_path, NAMES[:3])
+    table = pd.read_csv(files["east"])
+    table.assign(ill=table.ill.astype(object).mask(table.index < 9, "pending")).to_csv(
+        files["east"], index=False
+    )
+    jobs = built_at_sites(files, "data.target=ill", "data.negative=[0]")
+    told = ["'pending' counts as class 1" in "".join(job.dataset.remarks) for job in jobs]
+    assert told == [False, True, False]
+
+
+def test_a_wide_model_with_site_intercepts_needs_no_matrix(tmp_path):
+    random, files = np.random.default_rng(0), {}
+    rows = sparse.random_array((150, 60_000), density=2e-4, rng=random, format="csr")
+    labels, owners = random.integers(2, size=150), np.arange(150) // 50
+    for site in range(3):
+        files[site] = tmp_path / f"{site}.libsvm"
+        dump_svmlight_file(
+            rows[owners == site], labels[owners == site], str(files[site]), zero_based=False
+        )
+
+    def fit(job, group):
+        solution = run(job.problem, job.network, job.solver)
+        return solution.status, job.problem.completed(solution.x[0]).numpy()
+
+    statuses, models = zip(*built_at_sites(files, "site_intercepts=true", work=fit), strict=True)
+    assert statuses == ("converged",) * 3
+    # The optimum is where the penalised gradient is 0.
+    weights, rows = models[0][:-1], rows[:, : len(models[0]) - 1]
+    residuals = expit(rows @ weights + np.array(models)[owners, -1]) - labels
+    assert abs(rows.T @ residuals + weights).max() < 1e-5
+    assert abs(np.bincount(owners, residuals)).max() < 1e-9
+
+
+def test_the_calibration_does_not_give_a_blank_confusion_table_away():
+    labels = np.r_[np.zeros(40, int), np.ones(40, int)]
+    logits = np.r_[np.linspace(-3, -0.1, 39), 1, np.linspace(-2, 3, 40)][:, None]
+    plain = exact_scorecard(Predicted.of(logits, labels))
+    (card,) = protected([plain], 3)
+    assert (plain["confusion"][0][1], card["confusion"]) == (1, [[None, None], [None, None]])
+    edges = [np.cumsum([each["rows"] for each in c["calibration"]]) for c in (plain, card)]
+    assert [(logits < 0).sum() in each for each in edges] == [True, False]
+
+
+def test_the_auc_of_a_few_rows_a_site_is_not_pulled_toward_a_half():
+    errors = []
+    for seed in range(12):
+        random = np.random.default_rng(seed)
+        labels = random.integers(2, size=48)
+        predicted = Predicted.of((random.normal(size=48) + 1.2 * labels)[:, None], labels)
+
+        def work(group, predicted=predicted):
+            group.outbox.total(Message(FINISHED, [np.ones(1)]))()
+            own = predicted[np.arange(48) % 4 == group.rank]
+            return in_shared_trips([masked_scorecard(group.outbox, own)])[0]
+
+        card = at_sites("star", 4, work, min_count=3)[0]
+        errors.append(card["auc"] - metrics.roc_auc_score(labels, predicted.ranked()[0]))
+        assert abs(errors[-1]) <= card["auc_error_bound"]
+    assert abs(np.mean(errors)) < 0.015

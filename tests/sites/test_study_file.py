@@ -272,3 +272,12 @@ settings:
     for old, new in (("l2: 0", "l2: ${oc.env:HOME}"), ("memory", "_target_"), ("target", "path")):
         (study.folder / "given.yaml").write_text(SOUND + nested.replace(old, new), "utf-8")
         assert dry_run(study, "study=given.yaml").startswith("error: In the settings of")
+
+
+@pytest.mark.parametrize(("factor", "words"), [(1e-17, "too small"), (1e14, "too large")])
+def test_columns_that_masked_sums_would_spoil_must_be_standardised(study, factor, words):
+    rewrite(study, lambda table: table.assign(dose=table.dose * factor))
+    study.settings += ["l2=0"]
+    assert dry_run(study) == 0
+    study.settings += ["data.standardize=false"]
+    assert f"{words} for masked sums" in dry_run(study)

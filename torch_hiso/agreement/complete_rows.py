@@ -54,8 +54,10 @@ def _describe(counts: Total, fields: list[Field], meeting: Meeting) -> None:
         f"{name} {part}" + f" of {own[0]:,}" * part[0].isdigit()
         for (name, own), part in zip(counts.by_site.items(), lost, strict=True)
     ]
+    left_out = meeting.shown(rows - kept)
     meeting.remarks.facts.append(
-        f"incomplete rows left out: {meeting.shown(rows - kept)} of {rows:,}"
+        f"incomplete rows left out: {left_out}"
+        + f" of {rows:,}" * left_out[0].isdigit()
         + (f" ({listed(sites, show=str)})" if len(sites) > 1 and worst else "")
         + (f", for cells missing in {causes}" if worst else "")
     )

@@ -1,6 +1,7 @@
 """The smallest cell of the pooled cross-tables, which a Hessian holds whether or not it is shown.
 
-A text column is a categorical term, and so is a numeric one with two values.
+A text column is a categorical term, and so is a numeric one with two values. A term's own
+counts are cells too, such as that of the one row in which it is missing.
 """
 
 from collections.abc import Callable, Sequence
@@ -46,7 +47,7 @@ def post_cross_tables(
             f"policy.min_cell can check {_MOST_LEVELS:,} categories, and the study has "
             f"{starts[-1]:,}. Drop some text columns."
         )
-    if len(terms) < 2 or starts[-1] > _MOST_LEVELS:
+    if not terms or starts[-1] > _MOST_LEVELS:
         return lambda: None
     # The last column is for all rows, so that the products also have the margins.
     places = [(t.rows, start + t.levels) for t, start in zip(terms, starts, strict=False)]
@@ -65,10 +66,10 @@ def post_cross_tables(
             rest = products[-1] - np.add.reduceat(products[:-1], starts[:-1])
             products = np.vstack([products[:-1], rest]).T
         owner = np.r_[owner, np.arange(len(terms))]
-        cells = np.where((owner[:, None] < owner) & (products > 0), products, np.inf)
+        cells = np.where((owner[:, None] <= owner) & (products > 0), products, np.inf)
         pair = np.unravel_index(cells.argmin(), cells.shape)
         if np.isfinite(cells[pair]):
-            names = " and ".join(quoted(terms[owner[index]].name) for index in pair)
+            names = " and ".join(dict.fromkeys(quoted(terms[owner[index]].name) for index in pair))
             meeting.outbox.guard.check_cell(
                 int(cells[pair]), names, meeting.outbox.strictest_cell, meeting.remarks
             )

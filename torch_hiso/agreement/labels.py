@@ -113,6 +113,15 @@ class LabelAgreement:
         refuse_twins([group[0] for group in spelt], self._rules)
         found = [int(not each.isdisjoint(keys)) for each in wanted]
         merged = site.renamed(["0" if any(key in each for each in wanted) else "1" for key in keys])
+        others = [
+            n for n, key in zip(site.names, keys, strict=True) if not any(key in w for w in wanted)
+        ]
+        words = [name for name in others if not is_number(name)]
+        if words and (len(others) > 1 or is_number(value_name(negative[0]))):
+            self._meeting.remarks.notices.append(
+                f"At this site, each of the labels {listed(words)} counts as class 1. If one means "
+                "that the label is unknown, list it in data.missing."
+            )
         self._is_stray = len(set(keys)) > 1 and not any(found)
         return [merged], [int(self._is_stray), *found]
 

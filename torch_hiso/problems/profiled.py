@@ -9,14 +9,16 @@ from typing import Self
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_hiso.families.losses import Loss
-from torch_hiso.problems.curvature.base import Curvature, DenseCurvature, shifted
+from torch_hiso.problems.curvature.base import Curvature, DenseCurvature, Factor, positive, shifted
 from torch_hiso.problems.linear_model import LinearModel
 from torch_hiso.problems.problem import Problem
 from torch_hiso.support.summands import Summands
 
 _MOST_STEPS, _FIRST_REACH = 200, 4.0
+_LARGEST_DENSE = 2048
 
 
 class Profiled(Problem):
@@ -28,6 +30,13 @@ class Profiled(Problem):
         self.whole, self._outputs = whole, outputs
         self.l2, self.standardised, self.x0 = whole.l2, whole.standardised, whole.x0[:-outputs]
         self._last: Tensor | None = None
+        if whole.form != "dense" and self.dim > _LARGEST_DENSE:
+            whole.keep_form("diagonal")
+            self.form = "diagonal"
+
+    @property
+    def curvature_width(self) -> int:
+        return self.dim if self.form == "dense" else self.whole.curvature_width - 1
 
     def reweighted(self, weights: np.ndarray) -> Self:
         return type(self)(self.whole.reweighted(weights), self._outputs)
@@ -36,7 +45,7 @@ class Profiled(Problem):
         return type(self)(self.whole.penalised(l2, self._padded(x0)), self._outputs)
 
     def keep_form(self, form: str) -> None:
-        """The Schur complement is dense, whatever was asked for."""
+        """The form follows from the size alone."""
 
     def _padded(self, x: Tensor) -> Tensor:
         return torch.cat([x.flatten(), x.new_zeros(self._outputs)])
@@ -79,10 +88,12 @@ class Profiled(Problem):
         )
 
     def curvature(self, x: Tensor, rough: bool = False) -> Curvature:
-        return DenseCurvature(self.hessians(x).each().clone)
+        if self.form == "dense":
+            return DenseCurvature(self.hessians(x).each().clone)
+        return _WeightsBlock(self.whole.curvature(self.completed(x), rough), self._outputs)
 
     def curvature_numbers(self) -> float:
-        return 5.0 * self.whole.dim**2
+        return 5.0 * self.whole.dim**2 if self.form == "dense" else self.whole.curvature_numbers()
 
     def row_sums(self) -> Tensor | None:
         return self.x0.new_zeros(1) if self.l2 else None
@@ -90,6 +101,51 @@ class Profiled(Problem):
     def error_bounds(self, x: Tensor, value: float, gradient: Tensor, row_sums: Tensor) -> Tensor:
         """The penalty makes the profile cost λ-strongly convex."""
         return (gradient.norm() / self.l2).expand(2)
+
+
+class _WeightsBlock(Curvature):
+    """The weights' own block of a diagonal curvature. It bounds the Schur complement from above,
+    and so steers safely where that is too large to form.
+    """
+
+    def __init__(self, whole: Curvature, outputs: int) -> None:
+        self._whole, self._outputs = whole, outputs
+
+    def diagonal(self) -> Summands:
+        return Summands.of(self._whole.diagonal().each()[:, :-1])
+
+    def factor(self, extra: Tensor) -> Factor:
+        return _Diagonal(self.diagonal().each() + extra, self._outputs)
+
+    def filled(self, mean_diagonal: Tensor, fill: float, lift: Tensor | None = None) -> Factor:
+        return _Diagonal(mean_diagonal[None], self._outputs)
+
+    def pivots(self, mean_diagonal: Tensor, fill: float, agents: int) -> None:
+        return None
+
+    def times(self, v: Tensor) -> Tensor:
+        return self._whole.times(pad(v, (0, self._outputs)))[:, : -self._outputs]
+
+    def times_columns(self, columns: Tensor) -> Tensor:
+        return self._whole.times_columns(pad(columns, (0, 0, 0, 1)))[:, :-1]
+
+    def solve(self, z: Tensor, shift: Tensor) -> Tensor:
+        whole = self._whole.solve(pad(z, (0, self._outputs)), shift)
+        return whole[:, : -self._outputs]
+
+
+class _Diagonal(Factor):
+    def __init__(self, diagonal: Tensor, outputs: int) -> None:
+        self._diagonal = positive(diagonal).repeat_interleave(outputs, 1)
+
+    def solve(self, q: Tensor) -> Summands:
+        return Summands.of(q / self._diagonal)
+
+    def solve_and_measure(self, q: Tensor, y: Tensor) -> tuple[Summands, Summands]:
+        return self.solve(q), Summands.of((y.square() / self._diagonal).sum(1))
+
+    def log_det(self) -> Tensor:
+        return self._diagonal.log().sum(1)
 
 
 def _best_intercepts(logits: Tensor, loss: Loss) -> Tensor:

@@ -28,6 +28,7 @@ from torch_hiso.statistics.terms import Terms, terms_of
 from torch_hiso.support.remarks import counted
 from torch_hiso.support.small_counts import DEFAULT_MIN_COUNT, shown
 
+_ROUGH_AUC = 0.02
 KEPT_ALL_COLUMNS = (
     "The checkpoint's run left no column out and had no reference levels, and so does this one. "
     "Its estimates are then not unique, and it can't converge. A run without resume can."
@@ -133,4 +134,15 @@ def assess(
     warning, card = findings.warning(solution, inference), (scores.overall or {}).get("train")
     if card and not warning and settings.model.errors != "robust":
         warning = job.design.family.misfit(card, job.design.freedom)
+    warning = " ".join(filter(None, [warning, *(_rough_aucs(scores) if is_study else [])])) or None
     return Outcome(result, findings.terms, findings, warning, mean, described)
+
+
+def _rough_aucs(scores: Scores) -> list[str]:
+    cards = {part: card for part, card in (scores.overall or {}).items() if card}
+    return [
+        f"The AUC of all {'training' if part == 'train' else part} rows may be off by as much as "
+        f"{bound:.2f}, because its bins are wide. Each site's own AUC is exact."
+        for part, card in cards.items()
+        if (bound := card.get("auc_error_bound") or 0) > _ROUGH_AUC
+    ]

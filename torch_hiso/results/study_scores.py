@@ -52,7 +52,7 @@ def study_scores(job: Job, findings: Findings) -> tuple[Findings, np.ndarray, Sc
             own[part], steps[part] = _own_and_pooled(job.design.family, logits, rows, outbox)
     told = {part: card and card | _FINE_DETAIL for part, card in own.items()}
     if "rows" not in group.disclose:
-        told = {part: card and card | {"rows": None} for part, card in told.items()}
+        told = {part: card and _without_rows(card) for part, card in told.items()}
     read_rows = _disclosed(group, "rows", OWN_ROWS, counts)
     read_cards = _disclosed(group, "scores", OWN_SCORES, told)
 
@@ -63,6 +63,12 @@ def study_scores(job: Job, findings: Findings) -> tuple[Findings, np.ndarray, Sc
     overall = dict.fromkeys(own) | dict(zip(steps, cards, strict=True))
     rows_by_site = [each or dict.fromkeys(own) for each in read_rows()]
     return *with_intercepts(), Scores(overall, by_site, rows_by_site), described
+
+
+def _without_rows(card: dict[str, Any]) -> dict[str, Any]:
+    """With all its digits, a share such as the accuracy would tell its denominator."""
+    rounded = {key: float(f"{v:.2g}") for key, v in card.items() if isinstance(v, float)}
+    return card | rounded | {key: None for key, v in card.items() if isinstance(v, int)}
 
 
 def _own_and_pooled(
@@ -114,8 +120,7 @@ def _post_intercepts(
                 errors[site] = told[1]
         withheld = tuple(site for site, told in enumerate(read()) if not told)
         terms = replace(findings.terms, withheld=withheld)
-        return replace(findings, terms=terms, grid=grid, errors=errors), total().sum[
-            :-1
-        ] / total().sum[-1]
+        sums = total().sum
+        return replace(findings, terms=terms, grid=grid, errors=errors), sums[:-1] / sums[-1]
 
     return complete

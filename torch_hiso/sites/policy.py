@@ -15,6 +15,7 @@ from torch_hiso.support.errors import InputError, StudyError
 from torch_hiso.support.remarks import Remarks, counted
 from torch_hiso.support.small_counts import DEFAULT_MIN_COUNT
 
+_LEAST_SQUARES, _MOST_SQUARES = 1e-16, 1e26
 TWO_SITES = (
     "Only two sites hold rows, so masks hide nothing from them: each can take its own term from a "
     "total, and is left with the other's. policy.min_sites=3 refuses such a study."
@@ -94,6 +95,8 @@ class SiteGuard(Guard):
     def screen_model(self, job: Job) -> None:
         """Before any gradient or score leaves."""
         _screen_model(self._policy, job, self.plan)
+        if job.dataset.encoding.scaling is None:
+            _require_maskable(job)
 
 
 def _screen_model(policy: Policy, job: Job, plan: Plan) -> None:
@@ -115,6 +118,20 @@ def _screen_model(policy: Policy, job: Job, plan: Plan) -> None:
     if model.l2 == "cv":
         for size in np.bincount(assign_folds(design.labels, design.owners, model.cv_folds)):
             _require_count(policy, "the loss of a fold of l2=cv", int(size))
+
+
+def _require_maskable(job: Job) -> None:
+    """A Hessian has the columns' squares, which must keep their digits in fixed point."""
+    features = job.design.features
+    squares = np.asarray((features * features.astype(float)).sum(0)).ravel()
+    # Beside a penalty, a tiny column's squares are as good as 0.
+    is_tiny = (squares > 0) & (squares < _LEAST_SQUARES) & (job.l2 == 0)
+    if (is_tiny | (squares > _MOST_SQUARES)).any():
+        raise Refusal(
+            "data.standardize",
+            f"a column's values are too {'small' if is_tiny.any() else 'large'} for masked sums",
+            "Ask for a study with data.standardize=true.",
+        )
 
 
 def _require_rows(policy: Policy, rows: int) -> None:

@@ -27,6 +27,8 @@ _LEVELS = 9
 _BINS = 2**_LEVELS
 # With all its digits, the sum of a few predictions could be searched for their rows.
 _DECIMALS = 3
+# An error bound of the AUC above this is wide.
+_WIDE = 0.02
 
 
 def in_shared_trips(steps: Sequence[Generator[None, None, Any]]) -> list[Any]:
@@ -79,10 +81,23 @@ def masked_scorecard(outbox: Outbox, predicted: Predicted) -> Generator[None, No
     known = outbox.total(Message(TALLIES, [np.array(corrections)]))
     yield
     pooled, *ranked = (answer().sum for answer in answers)
-    (card,) = protected([scorecard(tally, predicted.classes)], least)
+    card = scorecard(np.r_[tally, pooled], predicted.classes)
+    (card,) = protected([card], least, blanks[None])
     assert card is not None
-    table = np.where(blanks, None, pooled.reshape(side, side))  # type: ignore[call-overload]
-    return card | {"confusion": table.tolist() or None} | ranking(ranked, True, known().sum)
+    return card | ranking(ranked, True, _extended(known().sum, ranked))
+
+
+def _extended(corrections: np.ndarray, counts: list[np.ndarray]) -> np.ndarray:
+    """Where bins are so wide that ties would pull the AUC toward a half, the pairs of one bin are
+    taken to be in order as often between sites as within them. The bound grows to cover that.
+    """
+    corrections = corrections.reshape(-1, 2).copy()
+    for own, pair in zip(corrections, counts, strict=True):
+        gained, within = own[0], -own[1]
+        between = ordered_pairs(pair)[1] - within
+        if within > 0 and between > _WIDE * pair.sum(1, dtype=float).prod():
+            own += np.array([gained, abs(gained)]) * between / within
+    return corrections
 
 
 def _ranges(counts: np.ndarray) -> np.ndarray:

@@ -10,11 +10,12 @@ from torch_hiso.support.small_counts import is_small, merged_bins, with_compleme
 Card = dict[str, Any] | None
 
 
-def protected(cards: list[Card], least: int) -> list[Card]:
+def protected(cards: list[Card], least: int, blanks: np.ndarray | None = None) -> list[Card]:
     """For cards of different rows, whose total may be shown too.
 
     All get the same merged bins, and a blank is never the only one in its row, in its column or
-    among the cards. Otherwise it could be worked out by subtraction.
+    among the cards. Otherwise it could be worked out by subtraction. `blanks` [cards, K, K] are the
+    cells to hide, if they are known already.
     """
     rows = np.array([card["rows"] if card else 0 for card in cards])
     hidden = is_small(rows, least)
@@ -28,7 +29,10 @@ def protected(cards: list[Card], least: int) -> list[Card]:
     confusions: Any = [None] * len(shown)
     if shown[0]["confusion"]:
         counts = np.array([card["confusion"] for card in shown])
-        blanks = with_complements(is_small(counts, least), counts)
+        if blanks is None:
+            blanks = with_complements(is_small(counts, least), counts)
+        if blanks.any() and blanks.shape[-1] == 2:
+            _join_the_halves(target, bins[:, :, 0].sum(0))
         confusions = np.where(blanks, None, counts).tolist()  # type: ignore[call-overload]
     safe = (
         card | {"calibration": _calibration(own, target), "confusion": confusion}
@@ -37,6 +41,14 @@ def protected(cards: list[Card], least: int) -> list[Card]:
     return [
         next(safe) if card and not gone else None for card, gone in zip(cards, hidden, strict=True)
     ]
+
+
+def _join_the_halves(target: np.ndarray, rows: np.ndarray) -> None:
+    """Merge the bins on both sides of 0.5, since an edge there would give the confusion table."""
+    filled = np.flatnonzero(rows)
+    below, above = np.split(filled, [np.searchsorted(filled, CALIBRATION_BINS // 2)])
+    if len(below) and len(above):
+        target[target == target[above[0]]] = target[below[-1]]
 
 
 def _bins_of(card: dict[str, Any]) -> np.ndarray:
