@@ -1,5 +1,6 @@
 """From files to a table, a model and predictions, against statsmodels on the pooled rows."""
 
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 import pytest
 from commands import train_here
 from fitted import design_of, fit_sites, site_files, table_of
+from guides import follow
 from outcomes import OTHER_FAMILIES, assert_same_table, cohort, pooled_fit
 from sklearn.datasets import dump_svmlight_file
 from sklearn.linear_model import PoissonRegressor, Ridge
@@ -166,7 +168,7 @@ def test_overdispersion_is_told_only_where_it_is(tmp_path, capsys, shape):
     fit_sites(table, tmp_path, *keys("poisson"), *INFERENCE, "site_intercepts=true")
     fit, said = reference("poisson", table, True)[0], "".join(capsys.readouterr())
     assert ("overdispersed" in said) == bool(shape)
-    assert (f"is {fit.pearson_chi2 / fit.df_resid:.2f} times" in said) == bool(shape)
+    assert (f"is {fit.pearson_chi2 / fit.df_resid:.3g} times" in said) == bool(shape)
 
 
 @pytest.mark.parametrize(
@@ -242,3 +244,24 @@ def test_coxs_calibration_sets_relative_hazards_against_those_of_the_events(tmp_
     # The true predictor has an SD of 0.48, and a bin of about 230 events an error of 7%.
     np.testing.assert_allclose(np.log(bins.predicted[[0, 9]]), [-0.84, 0.84], atol=0.15)
     np.testing.assert_allclose(bins.observed, bins.predicted, rtol=0.21)
+
+
+def test_the_survival_guide_prints_what_statsmodels_finds(tmp_path, data_dir):
+    shutil.copy(data_dir / "tables/lung.csv", tmp_path)
+    follow("survival.md", tmp_path)
+    table = pd.read_csv(tmp_path / "lung.csv").dropna(subset=["inst", "ph.ecog"])
+    table = table.assign(days=table.time, outcome=table.status)
+    terms = {"I(age/10)": table.age / 10, "sex=male": 2 - table.sex, "ph.ecog": table["ph.ecog"]}
+    fit = pooled_fit("cox", table, pd.DataFrame(terms), strata=table.inst.to_numpy())
+    assert_same_table(table_of(tmp_path / "run"), fit, terms)
+    hazards = pd.read_csv(tmp_path / "hazards.csv").relative_hazard[table.index]
+    np.testing.assert_allclose(hazards, np.exp(pd.DataFrame(terms) @ fit.params), rtol=1e-6)
+
+
+def test_a_formula_may_change_the_outcome(tmp_path):
+    table = cohort("gaussian").drop(columns="shift")
+    table["outcome"] = np.exp(table.outcome - 5000)
+    job = "family=gaussian", "formula='log(outcome) ~ age + ward + dose'", "data.weights=people", *INFERENCE
+    _, found = fit_sites(table, tmp_path, *job)
+    rows = table.loc[table.index.repeat(table.people)].reset_index()
+    assert_same_table(found, *reference("gaussian", rows.assign(outcome=np.log(rows.outcome))))

@@ -31,6 +31,7 @@ class Gaussian(Family):
     name = "gaussian"
     title = "Linear regression"
     headlines = (("r2", "R²"), ("rmse", "RMSE"), ("mae", "MAE"))
+    remedy = "Correct it, list it in data.missing or, for classes, set family=logistic"
     has_dispersion = True
 
     def loss(self, response: Response, outputs: int, like: "Tensor") -> "Loss":

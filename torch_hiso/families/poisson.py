@@ -107,7 +107,7 @@ class Poisson(Family):
         if freedom < 1 or pearson < max(_OVERDISPERSED * freedom, freedom + chance):
             return None
         return (
-            f"The counts are overdispersed: their variance is {pearson / freedom:.2f} times what a "
+            f"The counts are overdispersed: their variance is {pearson / freedom:.3g} times what a "
             "Poisson model allows. The rate ratios still hold, but the model's standard errors are "
             "too small. Set errors=robust, with l2=0 and inference=true."
         )
