@@ -261,7 +261,12 @@ def test_the_survival_guide_prints_what_statsmodels_finds(tmp_path, data_dir):
 def test_a_formula_may_change_the_outcome(tmp_path):
     table = cohort("gaussian").drop(columns="shift")
     table["outcome"] = np.exp(table.outcome - 5000)
-    job = "family=gaussian", "formula='log(outcome) ~ age + ward + dose'", "data.weights=people", *INFERENCE
+    job = (
+        "family=gaussian",
+        "formula='log(outcome) ~ age + ward + dose'",
+        "data.weights=people",
+        *INFERENCE,
+    )
     _, found = fit_sites(table, tmp_path, *job)
     rows = table.loc[table.index.repeat(table.people)].reset_index()
     assert_same_table(found, *reference("gaussian", rows.assign(outcome=np.log(rows.outcome))))

@@ -20,7 +20,8 @@ def test_no_folder_holds_more_than_sixteen_files():
 
 
 @pytest.mark.parametrize(
-    "public", [Family, Problem, Network, *(getattr(torch_hiso, name) for name in torch_hiso.__all__)]
+    "public",
+    [Family, Problem, Network, *(getattr(torch_hiso, name) for name in torch_hiso.__all__)],
 )
 def test_the_interface_and_the_seams_explain_themselves(public):
     assert "Args:" in public.__doc__ or "Attributes:" in public.__doc__

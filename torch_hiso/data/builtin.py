@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torch_hiso.agreement.labels import LabelAgreement
+from torch_hiso.agreement.outcome.labels import LabelAgreement
 from torch_hiso.agreement.sharing import Meeting
 from torch_hiso.data.bundled import load_bundled
 from torch_hiso.data.dataset import Dataset, Rows

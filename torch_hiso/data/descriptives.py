@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torch_hiso.agreement.labels import Labelling
+from torch_hiso.agreement.outcome.labels import Labelling
 from torch_hiso.agreement.roles import SiteTable
 from torch_hiso.features.encoding import Encoding, Field, TableLayout
 from torch_hiso.features.row_roles import Roles, response_of

@@ -12,9 +12,9 @@ from torch_hiso.agreement.columns import agree_columns, post_headers
 from torch_hiso.agreement.complete_rows import agree_complete_rows
 from torch_hiso.agreement.fields import FieldAgreement
 from torch_hiso.agreement.formula import agree_formula
-from torch_hiso.agreement.labels import LabelAgreement, Labelling, Split
 from torch_hiso.agreement.libsvm import agree_indices, post_codings, post_indices
-from torch_hiso.agreement.outcomes import OutcomeAgreement
+from torch_hiso.agreement.outcome.labels import LabelAgreement, Labelling, Split
+from torch_hiso.agreement.outcome.numbers import OutcomeAgreement
 from torch_hiso.agreement.pooled_moments import MomentAgreement
 from torch_hiso.agreement.roles import SiteTable, agree_roles, post_census
 from torch_hiso.agreement.sharing import Meeting

@@ -154,9 +154,7 @@ TALLIES = _declare(
     REAL,
     applies=_has_classes,
 )
-SAFE_CELLS = _declare(
-    "safe_cells", "scores", "which bins and cells have enough rows", FLAGS, applies=_has_classes
-)
+SAFE_CELLS = _declare("safe_cells", "scores", "which bins and cells have enough rows", FLAGS)
 SCORE_COUNTS = _declare(
     "score_counts",
     "scores",

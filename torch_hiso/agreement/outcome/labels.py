@@ -6,14 +6,14 @@ import numpy as np
 
 from torch_hiso.agreement.declared_order import OrderAgreement
 from torch_hiso.agreement.holdout import hold_out
-from torch_hiso.agreement.label_code import (
+from torch_hiso.agreement.mismatches import compare_values
+from torch_hiso.agreement.outcome.label_code import (
     FEW_CLASSES,
     check_discrete,
     gap_labels,
     learn_code,
     refuse_twins,
 )
-from torch_hiso.agreement.mismatches import compare_values
 from torch_hiso.agreement.sharing import Meeting, pool, union
 from torch_hiso.families.family import Baseline
 from torch_hiso.features.labels import LabelCode

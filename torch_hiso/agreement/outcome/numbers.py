@@ -3,7 +3,7 @@
 import numpy as np
 
 from torch_hiso.agreement.holdout import hold_out
-from torch_hiso.agreement.labels import Labelling, Split
+from torch_hiso.agreement.outcome.labels import Labelling, Split
 from torch_hiso.agreement.sharing import Meeting
 from torch_hiso.families.family import Baseline, Family
 from torch_hiso.families.response import Response

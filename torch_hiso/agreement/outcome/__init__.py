@@ -1,0 +1,1 @@
+"""How sites agree on the outcome: its classes, or its numbers."""
