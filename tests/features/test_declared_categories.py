@@ -152,6 +152,12 @@ def test_weight_by_counts_people(tmp_path, capsys):
     assert "735" in capsys.readouterr().out
 
 
+@pytest.mark.parametrize("keys", [[], ["data.target=ill", "class_weight=balanced"]])
+def test_weight_by_is_named_where_it_stands_in_the_way(tmp_path, keys):
+    with pytest.raises(InputError, match="WEIGHT BY"):
+        train_here(tmp_path, "data=file", f"data.path='{case('weight_by.sav')}'", *keys)
+
+
 COUNTED = pd.DataFrame({"NOTE": ["a" * 20, "b"] * 2, "X": [1.0, 2, 3, 4], "N": [5.0, 6, 7, 8]})
 COUNTED["Y"] = [0.0, 1, 1, 0]
 

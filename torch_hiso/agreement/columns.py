@@ -76,6 +76,11 @@ def agree_columns(
     roles = _with_declared_weights(roles, tables, sites, finder, remarks.notices)
     by_role = {key: finder.find(column, key) for key, column in roles.by_role.items()}
     for key, index in by_role.items():
+        if index == target and key == "weights" and any("weight" in site for site in sites):
+            raise InputError(
+                f"{quoted(names[index])} would be the outcome, but holds the weights of SPSS's "
+                "WEIGHT BY. Name the outcome with data.target."
+            )
         if index == target:
             raise InputError(
                 f"data.{key} names {quoted(names[index])}, which is the outcome. Name the outcome "
@@ -129,7 +134,7 @@ def _with_declared_weights(
             f": {declared}, which is taken as data.weights, so its rows stand for {people:,.10g} "
             "people. List that column in data.drop to count each row once."
         )
-        table.source.notice("weights", text)
+        table.source.notice(f"weights of {table.source.path}", text)
     return replace(roles, weights=index)
 
 
