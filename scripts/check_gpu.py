@@ -7,6 +7,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,6 +16,7 @@ from scipy import sparse
 from torch_hiso.data.splits import deal
 from torch_hiso.data.synthetic import two_gaussians
 from torch_hiso.engine.loop import run
+from torch_hiso.families import FAMILIES
 from torch_hiso.network.network import Network
 from torch_hiso.network.topologies import make_graph
 from torch_hiso.problems.curvature.forms import FORMS
@@ -67,11 +69,42 @@ def check_large_sparse(device: str) -> Iterator[tuple[str, float]]:
                 agents=agents,
                 classes=2,
                 curvature=form,
+                mixed_precision=False,
                 device=place,
             )
             network = Network(make_graph("star", agents), device=place)
             answers.append(run(problem, network, make_solver("dhiso_qn"), 0, 3).x[0].cpu().numpy())
         yield f"49,749 sparse rows, {form} curvature", _gap(*answers)
+
+
+def _fit(X: Any, y: np.ndarray, solver: str, device: str, **options: Any) -> np.ndarray:
+    """The model of a whole run, or NaN if it does not converge."""
+    place, owners = torch.device(device), np.arange(len(y)) % _AGENTS
+    problem = LinearModel(X, y, owners, agents=_AGENTS, device=place, **options)
+    network = Network(make_graph("ring", _AGENTS), device=place)
+    solution = run(problem, network, make_solver(solver), 1e-8)
+    return solution.x[0].cpu().numpy() * (1 if solution.status == "converged" else np.nan)
+
+
+def check_whole_fits(device: str) -> Iterator[tuple[str, float]]:
+    """Mixed precision with TF32 turned on, many classes, wide rows and each family."""
+    random = np.random.default_rng(0)
+    X = (random.normal(size=(900, 40)) / 4).astype(np.float32)
+    y = (X @ random.normal(size=(40, 20)) + random.gumbel(size=(900, 20))).argmax(1)
+    jobs: dict[str, tuple[Any, np.ndarray, str, dict[str, Any]]] = {
+        f"{form} curvature": (X, y, "dhiso_qn", {"classes": 20, "curvature": form})
+        for form in FORMS
+    }
+    jobs["sparse rows"] = sparse.csr_array(X.clip(0)), y % 2, "dhiso_qn", {"classes": 2}
+    jobs["Krylov bases"] = X, y % 3, "dhiso_adaptive", {"classes": 3}
+    jobs["blocks of 30 classes"] = X, np.arange(900) % 30, "lazy_newton", {"classes": 30}
+    for name in ("gaussian", "poisson", "cox"):
+        jobs[name] = X, y % 2.0, "dhiso_qn", {"family": FAMILIES[name], "time": y + 1.0}
+    torch.backends.cuda.matmul.fp32_precision = "tf32"
+    for label, (rows, outcomes, solver, options) in jobs.items():
+        found = _fit(rows, outcomes, solver, device, mixed_precision=True, **options)
+        expected = _fit(rows, outcomes, "dhiso_qn", "cpu", mixed_precision=False, **options)
+        yield f"{solver}, mixed precision, {label}", _gap(found, expected)
 
 
 def check_processes(device: str) -> Iterator[tuple[str, float]]:
@@ -122,7 +155,7 @@ def main() -> None:
         sys.exit("error: PyTorch finds no GPU. Run this on a machine with one, and a CUDA build.")
     if sys.platform == "linux":
         os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
-    checks = [check_solvers, check_large_sparse]
+    checks = [check_solvers, check_large_sparse, check_whole_fits]
     if device == "cpu" or torch.cuda.device_count() > 1:
         checks.append(check_processes)
     else:

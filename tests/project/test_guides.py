@@ -37,3 +37,11 @@ def test_own_sites(tmp_path):
 
 def test_not_converging(tmp_path):
     assert len(follow("not-converging.md", tmp_path)) == 3
+
+
+def test_embeddings(tmp_path, data_dir):
+    for name in ("banking77-train.npz", "banking77-test.npz"):
+        if not (data_dir / "text" / name).exists():
+            pytest.skip(f"text/{name} has not been made, as the guide says")
+        (tmp_path / name).symlink_to(data_dir / "text" / name)
+    follow("embeddings.md", tmp_path)

@@ -11,6 +11,7 @@ from torch.overrides import TorchFunctionMode
 from torch_hiso.engine.loop import iterate, run
 from torch_hiso.families import FAMILIES
 from torch_hiso.problems.curvature.forms import FORMS
+from torch_hiso.problems.mixed_precision import SingleCurvature
 from torch_hiso.solvers import SOLVERS, make_solver
 
 META = torch.device("meta")
@@ -123,14 +124,20 @@ def test_cuda_follows_the_cpu(name, form, layout):
         assert distance(cuda.x, optimum(*blobs(30, 3, 3))) < 1e-5
 
 
+# PyTorch's documentation says of each that it makes the host wait for the device.
+WAITING = ("eigh", "eigvalsh", "eig", "svd", "svdvals", "cholesky", "inv", "pinv", "solve")
+
+
 class HostReads(TorchFunctionMode):
-    """Counts every way in which a value leaves a tensor."""
+    """Counts every way in which a value leaves a tensor, or the host waits for one."""
 
     WAYS = ("item", "tolist", "cpu", "numpy", "nonzero", "__bool__", "__float__", "__int__")
     count = 0
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
-        self.count += getattr(function, "__name__", "") in self.WAYS
+        name = getattr(function, "__name__", "")
+        assert name != "linalg_qr", "CUDA runs it one matrix at a time"
+        self.count += name in self.WAYS or name.removeprefix("linalg_") in WAITING
         return function(*args, **(kwargs or {}))
 
 
@@ -156,3 +163,38 @@ def test_each_family_stays_on_the_device_and_reads_nothing_from_it(on_meta, fami
     state = solver.step(problem, network, solver.init(problem, network))
     assert {value.device for value in state.values() if torch.is_tensor(value)} == {META}
     assert on_meta.host_reads == 0
+
+
+@pytest.mark.parametrize(("form", "eigenproblems"), [("dense", 1), ("shared", 2), ("low_rank", 3)])
+def test_dhiso_adaptive_waits_for_eigenvalues_only_when_it_refreshes(form, eigenproblems):
+    solver = make_solver("dhiso_adaptive")
+    problem, network = setup(*blobs(400, 80, 3), 4, curvature=form)
+    state, waits = solver.init(problem, network), []
+    for _ in range(12):
+        with Calls() as calls, HostReads():
+            state = solver.step(problem, network, state)
+        waits.append(calls.names.count("linalg_eigh"))
+    assert [count for count in waits if count] == [eigenproblems] * 3
+
+
+class Calls(TorchFunctionMode):
+    def __init__(self):
+        super().__init__()
+        self.names = []
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        self.names.append(getattr(function, "__name__", ""))
+        return function(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("layout", [np.float32, np.float64])
+def test_mixed_precision_stays_on_the_device_and_reads_once_a_refresh(on_meta, form, layout):
+    solver = make_solver("dhiso_qn")
+    problem, network = job(solver, form, layout, 3, device=META, mixed_precision=True)
+    state = solver.init(problem, network)
+    for _ in range(2):
+        state = solver.step(problem, network, state)
+    assert {value.device for value in state.values() if torch.is_tensor(value)} == {META}
+    assert isinstance(problem.curvature(problem.x0, rough=True), SingleCurvature)
+    assert on_meta.host_reads == HOST_READS["dhiso_qn"] + 2
