@@ -164,9 +164,10 @@ def test_data_site_equals_a_file_for_each_site(tmp_path, capsys):
     assert gap(tmp_path / "run", tmp_path / "apart") < 1e-9
 
 
-def test_a_site_that_where_empties_takes_no_part(tmp_path):
+def test_a_site_that_where_empties_takes_no_part(tmp_path, capsys):
     keys = ["data.site=centre", "site_intercepts=true", "data.where='centre != \"b\"'"]
     found = fit(tmp_path, patients(), "formula='ill ~ age'", *keys)
+    assert "data.where leaves out the sites 'b'" in capsys.readouterr().out
     reference = logit("ill ~ 0 + centre + age", patients().query("centre != 'b'"))
     np.testing.assert_allclose(found.estimate, reference.params, rtol=1e-6)
 
@@ -192,6 +193,7 @@ def test_a_site_that_where_empties_takes_no_part(tmp_path):
         (["data.where='age = 50'"], "can't read"),
         (["data.where='sex == male'"], "names the column 'male'"),
         (["data.where='age > \"50\"'"], "without quotes"),
+        (["data.site=ill", "data.target=ill"], "names the label's column"),
         (["data.site=center"], "data.site names the column"),
         (["data.site=centre", "agents=4"], "data.site makes 3 sites"),
         (["data.site=centre", "data.by_site={d:{}}"], "not one site"),
@@ -210,4 +212,5 @@ def test_predict_fills_gaps_and_goes_on_beyond_the_bounds(tmp_path):
     new = pd.DataFrame({"bmi": [5, 60, 25], "dose": [1, 2, np.nan], "ward": [3.0, 10.0, np.nan]})
     filled = new.fillna({"dose": table.dose.mean(), "ward": 2})
     np.testing.assert_allclose(predict(tmp_path, new), reference.predict(filled), atol=1e-6)
+    assert "every row" in predict(tmp_path, new, "+data.where='bmi > 9'")
     assert "line 3" in predict(tmp_path, new.assign(dose=[1, 0, 1]))

@@ -127,6 +127,7 @@ def test_a_tower_of_powers_is_a_float():
         ("y ~ (x", "can't read it"),
         ("y ~ [x)", "can't read it"),
         ("y ~ x" + "+((a+b+c+d+e+f)**9)**9" * 400, "fewer interactions"),
+        ("y ~ I(1 - isna(x))", "would never hold"),
         ("y ~ x z", "can't read it"),
         ("y ~ bs(x, knots=[3, 2])", "which rise"),
         ("y ~ C(x // 10)", r"C\(age > 50\)"),

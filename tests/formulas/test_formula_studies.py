@@ -47,6 +47,7 @@ def test_a_study_finds_the_pooled_fit_and_tells_no_extreme(tmp_path):
     stored = json.loads(np.load(tmp_path / "c/model.npz")["encoding"].item())["formula"]
     low, knot, high = stored["factors"][3]["knots"]
     assert [low, knot, high] == pytest.approx(chosen.bmi.quantile([0.05, 0.5, 0.95]).tolist())
+    assert "has bounds from further in" in study.output("a")
     assert {3, 400} <= set(chosen.index)
     for path in (tmp_path / "b").iterdir():
         assert path.is_dir() or not any(v in path.read_bytes() for v in (b"9.8765", b"76.543"))

@@ -66,7 +66,13 @@ def _quantiles(spline: Factor, rows: int, meeting: Meeting) -> np.ndarray:
 
 
 def _placed(spline: Factor, knots: list[float], deviation: float, meeting: Meeting) -> Factor:
-    if spline.kind == "bs" and meeting.outbox.is_private:
+    has_open_bound = spline.kind == "bs" and None in (spline.knots[0], spline.knots[-1])
+    if has_open_bound and meeting.outbox.is_private:
+        meeting.remarks.notices.append(
+            f"A study tells no minimum or maximum, so {spline.name} has bounds from further in. "
+            "Its coefficients then differ from those of one file, though with l2=0 its curve does "
+            "not. lower_bound and upper_bound make them the same."
+        )
         # A bound from further in may have reached a knot.
         if spline.knots[0] is None and knots[0] >= knots[1]:
             knots[0] = knots[1] - deviation / 2

@@ -29,7 +29,7 @@ def with_implied(settings: JobSettings) -> JobSettings:
 
 def _with_formula(data: Options, text: str) -> Options:
     if data.path is None and not data.paths:
-        raise InputError(f"A formula needs named columns, and data={data.name} has none.")
+        raise InputError("A formula needs a table. Add data=file data.path=FILE.")
     data.refuse(["use"], "the formula names the columns. Remove it")
     with blamed_on("formula"):
         written = parse_formula(text)
@@ -82,8 +82,12 @@ def _with_sites(data: Options) -> Options:
         file = rows_where(file, finder, range(len(file.names)), layers, data)[0]
     if not (names := tuple(rows_by_site(file, data))):
         raise InputError(f"No row of {path} has a site. Check data.site, and any data.where.")
+    assert data.site is not None
+    at, target = finder.find(data.site, "site"), -1 if roles.target is None else roles.target
+    if at == finder.find(target, "target"):
+        raise InputError("data.site names the label's column. Name the label in data.target.")
     listed = map(finder.by_name, (*roles.text, *roles.numeric))
-    if data.site is not None and not roles.use and finder.find(data.site, "site") not in listed:
+    if not roles.use and at not in listed:
         roles = replace(roles, drop=(*roles.drop, data.site))
     files = dict.fromkeys(names, path)
     data = replace(data, name="sites", path=None, paths=names, files=files, columns=roles)

@@ -18,7 +18,7 @@ from torch_hiso.formulas.parsing import blamed_on
 from torch_hiso.formulas.variables import TableVariables, merged_categories, own_cells
 from torch_hiso.settings.data import Edits, Options
 from torch_hiso.support.errors import InputError
-from torch_hiso.support.remarks import Remarks, counted, quoted
+from torch_hiso.support.remarks import Remarks, counted, listed, quoted
 
 _BLOCK_ROWS = 2**16
 
@@ -60,7 +60,7 @@ def rows_where(
 
 def describe_choice(counts: np.ndarray) -> str:
     kept, rows, undecided = counts.tolist()
-    lacking = f" ({undecided:,} lack a value that it needs)" * bool(undecided)
+    lacking = f" (a missing cell leaves it open in {undecided:,})" * bool(undecided)
     return f"data.where keeps {kept:,} of {counted(rows, 'row')}{lacking}"
 
 
@@ -80,6 +80,8 @@ def rows_by_site(file: RawTable, options: Options) -> dict[str, RawTable]:
             f": left out for having no {quoted(file.names[at])}, which data.site names: "
             f"{counted(len(unplaced), 'row')}, first on line {file.lines[unplaced[0]]}.",
         )
+    if options.paths and (emptied := sorted(set(names) - set(options.paths))):
+        file.source.notice("emptied", f": data.where leaves out the sites {listed(emptied)}.")
     parts = dict(zip(names, _parts(file, groups), strict=True))
     return {name: parts[name] for name in in_natural_order(names)}
 

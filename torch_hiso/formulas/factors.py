@@ -69,6 +69,11 @@ class Factor:
 
 def read_factor(text: str) -> Factor:
     node = parse_expression(text)
+    if any(isinstance(n, ast.Call) and column_name(n.func) == "isna" for n in ast.walk(node)):
+        raise InputError(
+            "isna would never hold, as rows with a missing cell are left out. To keep such rows, "
+            "give those cells a value of their own in the file."
+        )
     match node:
         case ast.Call(ast.Name("C" | "bs" | "rcs" as function), [inner, *others], keywords):
             Outline(inner)

@@ -42,6 +42,7 @@ def read_rows(
 
     The file is read as training read that of `site`, which by default is the file's own stem.
     """
+    options.refuse(["where", "site"], "predict takes every row, and site= names their site")
     layout, path, (stem,) = encoding.layout, str(options.path), options.site_names
     name_of: NameOf = libsvm_column
     dialect = options.dialect
