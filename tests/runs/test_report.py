@@ -144,6 +144,22 @@ def test_the_terminal_puts_the_users_terms_first_and_no_pixels(tmp_path, capsys)
     assert "\n\ncoefficients.csv has the 650 estimates.\n\n" in capsys.readouterr().out
 
 
+@pytest.mark.parametrize(
+    ("scale", "standardize"), [(1e-7, True), (1e-4, False), (1, True), (1e6, True)]
+)
+def test_a_ratio_comes_in_a_unit_that_can_be_read(tmp_path, scale, standardize):
+    table = clinic()
+    table["age"] *= scale
+    keys = ["data.use=[age]", "solver=tree_newton", f"data.standardize={standardize}"]
+    _, found = fit_sites(table, tmp_path, *INFER, *keys)
+    name, _, ratio, interval, *_ = Page(tmp_path / "run").rows("slopes")[0]
+    unit, shown = float(name.partition(", per ")[2] or 1), [ratio, *interval.split(" to ")]
+    assert (unit == 1) == (scale == 1)
+    assert float(ratio) == pytest.approx(np.exp(unit * found.estimate[1]), abs=0.005)
+    assert 1.01 < float(ratio) < 50
+    assert len({len(text.partition(".")[2]) for text in shown}) == 1
+
+
 def test_softmax_names_its_reference_class(tmp_path):
     fit_sites(clinic(classes=3), tmp_path, *INFER)
     headings = [row for row in Page(tmp_path / "run").rows("slopes") if len(row) == 1]

@@ -10,8 +10,8 @@ from torch_hiso.statistics.analysis import Findings
 
 # An estimate outside these sizes has a ratio that is huge, or too near 1 to read.
 _SMALL, _LARGE = 0.002, 4
-# Rows share their decimals up to the first number, and beyond the second they get exponents.
-_SHARED_DECIMALS, _MOST_DECIMALS = 3, 6
+# Beyond so many decimals, a number gets an exponent.
+_MOST_DECIMALS = 6
 
 
 @dataclass(frozen=True)
@@ -38,20 +38,20 @@ def features_of(findings: Findings) -> np.ndarray:
     return np.resize(rows, len(findings.table["term"]))
 
 
-def estimates_of(findings: Findings, rows: np.ndarray, as_ratios: bool) -> list[Estimate]:
-    """For the given `rows` of the coefficient table."""
+def estimates_of(findings: Findings, rows: np.ndarray) -> list[Estimate]:
+    """For the given `rows` of the coefficient table. An intercept has no ratio."""
     table = {name: column[rows] for name, column in findings.table.items()}
-    units = _units(findings, features_of(findings)[rows]) if as_ratios else np.ones(len(rows))
+    features = features_of(findings)[rows]
+    has_ratio = (features >= 0) & bool(findings.design.family.ratio)
+    units = np.where(has_ratio, _units(findings, features), 1)
     names = ["estimate", *["ci_low", "ci_high", "std_error"] * ("z" in table)]
     values = np.column_stack([table[name] * units for name in names])
-    plain = _even(values, [_decimals(np.abs(row[-1:]), 2 if len(row) > 1 else 3) for row in values])
-    ratios = [[""]] * len(rows)
-    if as_ratios:
-        with np.errstate(over="ignore"):
-            exponentials = np.exp(values[:, :3])
-        # A ratio near 1 is told by its distance from 1.
-        needs = [max(2, _decimals([r.min(), abs(r - 1).max()], 2)) for r in exponentials]
-        ratios = _even(exponentials, needs)
+    plain = _even(
+        values, [_decimals(np.abs(row[-1:]), 2 if len(row) > 1 else 3) for row in values], most=4
+    )
+    with np.errstate(over="ignore"):
+        exponentials = np.exp(values[:, :3] * has_ratio[:, None])
+    ratios = _even(exponentials, list(map(_ratio_decimals, exponentials)), most=3)
     return [
         Estimate(
             term,
@@ -60,8 +60,8 @@ def estimates_of(findings: Findings, rows: np.ndarray, as_ratios: bool) -> list[
             values[index, :3].tolist(),
             plain[index][0],
             "".join(plain[index][3:]),
-            ratios[index][0],
-            " to ".join((ratios if as_ratios else plain)[index][1:3]),
+            ratios[index][0] * bool(has_ratio[index]),
+            " to ".join((ratios if has_ratio[index] else plain)[index][1:3]),
             p_value(table["p_value"][index]) if "z" in table else "",
         )
         for index, (term, unit) in enumerate(zip(table["term"], units, strict=True))
@@ -99,9 +99,17 @@ def _decimals(values: Sequence[float] | np.ndarray, digits: int) -> int:
     return max(0, digits - 1 - math.floor(math.log10(smallest)))
 
 
-def _even(values: np.ndarray, needs: Sequence[int]) -> list[list[str]]:
-    """`values` [rows, k] as text. A row `needs` some decimals, and gets those of the others too."""
-    shared = min(_SHARED_DECIMALS, max(needs, default=0))
+def _ratio_decimals(ratios: np.ndarray) -> int:
+    """A ratio near 1 is told by its distance from 1, and an interval must show on which side."""
+    distances = abs(ratios - 1)
+    return max(
+        2, _decimals([ratios.min(), distances.max()], 2), min(4, _decimals(2 * distances[1:], 1))
+    )
+
+
+def _even(values: np.ndarray, needs: Sequence[int], most: int) -> list[list[str]]:
+    """`values` [rows, k] as text. All rows share the decimals that one `needs`, up to `most`."""
+    shared = min(most, max(needs, default=0))
     return [
         [_fixed(value, max(shared, need)) for value in row]
         for row, need in zip(values.tolist(), needs, strict=True)

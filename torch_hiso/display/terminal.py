@@ -89,10 +89,11 @@ def table_lines(findings: Findings, is_asked_for: bool) -> list[str]:
     if (features >= 0).sum() > _MOST_TERMS_SHOWN and not is_asked_for:
         return [f"coefficients.csv has the {len(features):,} estimates."]
     rows = np.argsort(features < 0, kind="stable")[:_MOST_TERMS_SHOWN]
-    shown = estimates_of(findings, rows[features[rows] >= 0], bool(ratio))
-    intercepts = estimates_of(findings, rows[features[rows] < 0], False)
-    # An intercept's exponential is no ratio, so its interval has no place beside theirs.
-    shown += [replace(each, interval="") if ratio else each for each in intercepts]
+    # An intercept's interval is not that of a ratio, so it has no place beside theirs.
+    shown = [
+        replace(e, interval="") if ratio and not e.ratio else e
+        for e in estimates_of(findings, rows)
+    ]
     titles = {"name": "term", "label": "class" * (len(findings.terms.classes) > 2)}
     titles |= {"estimate": "estimate", "ratio": (ratio or "").replace("_", " ")}
     if findings.likelihood:

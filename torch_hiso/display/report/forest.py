@@ -41,7 +41,7 @@ def forest_of(findings: Findings) -> Forest:
     scale = terms.scaling.scale[features[slopes]] if terms.scaling else 1
     sizes = np.abs(findings.table["estimate"][slopes] * scale)
     shown = np.sort(slopes[np.argsort(-sizes, kind="stable")[:_MOST_TERMS]])
-    estimates = estimates_of(findings, shown, has_ratio)
+    estimates = estimates_of(findings, shown)
 
     logs = np.abs([estimate.ends for estimate in estimates])
     if has_ratio:
@@ -71,7 +71,7 @@ def forest_of(findings: Findings) -> Forest:
         len(np.unique(features[slopes])),
         len(shown),
         len(slopes),
-        estimates_of(findings, intercepts[:most], False),
+        estimates_of(findings, intercepts[:most]),
         len(intercepts),
         [(place(at), f"{np.exp(at) if has_ratio else at:.3g}") for at in step * np.arange(-2, 3)],
     )

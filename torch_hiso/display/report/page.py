@@ -39,10 +39,10 @@ def _count(value: float | None) -> str:
     return "–" if value is None else f"{value:,.1f}".removesuffix(".0")
 
 
-def _mean_and_sd(cell: Cell) -> str:
+def _mean_and_sd(cell: Cell, overall: Cell) -> str:
     if cell.mean is None:
         return "–"
-    size = cell.sd or abs(cell.mean) or 1
+    size = overall.sd or abs(cell.mean) or 1
     style = f",.{max(0, 2 - math.floor(math.log10(size)))}f" if 1e-5 < size < 1e9 else ".3g"
     return f"{_number(cell.mean, style)} ({_number(cell.sd, style)})"
 
