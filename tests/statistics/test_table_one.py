@@ -94,7 +94,7 @@ def test_no_site_can_work_out_a_small_group(seed):
 
     def work(group):
         own = np.vstack([counts[group.rank].sum(0), counts[group.rank]])[..., None] * [1, 1, 0, 0]
-        described = Descriptives([variable], list("abcd")[:groups], [own])
+        described = Descriptives([variable], [1], list("abcd")[:groups], [own])
         group.outbox.reveal(Message(FILE_FORMAT, [""]))()
         return in_shared_trips([table_one(described, group.outbox, [])])[0]
 

@@ -22,18 +22,26 @@ class Descriptives:
     """`sums` has [lines, groups, 4] for each site here. The first line is for all rows.
 
     A cell has its rows, their weight, and the weighted sums of a value and of its square. That is a
-    number less its variable's `fill` or, for a category, the row's events.
+    number less its variable's `fill`, over its entry in `units`. For a category it is the events.
     """
 
     variables: Sequence[Field]
+    units: Sequence[float]
     groups: Sequence[str]
     sums: list[np.ndarray]
 
 
 def describe(
-    sites: Sequence[SiteTable], labelling: Labelling, roles: Sequence[Roles], encoding: Encoding
+    sites: Sequence[SiteTable],
+    labelling: Labelling,
+    roles: Sequence[Roles],
+    encoding: Encoding,
+    scales: np.ndarray,
 ) -> Descriptives | None:
-    """Of the sites' training rows, unless the table would be huge."""
+    """Of the sites' training rows, unless the table would be huge.
+
+    `scales` are those of the fields' own features, before any formula.
+    """
     layout, family, classes = encoding.layout, encoding.family, encoding.labels.class_names
     assert isinstance(layout, TableLayout)
     target = layout.outcome
@@ -44,6 +52,9 @@ def describe(
         fields.setdefault(index, Field(layout.fields[index].name, "number"))
     has_amounts = not classes and family.has_independent_rows
     variables = [*fields.values(), *[Field(target, "number", centre)] * has_amounts]
+    starts = np.cumsum([0, *(field.width for field in layout.fields)])
+    units = [scales[starts[index]] if layout.fields[index].width else 1 for index in fields]
+    units += [labelling.baseline.unit] * has_amounts
     if sum(map(lines_of, variables)) * max(1, len(groups)) > _MOST_CELLS:
         return None
 
@@ -66,20 +77,20 @@ def describe(
 
         yield cells(0, 1)
         events = [rows.weights * rows.values] * (len(groups) == 2)
-        for index, field in fields.items():
+        for (index, field), unit in zip(fields.items(), units, strict=False):
             if field.role == "number":
-                yield numbers(site.numbers(index) - field.fill)
+                yield numbers((site.numbers(index) - field.fill) / unit)
             else:
                 categories = category_indices(site.column(index), field)[site.rows]
                 yield cells(categories % lines_of(field), lines_of(field), *events)
         if has_amounts:
-            yield numbers(rows.values - centre)
+            yield numbers((rows.values - centre) / units[-1])
 
     sums = [
         np.concatenate([*tally(*site)])
         for site in zip(sites, labelling.classes, roles, strict=True)
     ]
-    return Descriptives(variables, groups, sums)
+    return Descriptives(variables, units, groups, sums)
 
 
 def lines_of(variable: Field) -> int:

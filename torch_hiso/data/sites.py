@@ -258,6 +258,7 @@ class _Loader:
             fields = FieldAgreement(sites, columns, roles, meeting)
         rows, spellings = int(labelling.class_counts.sum()), options.classes.spellings
         layout, scaling, self._filled_cells = fields.finish(rows, spellings)
+        scales = scaling.scale
         layout = rules.remembered_in(layout, labelling.code.seen)
         for (table, positions), split in zip(located, self._splits, strict=True):
             review_cells(table, positions, layout, np.union1d(split.train, split.test))
@@ -275,7 +276,7 @@ class _Loader:
         encoding = Encoding(
             labelling.code, layout, used_scaling, rules.edits, rules.by_site, self._family
         )
-        self._descriptives = describe(sites, labelling, self._roles, encoding)
+        self._descriptives = describe(sites, labelling, self._roles, encoding, scales)
         self._read_test(self._as_resumed(hint_from(encoding)))
         return encoding
 

@@ -55,7 +55,7 @@ def estimates_of(findings: Findings, rows: np.ndarray) -> list[Estimate]:
     return [
         Estimate(
             term,
-            term if unit == 1 else f"{term}, per {np.format_float_positional(unit, trim='-')}",
+            term if unit == 1 else f"{term}, per {unit:,g}",
             table["class"][index],
             values[index, :3].tolist(),
             plain[index][0],

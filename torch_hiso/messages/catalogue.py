@@ -170,7 +170,7 @@ OUTCOME_SCORES = _declare(
     applies=lambda plan: not _has_classes(plan),
 )
 TABLE_ONE = _declare(
-    "table_one", "scores", "each variable's count, sum and squares by outcome, in those cells", WIDE
+    "table_one", "scores", "each variable's count, sum and squares by outcome, in those cells", REAL
 )
 MEAN_INTERCEPT = _declare(
     "mean_intercept", "scores", "the mean of the sites' intercepts", REAL, applies=_has_intercepts

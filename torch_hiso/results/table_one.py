@@ -63,14 +63,18 @@ def table_one(
         for v, p in zip(own.variables, parts, strict=True)
     ]
     blank = np.concatenate(blanks)
-    read = outbox.total(Message(TABLE_ONE, [site[..., 1:] * ~blank for site in sums]))
+    read = outbox.total(Message(TABLE_ONE, [site[..., 1:][~blank] for site in sums]))
     yield
-    sizes, *totals = np.split(np.where(blank, np.nan, read().sum), starts)
+    pooled = np.full(blank.shape, np.nan)
+    pooled[~blank] = read().sum
+    sizes, *totals = np.split(pooled, starts)
     table = [[Cell(None, None, c, n) for c, n in zip(columns, sizes[0, :, 0], strict=True)]]
     place = {name: index for index, name in enumerate(order)}
-    described = zip(own.variables, totals, strict=True)
-    for variable, total in sorted(described, key=lambda pair: place.get(pair[0].name, math.inf)):
-        by_column = (_cells(variable, head, total[:, i]) for i, head in enumerate(table[0]))
+    described = zip(own.variables, own.units, totals, strict=True)
+    for variable, unit, total in sorted(
+        described, key=lambda each: place.get(each[0].name, math.inf)
+    ):
+        by_column = (_cells(variable, unit, head, total[:, i]) for i, head in enumerate(table[0]))
         table += map(list, zip(*by_column, strict=True))
     return [[Cell(*map(_plain, cell)) for cell in line] for line in table]
 
@@ -115,10 +119,11 @@ def _blank_categories(cells: np.ndarray, has_events: bool) -> np.ndarray:
     blank[:] = _blank_parts(cells[:, 1:], overall)[:, None, None]
     blank[:, 0, 0] = overall
     blank[..., 1] |= not has_events
+    blank[..., 2] = True
     return blank
 
 
-def _cells(variable: Field, head: Cell, totals: np.ndarray) -> Iterator[Cell]:
+def _cells(variable: Field, unit: float, head: Cell, totals: np.ndarray) -> Iterator[Cell]:
     """From a variable's `totals` [lines, 3] in the column of `head`. NaN is blank."""
     is_text = variable.role == "text"
     size, missing = np.float64(head.rows), totals[-1 if is_text else 1, 0]
@@ -126,8 +131,8 @@ def _cells(variable: Field, head: Cell, totals: np.ndarray) -> Iterator[Cell]:
     weight, total, squares = totals[0]
     with np.errstate(divide="ignore", invalid="ignore"):
         shares = totals[:, 0] / size
-        mean = variable.fill + total / weight
-        sd = np.sqrt(np.maximum(squares - total**2 / weight, 0) / (weight - 1))
+        mean = variable.fill + unit * total / weight
+        sd = unit * np.sqrt(np.maximum(squares - total**2 / weight, 0) / (weight - 1))
     if is_text:
         yield whole
         for name, (rows, events, _), share in zip(
