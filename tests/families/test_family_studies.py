@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from benchmarking.local_study import LocalStudy, ring
-from commands import train_here
+from commands import command_here, train_here
 from fitted import SITES, design_of, site_files, table_of
 from local_studies import start_all
 from outcomes import OTHER_FAMILIES, assert_same_table, cohort, pooled_fit
@@ -37,3 +37,15 @@ def test_a_study_gives_statsmodels_table_and_the_scores_of_one_process(tmp_path,
         for ours, theirs in zip([result, *result["sites"]], [alone, *alone["sites"]], strict=True):
             assert ours[f"train_{name}"] == pytest.approx(theirs[f"train_{name}"], rel=1e-6)
     assert result["log_likelihood"] == pytest.approx(alone["log_likelihood"], rel=1e-10)
+
+
+@pytest.mark.parametrize(("rows", "digits"), [(900, 0), (45, 3), (900, 3)])
+def test_a_site_with_a_measurement_for_a_label_is_told_of_the_families(tmp_path, rows, digits):
+    table = cohort("gaussian", rows)
+    site_files(table.assign(outcome=(10 * table.outcome).round(digits)), tmp_path)
+    files = {name: tmp_path / f"{name}.csv" for name in SITES}
+    settings = ["data.target=outcome", "data.use=[age]"]
+    study = LocalStudy(tmp_path, files, ring(list(SITES)), settings, None)
+    assert "family=gaussian" in command_here(
+        "torch_hiso.site", *study.arguments("west"), "dry_run=true"
+    )

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from torch_hiso.agreement.outcome.label_code import OTHER_FAMILIES
 from torch_hiso.engine.job import Job
-from torch_hiso.messages.catalogue import COLUMN_NAMES
+from torch_hiso.files.cells.numbers import is_number
+from torch_hiso.messages.catalogue import COLUMN_NAMES, LABELS
 from torch_hiso.messages.declaration import Message, Plan
 from torch_hiso.messages.outbox import Guard
 from torch_hiso.settings.site import Policy
@@ -61,8 +63,11 @@ class SiteGuard(Guard):
         if header.get("named") and (doubt := header_doubt(self._member, header["names"])):
             raise Refusal(*doubt)
         _require_rows(self._policy, message.rows)
+        # A site can't tell a measurement from classes as well as the pooled counts could.
+        labels = message.terms[0] if message.declared is LABELS else []
+        advice = f" {OTHER_FAMILIES}" if len(labels) > 2 and all(map(is_number, labels)) else ""
         for what, rows in message.supports:
-            _require_count(self._policy, what, rows)
+            _require_count(self._policy, what, rows, advice=advice)
 
     def check_holders(self, sites: int, remarks: Remarks) -> None:
         self._require_sites(sites)
@@ -140,11 +145,13 @@ def _require_rows(policy: Policy, rows: int) -> None:
         raise Refusal("policy.min_rows", cause, "Add rows, or lower that key.")
 
 
-def _require_count(policy: Policy, what: str, rows: int, unit: str = "row") -> None:
+def _require_count(
+    policy: Policy, what: str, rows: int, unit: str = "row", advice: str = ""
+) -> None:
     if 0 < rows < policy.min_count:
         raise Refusal(
             "policy.min_count",
             f"{what} would rest on {counted(rows, unit)}, and needs {policy.min_count}",
             "Merge or blank rare values with data.recode, ask for the column to be dropped from "
-            "the study, or lower that key.",
+            f"the study, or lower that key.{advice}",
         )

@@ -11,6 +11,10 @@ from torch_hiso.support.errors import InputError
 from torch_hiso.support.remarks import Remarks, listed, quoted
 
 FEW_CLASSES = 20
+OTHER_FAMILIES = (
+    "Set family=gaussian for a measurement, family=poisson for a count, or family=cox for a time "
+    "to an event."
+)
 
 
 def gap_labels(labels: Collection[str], rules: Classes) -> set[str]:
@@ -76,10 +80,7 @@ def check_discrete(
     remedy = "In a table, choose the label with data.target"
     numbers = [float(name) for name in counts if is_number(name)]
     if len(numbers) >= distinct / 2:
-        remedy = (
-            "Set family=gaussian for a measurement, family=poisson for a count, or family=cox for "
-            f"a time to an event. {remedy}"
-        )
+        remedy = f"{OTHER_FAMILIES} {remedy}"
     if distinct > MAX_CLASSES:
         raise InputError(
             f"The label looks continuous or like an id: it has {found}, and the limit is "
