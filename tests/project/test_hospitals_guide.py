@@ -33,7 +33,7 @@ def test_the_guide_prints_what_statsmodels_finds(tmp_path, data_dir):
     np.testing.assert_allclose(found[["estimate", "std_error"]], expected, rtol=1e-5)
     page = (DOCS / "hospitals.md").read_text("utf-8")
     shown = [float(re.search(rf"^{term}  +(\S+)", page, re.M)[1]) for term in found.term]
-    np.testing.assert_allclose(shown, expected[:, 0], rtol=1e-3)
+    assert shown == expected[:, 0].round(4).tolist()
 
     # The formula, in one process and as the study. Any basis of the spline gives the other terms.
     study = yaml.safe_load(re.search(r"```yaml\n(.*?)```", page, re.S)[1])

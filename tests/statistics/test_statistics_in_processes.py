@@ -37,7 +37,7 @@ def test_two_processes_find_what_one_does(tmp_path):
     for name, keys in JOBS.items():
         (tmp_path / f"experiment/{name}.yaml").write_text(f"# @package _global_\n{as_yaml(keys)}")
     sweep = ["--multirun", "--config-dir=.", f"experiment={','.join(JOBS)}", "hydra.sweep.dir=two"]
-    command([*torchrun(2), *TRAIN, *sweep, *job], tmp_path)
+    printed = command([*torchrun(2), *TRAIN, *sweep, *job], tmp_path)
 
     for number, keys in enumerate(JOBS.values()):
         alone, together = tmp_path / f"one-{number}", tmp_path / f"two/{number}"
@@ -57,4 +57,5 @@ def test_two_processes_find_what_one_does(tmp_path):
             for run in (alone, together)
         ]
         assert listed[0] == listed[1]
-        assert any("The western ward" in line for line in listed[1])
+        assert any("only the terminal showed them" in line for line in listed[1])
+    assert "The western ward" in printed

@@ -47,7 +47,9 @@ def estimates_of(findings: Findings, rows: np.ndarray) -> list[Estimate]:
     names = ["estimate", *["ci_low", "ci_high", "std_error"] * ("z" in table)]
     values = np.column_stack([table[name] * units for name in names])
     plain = _even(
-        values, [_decimals(np.abs(row[-1:]), 2 if len(row) > 1 else 3) for row in values], most=4
+        values,
+        [_decimals(np.abs(row[-1:]), 2 if len(row) > 1 and row[-1] < 0.1 else 3) for row in values],
+        most=4,
     )
     with np.errstate(over="ignore"):
         exponentials = np.exp(values[:, :3] * has_ratio[:, None])

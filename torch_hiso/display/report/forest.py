@@ -10,7 +10,8 @@ from torch_hiso.display.estimates import Estimate, estimates_of, features_of
 from torch_hiso.display.report.charts import Axis
 from torch_hiso.statistics.analysis import Findings
 
-_MOST_TERMS, _MOST_CLASSES = 60, 12
+# With many classes nearly every row has a heading of its own, so fewer are shown.
+_MOST_TERMS, _MANY_CLASSES = 60, 20
 # The ticks are 1, and one of these ratios and its square to either side.
 _TICK_RATIOS = (1.01, 1.02, 1.05, 1.1, 1.2, 1.5, 2, 3, 5, 10)
 # The outer ticks' distance from the middle, in percent of the plot's width.
@@ -37,10 +38,11 @@ def forest_of(findings: Findings) -> Forest:
         features_of(findings),
     )
     slopes, intercepts = np.flatnonzero(features >= 0), np.flatnonzero(features < 0)
+    most = _MANY_CLASSES if len(terms.classes) > _MANY_CLASSES else _MOST_TERMS
     # A weight for each metre and one for each gram can't be ranked as they stand.
     scale = terms.scaling.scale[features[slopes]] if terms.scaling else 1
     sizes = np.abs(findings.table["estimate"][slopes] * scale)
-    shown = np.sort(slopes[np.argsort(-sizes, kind="stable")[:_MOST_TERMS]])
+    shown = np.sort(slopes[np.argsort(-sizes, kind="stable")[:most]])
     estimates = estimates_of(findings, shown)
 
     logs = np.abs([estimate.ends for estimate in estimates])
@@ -65,7 +67,6 @@ def forest_of(findings: Findings) -> Forest:
             ends = zip(("at", "low", "high"), map(place, estimate.ends), strict=False)
             yield vars(estimate) | dict(ends)
 
-    most = _MOST_CLASSES if len(terms.classes) > _MOST_CLASSES else _MOST_TERMS
     return Forest(
         list(rows()),
         len(np.unique(features[slopes])),
