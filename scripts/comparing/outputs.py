@@ -18,7 +18,7 @@ _POINTS = 400
 _HIGHEST_SHOWN = 30
 _COUNTS = ("steps", "rounds", "bytes_sent", "seconds", "error")
 _TUNING = ("lowest_tried", "highest_tried", "note")
-_OURS = ("dhiso_qn", "dhiso_adaptive", "dhiso")
+_OURS = ("dhiso_qn", "dhiso_adaptive", "dhiso", "lazy_newton")
 
 
 def write_report(
