@@ -13,6 +13,7 @@ from typing import Any
 from benchmarking.local_study import LocalStudy, ring
 
 _SITES = 10
+_SOLVERS = ["lazy_newton", "dhiso_qn", "dhiso_adaptive", "tree_newton"]
 
 
 def measure(rows: list[str], solver: str, delay: float) -> tuple[float, dict[str, Any], int]:
@@ -42,7 +43,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="the folder that has libsvm/a9a")
     parser.add_argument("--delay", type=float, default=0.05, help="seconds, each way")
-    parser.add_argument("solvers", nargs="*", default=["dhiso_qn", "dhiso_adaptive", "tree_newton"])
+    parser.add_argument("solvers", nargs="*", default=_SOLVERS)
     arguments = parser.parse_args()
     os.environ["OMP_NUM_THREADS"] = "1"
     rows = (arguments.data / "libsvm/a9a").read_text().splitlines(keepends=True)

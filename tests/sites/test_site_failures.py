@@ -123,7 +123,7 @@ def test_a_link_that_is_gone_for_good_is_given_up(tmp_path):
 def test_the_rest_name_a_site_that_stays_away_and_can_go_on_later(tmp_path):
     with small_study(tmp_path, **PATH) as study:
         start_all(study, "timeout=400", but=["south"])
-        study.start("south", before=killed_at("training", 5))
+        study.start("south", before=killed_at("training", 2))
         study.ends("south")
         study.processes["north"].terminate()
         study.processes["east"].terminate()

@@ -33,7 +33,7 @@ def in_one_process(study, *overrides):
     return train_here(study.folder / "one", "data=sites", paths, *QUIET, *overrides)
 
 
-@pytest.mark.parametrize("solver", ["dhiso_qn", "dhiso_adaptive", "tree_newton"])
+@pytest.mark.parametrize("solver", ["dhiso_qn", "dhiso_adaptive", "tree_newton", "lazy_newton"])
 def test_sites_reach_the_pooled_model_and_stop_cheaply(tmp_path, solver):
     with small_study(tmp_path, f"solver={solver}") as study:
         start_all(study)
@@ -42,7 +42,9 @@ def test_sites_reach_the_pooled_model_and_stop_cheaply(tmp_path, solver):
     assert gap(tmp_path / "east", tmp_path / "one") < 1e-5
     traffic = result["traffic"]
     assert traffic["stopping"]["rounds"] <= traffic["training"]["rounds"] / 4
-    assert traffic["training"]["rounds"] + traffic["stopping"]["rounds"] <= 1.25 * alone["rounds"]
+    # A site has no free look at the last point, which takes `lazy_newton` exactly one more step.
+    most = alone["rounds"] + 4 if solver == "lazy_newton" else 1.25 * alone["rounds"]
+    assert traffic["training"]["rounds"] + traffic["stopping"]["rounds"] <= most
     assert [site["path"] for site in result["sites"]] == NAMES
     bounds = [each["scores"]["train"]["auc_error_bound"] for each in (result, alone)]
     assert abs(result["train_auc"] - alone["train_auc"]) <= sum(bounds) < 0.02
@@ -63,7 +65,7 @@ def test_sites_reach_the_pooled_model_and_stop_cheaply(tmp_path, solver):
         assert 0 < headings < 120 * sum(messages[phase] for phase in phases)
 
 
-@pytest.mark.parametrize("solver", ["dhiso_qn", "dhiso_adaptive"])
+@pytest.mark.parametrize("solver", ["dhiso_qn", "dhiso_adaptive", "lazy_newton"])
 def test_inference_with_site_intercepts_matches_statsmodels(tmp_path, solver):
     settings = ["l2=0", "inference=true", "site_intercepts=true", f"solver={solver}"]
     with small_study(tmp_path, *settings, names=NAMES[1:], links=RING[1:3]) as study:

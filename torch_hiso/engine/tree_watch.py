@@ -89,6 +89,8 @@ class TreeWatch(Observer):
 
     def _ended_looks(self, snapshot: Snapshot, last: bool) -> list[Look]:
         step, state, counts = snapshot.steps, snapshot.state, (snapshot.rounds, snapshot.bytes_sent)
+        # A solver whose root has the sums at one of its points offers that point to be judged.
+        state = state.get("_at_root", state)
         if state["x"].ndim == 1:
             look = Look(step, counts, last, state["x"], state["x"], self._outbox.main)
             return [self._at_once(look, state)]
@@ -215,14 +217,15 @@ class TreeWatch(Observer):
         look.status = dict(enumerate(_STATUSES)).get(code, "diverged")
 
     def _at_once(self, look: Look, state: State) -> Look:
-        """All sites hold one x with its f and g, so the verdict follows the step's last message."""
+        """All hold one x, and the root its f and g, so the verdict follows the last message."""
         if self._level:
             self._share_verdict(look)
             while look.status == "send_hessians":
                 self._sum_hessians(look)
                 self._share_verdict(look)
         else:
-            self._judge.hessian = lambda: self._ask_for_hessians(look)
+            held = state.get("hessian")
+            self._judge.hessian = lambda: self._ask_for_hessians(look) if held is None else held
             look.seen, look.status = self._judge.look(state)
             self._share_verdict(look)
         if look.status or look.is_last:

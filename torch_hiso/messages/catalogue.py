@@ -32,6 +32,10 @@ def _has_intercepts(plan: Plan) -> bool:
     return plan.job.model.site_intercepts
 
 
+def _is_lazy(plan: Plan) -> bool:
+    return plan.job.solver.name == "lazy_newton"
+
+
 def _discloses(what: str) -> Callable[[Plan], bool]:
     return lambda plan: what in plan.disclose
 
@@ -102,7 +106,25 @@ GRAM = _declare(
     Route.TREE,
     _is_unpenalised,
 )
-SOLVER_SUMS = _declare("solver_sums", "training", "the solver's sums", REAL, Route.TREE)
+SOLVER_SUMS = _declare(
+    "solver_sums",
+    "training",
+    "the solver's sums",
+    REAL,
+    Route.TREE,
+    lambda plan: not _is_lazy(plan) or bool(plan.job.solver.fallback),
+)
+NEWTON_SUMS = _declare(
+    "newton_sums",
+    "training",
+    "the cost, the gradient and at times the Hessian; at first also at each site's own rough fit",
+    REAL,
+    Route.ROOT,
+    _is_lazy,
+)
+NEXT_MODEL = _declare(
+    "next_model", "training", "the model to try next", route=Route.ROOT, applies=_is_lazy
+)
 SOLVER_POINTS = _declare(
     "solver_points",
     "training",

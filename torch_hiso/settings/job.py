@@ -42,11 +42,15 @@ class GraphSettings:
 
 @dataclass(frozen=True)
 class SolverSettings:
-    """The chosen solver. `target` names a user's class; the class checks its `arguments`."""
+    """The chosen solver. `target` names a user's class; the class checks its `arguments`.
+
+    A study that chose none has a `fallback`, for a model whose Hessian is too large to send.
+    """
 
     name: str
     target: str | None
     arguments: Mapping[str, Any]
+    fallback: str | None = None
 
 
 def _solver(key: str, value: Any) -> SolverSettings:

@@ -51,6 +51,9 @@ def study_job(study: Study, site: SiteSettings) -> StudyJob:
         given = given_settings(study.settings)
         disclose = disclosures("disclose", given.pop("disclose", list(DISCLOSABLE)))
         solver = given.pop("solver", None)
+        # Keys of a solver that is not named are those of `train`'s default.
+        is_ours_to_choose = not (solver or any(key.startswith("solver.") for key in given))
+        solver, fallback = ("lazy_newton", "dhiso_qn") if is_ours_to_choose else (solver, None)
         config = compose("train", ["data=sites", *([f"solver={solver}"] if solver else [])])
         for key, value in given.items():
             # Or a mapping would be merged into the default, and refused for its new keys.
@@ -73,11 +76,12 @@ def study_job(study: Study, site: SiteSettings) -> StudyJob:
         config.device = site.device
     settings, record = admit(TrainSettings, config, overrides)
     data = replace(settings.job.data, files={site.name: site.data.path}, labels=site.data.labels)
+    chosen = replace(settings.job.solver, fallback=fallback)
     return StudyJob(
-        replace(settings, job=replace(settings.job, data=data)),
+        replace(settings, job=replace(settings.job, data=data, solver=chosen)),
         record,
         {key: _text(value) for key, value in shared.items()}
-        | {"disclose": _text(sorted(disclose))},
+        | {"disclose": _text(sorted(disclose)), "the fallback solver": _text(fallback)},
         disclose,
     )
 

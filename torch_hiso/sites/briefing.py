@@ -65,7 +65,10 @@ def who_learns_what(
     for declared in declarations:
         message, what = latest.get(declared, Message(declared, [])), declared.what
         if declared is SOLVER_SUMS:
-            what = f"at each step, {SUMS_OF_SOLVERS.get(member.settings.job.solver.name, what)}"
+            solver = member.settings.job.solver
+            what = f"at each step, {SUMS_OF_SOLVERS.get(solver.fallback or solver.name, what)}"
+            if solver.fallback:
+                what = f"only if the model is so large that {solver.fallback} fits it: {what}"
         fewest = min((rows for _, rows in message.supports if rows), default=None)
         place = 2 if declared.width else {Route.NEIGHBOURS: 1, Route.ROOT: 3}.get(declared.route, 0)
         sections[_AUDIENCES[place]].append(Item(declared, what, message.detail, fewest))

@@ -1,5 +1,6 @@
 """A site as the host of a run: it prints and writes for itself, and needs no checkpoints."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,15 @@ from torch_hiso.messages.declaration import Message
 from torch_hiso.network.remote.frames import LinkSet
 from torch_hiso.network.remote.group import SiteGroup
 from torch_hiso.runs.host import Curves, Host
+from torch_hiso.settings.job import SolverSettings
 from torch_hiso.sites.membership import Membership
 from torch_hiso.sites.policy import SiteGuard
+from torch_hiso.solvers import make_solver
+from torch_hiso.solvers.lazy.solver import LazyNewton
 
 _LAST_WORD = Message(FINISHED, [np.ones(1)])
+# Of a Hessian that a study sends unasked. Under masks, so many take 6 MB.
+_MOST_ENTRIES = 2**18
 
 
 class SiteHost(Host):
@@ -33,11 +39,23 @@ class SiteHost(Host):
     def build_job(self) -> Job:
         job = build_job(self.settings.job, self.group, self.group.graph)
         self._guard.screen_model(job)
+        job = self._with_fitting_solver(job)
         # Masks then cancel only if all sites have come to the same columns and classes.
         layout, labels = job.dataset.encoding.layout, job.dataset.encoding.labels
         fields = [(f.name, f.role, f.categories) for f in getattr(layout, "fields", ())]
         self.group.outbox.main.absorb(repr([fields or layout, labels.class_names]).encode())
         return job
+
+    def _with_fitting_solver(self, job: Job) -> Job:
+        """Take the study's fallback solver, if it has one and the Hessian is too large to send."""
+        fallback, (width, outputs) = self.settings.job.solver.fallback, job.design.shape
+        # A profile cost has no blocks.
+        blocks = outputs if job.design.profiled_site is None else 1
+        if not fallback or LazyNewton().hessian_entries(width * outputs, blocks) <= _MOST_ENTRIES:
+            return job
+        chosen = SolverSettings(fallback, None, {})
+        self.settings = replace(self.settings, job=replace(self.settings.job, solver=chosen))
+        return replace(job, solver=make_solver(fallback))
 
     def after_step(self, progress: Progress, curves: Curves) -> None:
         if progress.solution:

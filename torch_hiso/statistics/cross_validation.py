@@ -16,6 +16,7 @@ from torch_hiso.problems.profiled import Profiled
 from torch_hiso.problems.side_by_side import SideBySide
 from torch_hiso.settings.commands import Stopping
 from torch_hiso.solvers.dhiso_qn import DhisoQn
+from torch_hiso.solvers.lazy.solver import LazyNewton
 from torch_hiso.solvers.solver import Solver
 from torch_hiso.support.errors import InputError
 
@@ -24,6 +25,8 @@ DEFAULT_GRID = tuple(np.logspace(4, -4, 10).tolist())
 # Past the best value, fits get ever harder. Once a loss is this many times the best, the next fit
 # is rough, and is finished only if its loss comes back under that.
 _FAR_WORSE, _ROUGH_TOL = 1.5, 0.05
+# The most unknowns, in all folds, for which one Hessian of them all is cheap to send.
+_SMALL = 256
 
 
 @dataclass(frozen=True)
@@ -124,12 +127,16 @@ class _NotConverged(Exception):
 def _fit_all(
     problems: list[LinearModel | Profiled], network: Network, solver: Solver, stopping: Stopping
 ) -> list[Tensor]:
-    # The messages of this solver grow only linearly with the unknowns, so folds can share rounds.
-    together = isinstance(solver, DhisoQn)
+    # Folds can share rounds where the messages grow only linearly with the unknowns, or stay small.
+    is_lazy, is_small = isinstance(solver, LazyNewton), len(problems) * problems[0].dim <= _SMALL
+    together = isinstance(solver, DhisoQn) or (is_lazy and is_small)
     models: list[Tensor] = []
     for problem in [SideBySide(problems)] if together else problems:
         solution = run(problem, network, solver, stopping.tol, stopping.max_steps)
         if solution.status != "converged":
             raise _NotConverged(solution.message)
-        models += solution.x[0].chunk(len(problems)) if together else network.average(solution.x)
+        if together:
+            models += solution.x[0].chunk(len(problems))
+        else:
+            models += [solution.x[0]] if is_lazy else network.average(solution.x)
     return models

@@ -6,12 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hiso.messages.catalogue import SOLVER_POINTS, SOLVER_SCALE
+from torch_hiso.messages.catalogue import NEWTON_SUMS, NEXT_MODEL, SOLVER_POINTS, SOLVER_SCALE
 from torch_hiso.messages.declaration import Message
 from torch_hiso.network.distributed import DistributedNetwork
 from torch_hiso.network.graph import Graph
+from torch_hiso.network.network import joined_rows, split_like
 from torch_hiso.network.remote.group import SiteGroup
 from torch_hiso.network.remote.outbox import sizes_of
+from torch_hiso.support.summands import Summands
 
 
 class SiteNetwork(DistributedNetwork):
@@ -55,3 +57,21 @@ class SiteNetwork(DistributedNetwork):
             sum(sizes_of([message])) - 2 * own.nbytes
         )
         return partial.new_tensor(total)
+
+    def collect(
+        self, *parts: Summands, matrices: Summands | None = None, squeeze: bool = False
+    ) -> list[Tensor] | None:
+        """A masked sum can't be factored on its way, so matrices always go as triangles."""
+        return super().collect(*parts, matrices=matrices)
+
+    def _totals_at_root(self, parts: list[Summands]) -> list[Tensor]:
+        terms = [part.each() for part in parts]
+        own = joined_rows(terms)[0]
+        message = Message(NEWTON_SUMS, [own.numpy(force=True)])
+        total = self.group.outbox.total(message, phase=self.traffic.phase)()
+        self.traffic.bytes_sent += (self.graph.agents - 1) * (sizes_of([message])[0] - own.nbytes)
+        return split_like(own if total is None else own.new_tensor(total.sum), terms)
+
+    def _down_the_tree(self, row: Tensor) -> Tensor:
+        message = Message(NEXT_MODEL, [row.numpy(force=True)])
+        return row.new_tensor(self.group.outbox.reveal(message, phase=self.traffic.phase)())

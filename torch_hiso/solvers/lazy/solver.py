@@ -18,7 +18,6 @@ from torch_hiso.solvers.lazy import root
 from torch_hiso.solvers.lazy.local_start import local_fits
 from torch_hiso.solvers.solver import Solver, State
 from torch_hiso.support.checks import one_of
-from torch_hiso.support.errors import InputError
 from torch_hiso.support.summands import Summands
 
 # The most unknowns whose whole Hessian is sent where blocks could be. It then takes 1 MB.
@@ -43,17 +42,18 @@ class LazyNewton(Solver):
     def __post_init__(self) -> None:
         one_of("solver.hessian", self.hessian, ("auto", "whole", "blocks"))
 
-    def _is_whole(self, problem: Problem) -> bool:
-        is_small = self.hessian == "auto" and problem.dim <= _LARGEST_WHOLE
-        return problem.outputs == 1 or self.hessian == "whole" or is_small
+    def _is_whole(self, dim: int, outputs: int) -> bool:
+        is_small = self.hessian == "auto" and dim <= _LARGEST_WHOLE
+        return outputs == 1 or self.hessian == "whole" or is_small
 
-    def check_job(self, problem: Problem, network: Network) -> None:
-        if network.group.is_remote:
-            raise InputError("lazy_newton does not run between sites. Use dhiso_qn.")
+    def hessian_entries(self, dim: int, outputs: int) -> int:
+        """How many entries of the Hessian a message has, for `dim` unknowns of so many classes."""
+        width = dim if self._is_whole(dim, outputs) else dim // outputs
+        return dim * (width + 1) // 2
 
     def numbers(self, problem: Problem, network: Network) -> float:
         vectors = (2 * secants.capacity(problem.dim) + 12 + 6 * problem.agents) * problem.dim
-        if self._is_whole(problem):
+        if self._is_whole(problem.dim, problem.outputs):
             return (8 * problem.agents + 4) * float(problem.dim) ** 2 + vectors
         # Only messages between processes need blocks for each agent.
         copies = 3 * problem.agents if network.group.size > 1 else 0
@@ -68,7 +68,7 @@ class LazyNewton(Solver):
         return state | ({"_factor": root.factor(state["blocks"])} if "blocks" in state else {})
 
     def step(self, problem: Problem, network: Network, state: State) -> State:
-        tried, is_whole = state["trial"], self._is_whole(problem)
+        tried, is_whole = state["trial"], self._is_whole(problem.dim, problem.outputs)
         parts = list(problem.evaluate(tried))
         hessians = None
         if not state["steps"] and is_whole and problem.starts_locally:
@@ -87,7 +87,20 @@ class LazyNewton(Solver):
         answer = trial if state["is_short"] and not state["stalled"] else state["best"]
         # Near the end, the observer may judge by the Newton step, as the root could.
         state["has_hessian"] = is_whole and state["is_short"]
+        if network.group.is_remote:
+            state["_at_root"] = _evidence(state, network) if means else {"x": state["best"]}
         return state | {"x": answer.repeat(problem.agents, 1), "steps": state["steps"] + 1}
+
+
+def _evidence(state: State, network: Network) -> State:
+    """What the root knows of its best point, so that stopping between sites takes no more sums."""
+    known = {key: state[key] for key in ("value", "gradient", "stalled")} | {"x": state["best"]}
+    distance = state["direction"].norm().item()
+    if len(state["blocks"]) > 1:
+        return known | {"distance": distance}
+    # As for any Newton step, twice its length may be five times `tol`.
+    hessian = network.graph.agents * state["blocks"][0]
+    return known | {"distance": 0.4 * distance, "hessian": hessian, "has_hessian": True}
 
 
 def _local_models(problem: Problem) -> tuple[Summands, Summands]:
