@@ -173,15 +173,13 @@ class SoftmaxLoss(Loss):
 
     def __init__(self, labels: Tensor, weights: Tensor) -> None:
         self._labels, self._weights = labels, weights
-        self._targets: Tensor | None = None
         # Below this, two terms of the series of −ln(1 − q) are closer than the logarithm itself.
         self._sure = weights * torch.finfo(weights.dtype).eps ** (1 / 3)
 
     def value_and_slope(self, logits: Tensor) -> tuple[Tensor, Tensor]:
         logits, labels = logits.T.contiguous(), self._labels[None]
-        if self._targets is None:
-            self._targets = torch.zeros_like(logits).scatter_(0, labels, -self._weights[None])
-        log_probabilities, slopes = _softmax_logs_and_slope(logits, self._targets)
+        targets = torch.zeros_like(logits).scatter_(0, labels, -self._weights[None])
+        log_probabilities, slopes = _softmax_logs_and_slope(logits, targets)
         # For a row that is surely right, 1 − p has no digits left, but the other classes' p do.
         slopes = slopes.scatter_(0, labels, 0)
         others_share = slopes.sum(0, keepdim=True)

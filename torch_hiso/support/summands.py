@@ -24,6 +24,8 @@ class Summands(NamedTuple):
     @classmethod
     def added(cls, parts: Sequence["Summands"]) -> "Summands":
         """Each agent's sum of its terms in all `parts`."""
+        if len(parts) == 1:
+            return parts[0]
         return cls(
             lambda: reduce(Tensor.add, (part.each() for part in parts)),
             lambda: reduce(Tensor.add, (part.total() for part in parts)),
