@@ -65,7 +65,7 @@ def test_other_families(family):
     options = {"family": FAMILIES[family], "offset": offset, "time": time, "l2": 0}
     problem = LinearModel(X, y, owners, agents=4, mixed_precision=True, **options)
     x = run(problem, Network(make_graph("ring", 4)), SOLVER, 1e-10).x[0].numpy()
-    assert (problem.anchored() is None) == (family == "cox")
+    assert (problem.anchored(problem.x0) is None) == (family == "cox")
     if family == "cox":
         expected = np.r_[sm.PHReg(time, X, y, strata=owners, offset=offset).fit().params, 0]
     else:
@@ -132,5 +132,5 @@ def test_a_run_resumed_at_any_step_ends_with_the_same_bits():
 
 def test_auto_leaves_small_jobs_to_float64():
     small, large = (setup(*blobs(rows, 100, 30))[0] for rows in (300, 4000))
-    assert small.anchored() is None
-    assert large.anchored() is not None
+    assert small.anchored(small.x0) is None
+    assert large.anchored(large.x0) is not None

@@ -18,13 +18,14 @@ from torch_hiso.families.response import Response
 from torch_hiso.problems.curvature.base import Curvature
 from torch_hiso.problems.curvature.forms import FORMS, Shapes
 from torch_hiso.problems.curvature.linear_hessians import LinearHessians, Penalty
-from torch_hiso.problems.mixed_precision import AnchoredRows, SingleCurvature
+from torch_hiso.problems.mixed_precision import Anchor, SingleCurvature
 from torch_hiso.problems.problem import Problem
 from torch_hiso.problems.rows.dense_shards import DenseShards
+from torch_hiso.problems.rows.parts import Part, Terms, loss_terms
 from torch_hiso.problems.rows.shards import Shards, every
 from torch_hiso.problems.rows.sparse_product import BLOCK
 from torch_hiso.problems.rows.sparse_shards import SparseShards
-from torch_hiso.problems.rows.unarranged import Block, blocks_of, can_share
+from torch_hiso.problems.rows.unarranged import blocks_of, can_share
 from torch_hiso.support.checks import number, one_of, switch
 from torch_hiso.support.hardware import CPU, fits, require_memory
 from torch_hiso.support.summands import Summands
@@ -41,21 +42,6 @@ _PRODUCT_WORK, _FACTOR_WORK = 1e7, 1e8
 class _Rows(NamedTuple):
     shards: Shards
     loss: Loss
-
-
-class _BlockRows(NamedTuple):
-    block: Block
-    loss: Loss
-    places: slice
-
-
-_Terms = tuple[Summands, Summands]
-
-
-def _loss_terms(rows: Shards | Block, loss: Loss, grid: Tensor) -> _Terms:
-    """The agents' losses [n] and gradients [n, w, K], with no penalty."""
-    losses, slopes = loss.value_and_slope(rows.times(grid))
-    return rows.sums(losses), rows.transposed_times(slopes)
 
 
 class LinearModel(Problem):
@@ -121,10 +107,10 @@ class LinearModel(Problem):
             and can_share(features)
         )
         self._require_room(sparse.issparse(features), in_place)
-        self._blocks = []
+        self._blocks: list[Part] = []
         if in_place:
             for places, block in blocks_of(features, self._like):
-                self._blocks.append(_BlockRows(block, self._loss(self._response[places]), places))
+                self._blocks.append((block, self._loss(self._response[places])))
         else:
             self._rows = self._arrange(self._features, self._response, self._like)
         self._samples: dict[torch.dtype, _Rows] = {}
@@ -156,7 +142,7 @@ class LinearModel(Problem):
         self._anchors = self._mixes and (products_pay or wanted != "auto")
 
     def _require_room(self, is_sparse: bool, in_place: bool) -> None:
-        logits = (3 if in_place else 6) * self._shapes.sizes.sum() * self._shape[1]
+        logits = (2 if in_place else 6) * self._shapes.sizes.sum() * self._shape[1]
         copies = 6 if is_sparse else 1.25
         if in_place and self._like.device.type == "cpu":
             copies = 0
@@ -272,30 +258,25 @@ class LinearModel(Problem):
 
     def evaluate(self, x: Tensor) -> tuple[Summands, Summands]:
         if x.ndim == 1:
-            return self._at_common([partial(_loss_terms, *part[:2]) for part in self._parts], x)
+            return self._at_common(partial(loss_terms, self._blocks or [self._rows]), x)
         grid = x.unflatten(-1, self._shape)
         pull = self._penalty.times(grid)
-        values, gradients = _loss_terms(*self._rows, grid)
+        values, gradients = loss_terms([self._rows], grid)
         penalty = torch.linalg.vecdot(pull.flatten(-2), x) / 2
         return Summands.of(values.each() + penalty), Summands.of(gradients.each() + pull).flat()
 
-    def anchored(self) -> Callable[[Tensor], _Terms] | None:
+    def anchored(self, anchor: Tensor) -> Callable[[Tensor], Terms] | None:
         if not self._anchors:
             return None
-        return partial(self._at_common, [AnchoredRows(*part[:2]).terms for part in self._parts])
+        near = Anchor(self._blocks or [self._rows], anchor.unflatten(-1, self._shape))
+        return lambda x: self._at_common((lambda _: near.exact) if x is anchor else near.terms, x)
 
-    @property
-    def _parts(self) -> Sequence[_Rows | _BlockRows]:
-        if self._blocks:
-            return self._blocks
-        return [self._rows]
-
-    def _at_common(self, parts: list[Callable[[Tensor], _Terms]], x: Tensor) -> _Terms:
-        """The costs at x [d], from functions that give the loss of each part of the rows."""
+    def _at_common(self, terms_at: Callable[[Tensor], Terms], x: Tensor) -> Terms:
+        """The costs at x [d], from a function that gives the rows' share of them."""
         grid = x.unflatten(-1, self._shape)
-        values, gradients = map(Summands.added, zip(*(part(grid) for part in parts), strict=True))
+        values, gradients = terms_at(grid)
         if self._blocks and self.agents > 1:
-            by_agent = cache(lambda: _loss_terms(*self._rows, grid))
+            by_agent = cache(lambda: loss_terms([self._rows], grid))
             values = Summands(lambda: by_agent()[0].each(), values.total)
             gradients = Summands(lambda: by_agent()[1].each(), gradients.total)
         pull = self._penalty.times(grid)
@@ -363,9 +344,10 @@ class LinearModel(Problem):
             return self._like.new_zeros(1)
         weights = self.family.centring_weights(self._response)
         if self._blocks and self._intercepts.stop is None:
-            column = tensor_like(weights, self._like)[:, None]
-            parts = [block.transposed_times(column[places]) for block, _, places in self._blocks]
-            return Summands.added(parts).total()
+            blocks = [block for block, _ in self._blocks]
+            columns = tensor_like(weights, self._like)[:, None].split([b.slots for b in blocks])
+            parts = [b.transposed_times(c).total() for b, c in zip(blocks, columns, strict=True)]
+            return torch.stack(parts).sum(0)
         shards = self._rows.shards
         terms = shards.transposed_times(shards.arrange(weights)[:, None])
         if self._intercepts.stop is None:

@@ -1,55 +1,72 @@
 """Float32 arithmetic that leaves a float64 result. docs/method.md gives the reasoning."""
 
+from collections.abc import Sequence
+from functools import cache
+
 import torch
 from torch import Tensor
 
-from torch_hiso.families.losses import Loss
 from torch_hiso.problems.curvature.base import Cholesky, Curvature, Factor
-from torch_hiso.problems.rows.shards import Shards
-from torch_hiso.problems.rows.unarranged import Block
+from torch_hiso.problems.rows.parts import Part, Terms, summed
 from torch_hiso.support.summands import Summands
 
 # The largest condition number at which a float32 factor still has a digit or two.
 _MOST_CONDITION = 1e6
 
 
-class AnchoredRows:
-    """The loss of some rows near an anchor x₀, which is the first point that they are asked about.
+class Anchor:
+    """The loss of some rows near a common point x₀ [w, K].
 
-    There the logits Z₀, the loss's slopes E₀ and the gradient G₀ are found in float64. Elsewhere
+    There the logits Z₀, the loss's slopes E₀ and the gradient G₀ = AᵀE₀ are found in float64. Then
 
         Z = Z₀ + A(x − x₀)        G = G₀ + Aᵀ(E(Z) − E₀)
 
-    with both products in float32, so that their rounding shrinks with the distance from x₀.
+    with both products in float32, so that their rounding shrinks with the distance from x₀. To save
+    memory E₀ is kept in float32, and G₀ is corrected for that. `exact` has the terms at x₀.
     """
 
-    def __init__(self, rows: Shards | Block, loss: Loss) -> None:
-        self._rows, self._loss = rows, loss
-        self._anchor: tuple[Tensor, Tensor, Tensor, Summands] | None = None
+    def __init__(self, parts: Sequence[Part], x0: Tensor) -> None:
+        self._parts, self._x0 = parts, x0
+        # The system takes one large piece of memory back, where it would not take many small ones.
+        sizes = [rows.slots * x0.shape[1] for rows, _ in parts]
+        logits, slopes = (
+            [piece.view(x0.shape[1], -1).T for piece in whole.split(sizes)]
+            for whole in (x0.new_empty(sum(sizes)), x0.new_empty(sum(sizes), dtype=torch.float32))
+        )
+        self._stored = list(zip(logits, slopes, strict=True))
+        values, gradients, lost = summed(map(self._store, parts, self._stored))
+        self.exact = values, Summands(cache(gradients.each), cache(gradients.total))
+        self._gradients = Summands(
+            cache(lambda: self.exact[1].each() - lost.each()),
+            cache(lambda: self.exact[1].total() - lost.total()),
+        )
 
-    def terms(self, x: Tensor) -> tuple[Summands, Summands]:
-        """The agents' losses [n] and gradients [n, w, K], at a common x [w, K]."""
-        if self._anchor is None:
-            logits = self._rows.times(x)
-            losses, slopes = self._loss.value_and_slope(logits)
-            gradients = self._rows.transposed_times(slopes).remembered()
-            self._anchor = x, logits, slopes, gradients
-            return self._rows.sums(losses), gradients
-        x0, logits0, slopes0, gradients0 = self._anchor
-        single = self._rows.single
-        logits = single.times((x - x0).float()).double().add_(logits0)
-        losses, slopes = self._loss.value_and_slope(logits)
-        rough = single.transposed_times((slopes - slopes0).float())
-        changes = Summands(lambda: _centred(rough.each()), lambda: _centred(rough.total()))
-        return self._rows.sums(losses), Summands.added([gradients0, changes])
+    def _store(self, part: Part, stored: tuple[Tensor, Tensor]) -> tuple[Summands, ...]:
+        (rows, loss), (logits0, slopes0) = part, stored
+        losses, slopes = loss.value_and_slope(logits0.copy_(rows.times(self._x0)))
+        lost = rows.single.transposed_times((slopes - slopes0.copy_(slopes)).float())
+        return rows.sums(losses), rows.transposed_times(slopes), lost
+
+    def terms(self, x: Tensor) -> Terms:
+        move = (x - self._x0).float()
+
+        def change(part: Part, stored: tuple[Tensor, Tensor]) -> Terms:
+            (rows, loss), (logits0, slopes0) = part, stored
+            losses, slopes = loss.value_and_slope(rows.single.times(move).double().add_(logits0))
+            return rows.sums(losses), rows.single.transposed_times((slopes - slopes0).float())
+
+        values, changes = summed(map(change, self._parts, self._stored))
+        return values, Summands(
+            lambda: _centred(self._gradients.each() + changes.each()),
+            lambda: _centred(self._gradients.total() + changes.total()),
+        )
 
 
 def _centred(gradients: Tensor) -> Tensor:
-    """In float64. A softmax's gradients [..., K] sum to 0, and rounding must not change that.
+    """A softmax's gradients [..., K] sum to 0, and rounding must not change that.
 
     Only the ridge curves along that sum, so a solver would chase the rounding for many steps.
     """
-    gradients = gradients.double()
     return (
         gradients.sub_(gradients.mean(-1, keepdim=True)) if gradients.shape[-1] > 1 else gradients
     )

@@ -48,11 +48,11 @@ class Problem(ABC):
     def evaluate(self, x: Tensor) -> tuple[Summands, Summands]:
         """Return the costs fᵢ [n] and the gradients gᵢ [n, d] at x."""
 
-    def anchored(self) -> Callable[[Tensor], tuple[Summands, Summands]] | None:
+    def anchored(self, anchor: Tensor) -> Callable[[Tensor], tuple[Summands, Summands]] | None:
         """Return a quicker `evaluate` for common points, or None if there is none.
 
-        Its first point is its anchor, where it is exact. Elsewhere it has float32's rounding,
-        relative to the distance from the anchor. All processes give the same kind of answer.
+        It has float32's rounding, relative to the distance from the `anchor` [d]. All processes
+        give the same kind of answer.
         """
         return None
 

@@ -81,7 +81,7 @@ def final_scores(job: Job, grid: np.ndarray, mean: np.ndarray, has_test_file: bo
 
     def pooled(rows: Rows) -> tuple[Card, list[Card]]:
         assert rows.sites is not None
-        predicted = Predicted.of(logits_of(job, rows, grid, mean), rows.labels)
+        predicted = Predicted.of(logits_of(job, rows, grid, mean), rows.labels, overwrite=True)
         return pooled_scores(job.network, predicted, rows.sites, by_site)
 
     with job.network.traffic.apart("scores"):

@@ -23,7 +23,7 @@ def evaluate(problem: Problem, state: State, x: Tensor) -> tuple[Summands, Summa
     """`problem.evaluate` at x [d], from the state's anchor. If it has none, x becomes one."""
     if "_anchored" not in state:
         state.pop("anchor_x", None)
-        state["_anchored"] = None if state.get("unanchored") else problem.anchored()
+        state["_anchored"] = None if state.get("unanchored") else problem.anchored(x)
         if state["_anchored"]:
             state |= {"anchor_x": x, "anchor_g": 0.0, "anchor_least_g": math.inf, "anchor_idle": 0}
     return (state["_anchored"] or problem.evaluate)(x)
@@ -58,6 +58,7 @@ def abandon(state: State) -> None:
 
 def restore(problem: Problem, state: State) -> None:
     """Compute the anchor again, which a checkpoint holds only as a point."""
-    if "anchor_x" in state and not _has_served(state) and (anchored := problem.anchored()):
-        anchored(state["anchor_x"])
-        state["_anchored"] = anchored
+    if "anchor_x" in state and not _has_served(state):
+        state["_anchored"] = problem.anchored(state["anchor_x"])
+        if not state["_anchored"]:  # mixed precision has been turned off since
+            del state["_anchored"]

@@ -34,9 +34,9 @@ class Predicted:
     labels: np.ndarray
 
     @classmethod
-    def of(cls, logits: np.ndarray, labels: np.ndarray) -> "Predicted":
+    def of(cls, logits: np.ndarray, labels: np.ndarray, overwrite: bool = False) -> "Predicted":
         logits = class_logits(logits)
-        logs = np.empty(logits.shape)
+        logs = logits if overwrite else np.empty(logits.shape)
         for block in row_blocks(*logits.shape) if len(logits) else ():
             logs[block] = special.log_softmax(logits[block], 1)
         return cls(logs, labels)

@@ -1,7 +1,6 @@
 """The terms of a sum over agents, computed only when they are asked for."""
 
-from collections.abc import Callable, Sequence
-from functools import cache, reduce
+from collections.abc import Callable
 from typing import NamedTuple
 
 from torch import Tensor
@@ -20,20 +19,6 @@ class Summands(NamedTuple):
     @classmethod
     def of(cls, terms: Tensor) -> "Summands":
         return cls(lambda: terms, lambda: terms.sum(0))
-
-    @classmethod
-    def added(cls, parts: Sequence["Summands"]) -> "Summands":
-        """Each agent's sum of its terms in all `parts`."""
-        if len(parts) == 1:
-            return parts[0]
-        return cls(
-            lambda: reduce(Tensor.add, (part.each() for part in parts)),
-            lambda: reduce(Tensor.add, (part.total() for part in parts)),
-        )
-
-    def remembered(self) -> "Summands":
-        """The same, with each view computed once at most."""
-        return Summands(cache(self.each), cache(self.total))
 
     def plus(self, common: Tensor, agents: int) -> "Summands":
         """Add the same tensor to the term of each of the `agents` agents."""

@@ -26,7 +26,7 @@ class Block:
     """
 
     def __init__(self, table: Tensor) -> None:
-        self._table = table
+        self._table, self.slots = table, len(table)
 
     @cached_property
     def single(self) -> "Block":
