@@ -8,7 +8,7 @@ import pytest
 import statsmodels.api as sm
 from benchmarking.local_study import LocalStudy, ring
 from commands import command_here, train_here
-from fitted import SITES, clinic, design_of, fit_sites, table_of
+from fitted import SITES, clinic, design_of, fit_sites, site_files, table_of
 from local_studies import start_all
 from outcomes import assert_same_table, cohort, pooled_fit, robust_fit, with_patients
 from scipy import sparse
@@ -198,3 +198,14 @@ def test_a_study_under_masks_finds_what_one_process_does(tmp_path, disclose):
     rounds = re.search(r"traffic +([\d,]+) rounds", study.output("south"))[1]
     assert f"total</th><td>{rounds}<" in page
     assert ("also told its own" in page) == (disclose != "[]")
+
+
+def test_a_site_with_one_cluster_refuses(tmp_path):
+    table = clinic()
+    site_files(table.assign(patient=np.where(table.site == "west", 0, table.index)), tmp_path)
+    keys = [*ROBUST, "data.target=outcome", "data.cluster=patient"]
+    files = {name: tmp_path / f"{name}.csv" for name in SITES}
+    with LocalStudy(tmp_path, files, ring(SITES), keys, None) as study:
+        study.start("west", "dry_run=true")
+        assert study.ends("west") != [0]
+    assert "would rest on 1 cluster, and needs 3" in study.output("west")
