@@ -35,10 +35,10 @@ class Anchor:
         )
         self._stored = list(zip(logits, slopes, strict=True))
         values, gradients, lost = summed(map(self._store, parts, self._stored))
-        self.exact = values, Summands(cache(gradients.each), cache(gradients.total))
+        exact = Summands(cache(gradients.each), cache(gradients.total))
+        self.exact = values, exact
         self._gradients = Summands(
-            cache(lambda: self.exact[1].each() - lost.each()),
-            cache(lambda: self.exact[1].total() - lost.total()),
+            cache(lambda: exact.each() - lost.each()), cache(lambda: exact.total() - lost.total())
         )
 
     def _store(self, part: Part, stored: tuple[Tensor, Tensor]) -> tuple[Summands, ...]:
