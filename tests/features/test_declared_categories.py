@@ -144,6 +144,13 @@ def test_a_dictionary_declares_its_order_unless_that_is_the_rows(tmp_path, first
     assert field_of(raw(tmp_path / "t"), "x").categories == order
 
 
+def test_a_dictionary_that_pandas_held_as_arrow_is_read(tmp_path):
+    kind = pd.ArrowDtype(pa.dictionary(pa.int8(), pa.string()))
+    cells = pd.array(["top", "mid", "low"] * 2, dtype=kind)
+    pd.DataFrame({"x": cells, "y": [0, 1] * 3}).to_parquet(tmp_path / "t")
+    assert set(field_of(raw(tmp_path / "t"), "x").categories) == {"top", "mid", "low"}
+
+
 def test_weight_by_counts_people(tmp_path, capsys):
     _, table = fit(tmp_path, "weight_by.sav", "ill")
     assert table.index.tolist() == ["intercept", "exposed", "band"]

@@ -90,6 +90,7 @@ def test_codes_for_no_answer_get_a_notice_with_the_cure():
         ([1, 2, 3] * 9, [9, 9], "[9]"),
         (range(18, 90), [99, 99], None),
         (range(18, 90), [999], None),
+        ([60, 70], [90, 90], None),
         (range(1, 10), [8, 9, 9], None),
         (range(-5, 20), [-5, -4], None),
         ([0, 1] * 9, [-1] * 9, None),

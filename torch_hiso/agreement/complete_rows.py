@@ -51,7 +51,7 @@ def _describe(counts: Total, fields: list[Field], meeting: Meeting) -> None:
         )
     lost = shown_parts([own[0] - own[1] for own in counts.by_site.values()], meeting.outbox.least)
     sites = [
-        f"{name} {part}" + f" of {own[0]:,}" * part[0].isdigit()
+        f"{name}: {part}" + f" of {own[0]:,}" * part[0].isdigit()
         for (name, own), part in zip(counts.by_site.items(), lost, strict=True)
     ]
     left_out = meeting.shown(rows - kept)

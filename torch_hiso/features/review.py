@@ -16,7 +16,7 @@ _DATE_NAME = re.compile(r"(?i:(?:^|[\W_])(?:date|dob|datum|fecha))|[a-z]Date|(?i
 _YEAR_2200 = 84_006  # in days since 1970
 _LEAST_VALUES = 10
 # Such as 9, 77, 998, 999.9, 10000 and any negative whole number.
-_NO_ANSWER_CODE = re.compile(r"[789]|(\d)\1+|9+\d|9+\.9+|10{3,}|-\d+|-9+\.9+")
+_NO_ANSWER_CODE = re.compile(r"[789]|(\d)\1+|9[1-8]|99+\d|9+\.9+|10{3,}|-\d+|-9+\.9+")
 _MOST_CODES = 4  # at either end of a column's values
 _SAMPLE_ROWS = 50_000
 _ID_NAME = re.compile(r"(?i:(?:^|[\W_])(?:id|index)$)|[a-z]I[dD]$")

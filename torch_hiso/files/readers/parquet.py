@@ -1,5 +1,6 @@
 """Parquet files, with the categories and durations that they declare."""
 
+import json
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ def read_parquet(content: bytes, source: Source) -> RawTable:
         file = parquet.ParquetFile(BufferReader(content))
         check_shape(file.metadata.num_rows, len(file.schema_arrow.names), content, source)
         check_expansion(file.metadata, content, source)
-        frame = file.read().to_pandas()
+        frame = _frame(file.read())
         if any(name is not None for name in frame.index.names):
             frame = frame.reset_index(allow_duplicates=True)
         by_pandas = (file.schema_arrow.pandas_metadata or {}).get("columns", ())
@@ -37,6 +38,16 @@ def read_parquet(content: bytes, source: Source) -> RawTable:
         columns = [_column(cells, str(n) in categorical, source) for n, cells in frame.items()]
     names, lines = [str(name) for name in frame.columns], np.arange(1, len(frame) + 1)
     return declared_table(source, names, columns, lines, "Parquet")
+
+
+def _frame(table: Any) -> Any:
+    if facts := table.schema.pandas_metadata:
+        for column in facts["columns"]:
+            # pandas notes an Arrow type with parameters by a name that it cannot parse again.
+            if str(column["numpy_type"]).endswith(">[pyarrow]"):
+                column["numpy_type"] = "object"
+        table = table.replace_schema_metadata({"pandas": json.dumps(facts)})
+    return table.to_pandas()
 
 
 def _column(series: Any, is_categorical: bool, source: Source) -> RawColumn:
