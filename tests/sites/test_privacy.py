@@ -224,7 +224,8 @@ def test_with_nothing_disclosed_a_site_has_totals_and_its_own_figures(tmp_path):
     audit = [line for line in study.audit("east") if line["kind"] == "data"]
     sent = {name for line in audit for name in line["messages"]}
     revealed = {name for name in sent if not CATALOGUE[name].width}
-    assert revealed == {"keys", "file_format", "column_names", "labels", "categories", "verdict"}
+    of_the_root = {"next_model", "verdict"}
+    assert revealed == {"keys", "file_format", "column_names", "labels", "categories"} | of_the_root
     assert all(line["what"] for line in audit)
     # East passes on the others' keys, but its audit has its own alone.
     assert (
