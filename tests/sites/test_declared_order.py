@@ -2,12 +2,12 @@
 
 import pandas as pd
 import pyreadstat
+import pytest
 import statsmodels.formula.api as smf
 from benchmarking.local_study import LocalStudy
 from data_helpers import case
 from fitted import table_of
 from local_studies import NAMES, QUIET, RING, start_all
-from pytest import approx
 
 SMOKING = ["Never", "Former", "Current"]
 
@@ -31,7 +31,7 @@ def test_sites_get_the_declared_model_and_name_no_unused_category(tmp_path):
     for name in files:
         table = table_of(tmp_path / name).set_index("term")
         terms = ["intercept", "smoking=Former", "smoking=Current", "age"]
-        assert table.estimate[terms].to_numpy() == approx(pooled, rel=1e-4)
+        assert table.estimate[terms].to_numpy() == pytest.approx(pooled, rel=1e-4)
         assert set(table["class"]) == {"Case"}
         kept = b"".join(path.read_bytes() for path in (tmp_path / name).iterdir() if path.is_file())
         assert b"Former" in kept

@@ -99,7 +99,7 @@ def test_a_site_says_nothing_to_a_listener_with_another_certificate(tmp_path):
 def other_version():
     from torch_hiso.sites import membership
 
-    membership._version = lambda: "9.9"
+    membership.version = lambda: "9.9"
 
 
 @pytest.mark.parametrize(

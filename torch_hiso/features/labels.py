@@ -28,7 +28,7 @@ def is_gap(name: str, classes: Collection[str]) -> bool:
 
 @dataclass(frozen=True)
 class LabelCode:
-    """The labels met in training, in declared or sorted order, and those that `data.negative` named."""
+    """Training's labels, in declared or sorted order, and those that `data.negative` named."""
 
     seen: tuple[str, ...]
     negative: tuple[str, ...] = ()

@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from importlib import metadata
 from ipaddress import ip_address
 from pathlib import Path
 
@@ -15,6 +14,7 @@ from torch_hiso.settings.site import SiteSettings
 from torch_hiso.settings.study import Address, Study, read_study
 from torch_hiso.settings.study_job import study_job
 from torch_hiso.storage.folders import Launch
+from torch_hiso.storage.identity import version
 from torch_hiso.support.errors import InputError
 from torch_hiso.support.remarks import listed
 
@@ -69,7 +69,7 @@ def join_study(site: SiteSettings, record: WrittenSettings, folder: Path) -> Mem
     if not Path(site.data.path).expanduser().is_file():
         raise InputError(f"There is no file {site.data.path}. Check data.path.")
     terms = {
-        "the version of torch-hiso": f"{_version()} (protocol {_PROTOCOL})",
+        "the version of torch-hiso": f"{version() or 'unknown'} (protocol {_PROTOCOL})",
         "the list of sites": ", ".join(study.sites),
         **{f"the link {one}–{other}": "present" for one, other in sorted(study.links)},
         **{f"the certificate of {name}": c.fingerprint for name, c in certificates.items()},
@@ -96,10 +96,3 @@ def _certificates(study: Study, own: str) -> dict[str, Certificate]:
                 raise InputError(f"The {text}")
             print(f"warning: the {text}", file=sys.stderr)
     return found
-
-
-def _version() -> str:
-    try:
-        return metadata.version("torch-hiso")
-    except metadata.PackageNotFoundError:
-        return "unknown"
