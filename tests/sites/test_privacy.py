@@ -146,6 +146,7 @@ def test_the_files_of_data_sites_have_no_small_figure_even_by_subtraction(tmp_pa
     ]
     page = (tmp_path / "run/report.html").read_text("utf-8")
     assert "incomplete rows left out: fewer than 3 (" in page
+    assert "private-0.csv (separated by commas" in page
     assert "Dr Who" not in page
 
 

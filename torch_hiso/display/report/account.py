@@ -1,5 +1,6 @@
 """The facts of a run that its report shows."""
 
+import re
 import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from torch_hiso.storage.folders import Launch
 from torch_hiso.storage.identity import version
 
 _LEVELS = ("warning: ", "notice: ")
+_FILE_ROWS = re.compile(r"^(data: .* \()[\d,]+ rows?, ")
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,10 @@ class Account:
     @property
     def facts(self) -> list[str]:
         facts = [line for line in dict.fromkeys(self.said) if not line.startswith(_LEVELS)]
+        data = self.settings.data
+        if data.paths and data.columns.complete_rows:
+            # A file's rows, less its site's training rows, would tell a count that is hidden.
+            facts = [_FILE_ROWS.sub(r"\1", line) for line in facts]
         # Each process describes its own files, and those lines belong together.
         return sorted(facts, key=lambda line: not line.startswith("data: "))
 
