@@ -25,6 +25,10 @@ def test_an_odd_site_costs_few_rounds(solver, most, kind):
     assert rounds_of(solver, 1, kind, l2=0) <= most * rounds_of(solver, 1, "even", l2=0)
 
 
+def test_a_singular_site_among_few_columns_does_not_sink_the_adaptive_gains():
+    assert rounds_of("dhiso_adaptive", 17, "own category") <= 150
+
+
 @pytest.mark.parametrize("form", ["low_rank", "shared", "diagonal"])
 @pytest.mark.parametrize("kind", ["constant", "multiple"])
 def test_the_floor_is_in_every_form_of_curvature(form, kind):

@@ -18,6 +18,8 @@ _TIE_BREAK = 0.02
 _ULPS = 64
 # What a lacking column is given, as a share of the curvature that the links have for it.
 _FILL = 0.1
+# A pivot is rounding alone below this many times √eps of its diagonal.
+_SINGULAR = 30
 
 
 def start(plan: Plan, curvature: Curvature) -> State:
@@ -48,6 +50,15 @@ def filling(state: State, curvature: Curvature, of_links: Tensor) -> Tensor:
     ratios = (own / expected).where(own > 0, torch.nan)
     scale = ratios.nanmedian(1, keepdim=True).values.nan_to_num(1).clamp(max=1)
     return _FILL * scale * expected * (own == 0)
+
+
+def collinear_filling(curvature: Curvature, agents: int) -> Tensor | float:
+    """[n, c]: the like for each column that is exactly collinear with others at one of `agents`."""
+    own = curvature.diagonal().each()
+    found = curvature.pivots(own.new_zeros(own.shape[1]), 0, agents)
+    if found is None:
+        return 0.0
+    return _FILL * own * (found[:, 0] < _SINGULAR * torch.finfo(own.dtype).eps ** 0.5 * own)
 
 
 def refresh(

@@ -97,6 +97,9 @@ def _learn(plan: Plan, problem: Problem, network: Network, state: State) -> None
         end = (links.gather(delivered, "max") + most).clamp(max=oldest + plan.queue)
         count = (end - state["published"]).clamp(0, most)
         filling = models.filling(state, curvature, gains.diagonals(plan, state, links))
+        # A penalty leaves no Hessian singular.
+        if getattr(problem, "l2", None) == 0:
+            filling += models.collinear_filling(curvature, network.graph.agents)
         models.refresh(plan, state, curvature, filling, most, count)
     gains.glide(plan, state, step)
     state["pull"] = gains.times(plan, state, (links.spread(x) - state["m"])[:, None])[:, 0]
