@@ -10,7 +10,8 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 import torch
-from commands import command_here, train_here, weights_of
+from benchmarking.local_study import LocalStudy, ring
+from commands import TRAIN, command, command_here, torchrun, train_here, weights_of
 from data_helpers import load
 from oracles import blobs, model_distance, pooled_fit
 from pyarrow import parquet
@@ -235,3 +236,29 @@ def test_labels_and_widths_that_do_not_fit_get_a_message():
         load("rows.npy", labels="y.npy", test_path="narrow.npz")
     with pytest.raises(InputError, match=r"data\.labels is for a \.npy matrix"):
         load("y.csv", labels="y.npy")
+
+
+def test_sites_of_a_study_bring_arrays_and_their_own_labels(tmp_path):
+    rows, classes = blobs(300, 5, 3)
+    rows, labels = rows.astype(np.float32), NAMES[classes]
+    forms = {"north": "npy txt", "east": "npz", "south": "parquet"}
+    keys = {
+        name: written(form, rows[index::3], labels[index::3], name)[0]
+        for index, (name, form) in enumerate(forms.items())
+    }
+    files = {name: tmp_path / own[0].partition("=")[2] for name, own in keys.items()}
+    settings = ["report=false", "solver=dhiso_qn", "mixed_precision=true", "tol=1e-9"]
+    with LocalStudy(tmp_path, files, ring(list(files)), settings) as study:
+        for name, own in keys.items():
+            study.start(name, *own[1:])
+        assert study.ends() == [0, 0, 0], study.outputs()
+    pooled = pooled_fit(rows.astype(float), labels)
+    assert model_distance(*weights_of(tmp_path / "south"), pooled.coef_, pooled.intercept_) < 1e-8
+
+
+def test_two_processes_in_mixed_precision_and_a_resume_by_one(tmp_path):
+    keys = [*written("npz")[0], "mixed_precision=true", "agents=4"]
+    job = ["data=file", *keys, "tol=1e-9", "device=cpu", "report=false", "hydra.run.dir=first"]
+    command([*torchrun(2), *TRAIN, *job, "max_steps=9"], tmp_path)
+    assert train(*keys, "resume=first")["status"] == "converged"
+    assert_pooled(X)

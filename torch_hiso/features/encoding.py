@@ -24,9 +24,10 @@ class IndexLayout:
 
     width: int
     index_base: int
-    # The names of the features' and the labels' arrays in training, unless they were X and y.
-    arrays: tuple[str, ...] = ()
-    target: str | None = None
+    # The names of the features' and the labels' arrays in training, unless they were X and y. They
+    # may differ between sites, so they stay out of the text by which sites compare their layouts.
+    arrays: tuple[str, ...] = field(default=(), repr=False)
+    target: str | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,12 @@
 """A matrix of features and its labels, as a network's embeddings are stored."""
 
 import csv
-import io
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from torch_hiso.files.cells.numbers import is_number
 from torch_hiso.files.cells.raw_labels import NO_LABEL, RawLabels
 from torch_hiso.files.cells.spelling import value_name
 from torch_hiso.files.decode import decode
@@ -18,11 +18,12 @@ from torch_hiso.files.readers.array_formats import (
     named_arrays,
     read_npy,
 )
+from torch_hiso.files.readers.delimited import read_delimited
 from torch_hiso.files.readers.libsvm import IndexedFile
 from torch_hiso.files.readers.typed import through_library
-from torch_hiso.files.source import Source
+from torch_hiso.files.source import Hint, Source
 from torch_hiso.files.unpack import read_bytes
-from torch_hiso.settings.data import ColumnRoles
+from torch_hiso.settings.data import ColumnRoles, Dialect
 from torch_hiso.settings.data_keys import ColumnKey
 from torch_hiso.support.errors import InputError
 from torch_hiso.support.remarks import Remarks, counted, listed, quoted
@@ -211,17 +212,22 @@ def _label_file(path: str, rows: int, target: ColumnKey | None, remarks: Remarks
     content = read_bytes(path)
     if is_npy(content):
         return _one_a_row(read_npy(content, path), rows, path)
-    text = decode(content, path, None, remarks).decode().rstrip("\n")
-    header, *body = records = list(csv.reader(io.StringIO(text))) or [[]]
-    cells = [",".join(record) for record in records]
-    is_header = header not in body and not cells[0].lstrip("+-")[:1].isdigit()
-    if len(body) == rows and is_header and all(len(record) == len(header) for record in body):
-        name = _find(header, -1 if target is None else target, "data.target", path)
-        remarks.facts.append(f"labels: {path}, column {quoted(name)}")
-        cells = [record[header.index(name)] for record in body]
+    text = decode(content, path, None, remarks)
+    lines = text.decode().rstrip("\n").split("\n")
+    cells = [",".join(next(csv.reader([line]), [])) for line in lines]
+    if len(cells) > rows:
+        source = Source(path, Dialect(header=True), Hint(one_column=True), remarks)
+        table = read_delimited(text, source)
+        names = table.names[: table.used_width]
+        name = _find(names, -1 if target is None else target, "data.target", path)
+        column = list(table.columns[names.index(name)].cells())
+        # A first line that is a label like the others is one too many, and no header.
+        if len(column) == rows and name not in column and not is_number(name):
+            remarks.notices.append(f"The labels are the column {quoted(name)} of {path}.")
+            cells = column
     if len(cells) != rows:
         raise InputError(
-            f"{path} has {counted(len(cells), 'line')}, but the features have "
+            f"{path} has {counted(len(lines), 'line')}, but the features have "
             f"{counted(rows, 'row')}. Give one label for each row, in the same order."
         )
     return np.array(cells, dtype=object)

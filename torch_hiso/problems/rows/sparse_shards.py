@@ -16,7 +16,7 @@ from torch_hiso.support.sparse import csr
 from torch_hiso.support.summands import Summands
 
 _FEW = 20
-_MOST_DENSE_CELLS, _LEAST_DENSITY = 2**25, 0.03
+_MOST_DENSE_CELLS, _LEAST_DENSITY = 2**25, 0.08
 
 
 class _Pattern(NamedTuple):
