@@ -45,7 +45,8 @@ def test_a_site_with_no_rows_and_one_with_none_held_out(tmp_path):
     north = table[table.site == "north"]
     table = table.drop(north.index.difference(north.drop_duplicates("outcome").index))
     result, _ = fit_sites(table, tmp_path, *INFER, "data.test_fraction=0.25")
-    assert [site["rows"] for site in result["sites"]][:2] == [2, 0]
+    # North has two rows, which is too few to tell.
+    assert [site["rows"] for site in result["sites"]][:2] == [None, 0]
     assert [site["test_auc"] is None for site in result["sites"]] == [True, True, False]
     assert fit_sites(table, tmp_path, "l2=cv", "cv_grid=[1,10]")[0]["status"] == "converged"
     with pytest.raises(InputError, match="'south' has no training row"):
