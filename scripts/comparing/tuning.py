@@ -1,4 +1,8 @@
-"""Tuning a solver's main setting, on a grid that grows until the best value is inside it."""
+"""Tuning a solver's main setting, on a grid that grows until the best value is inside it.
+
+A trial is cut off once it has taken as many rounds as the best so far. After a time of grace, it is
+also cut off if it would still lose at twice its recent pace.
+"""
 
 import math
 from dataclasses import dataclass, fields, is_dataclass, replace

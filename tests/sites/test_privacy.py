@@ -275,8 +275,11 @@ def test_a_cell_of_one_person_is_refused_or_warned_of(tmp_path, policy):
 
 def test_the_docs_table_is_the_catalogue():
     page = (Path(__file__).parents[2] / "docs/what-leaves-a-site.md").read_text("utf-8")
-    rows = [f"| `{d.name}` | {d.what} | {d.audience} |" for d in CATALOGUE.values()]
-    assert "\n".join(rows) in page, "Put this table in the page:\n" + "\n".join(rows)
+    tables = {d.audience: f"| {d.audience} | what |\n|---|---|\n" for d in CATALOGUE.values()}
+    for d in CATALOGUE.values():
+        tables[d.audience] += f"| `{d.name}` | {d.what} |\n"
+    wanted = "\n".join([*tables.values(), ""])
+    assert wanted in page, f"Put these tables in the page:\n{wanted}"
 
 
 class Cells(Guard):

@@ -62,7 +62,7 @@ def test_keygen_writes_a_private_key_once(tmp_path, capsys):
 def test_a_study_can_not_run_code_choose_paths_or_loosen_a_policy(study, setting):
     study.settings.append(setting)
     path = study.write_study("north")
-    site = SiteSettings(path, "north", OwnFile("north.csv", {}), Policy(), dry_run=True)
+    site = SiteSettings(path, "north", OwnFile("north.csv", {}, {}), Policy(), dry_run=True)
     with pytest.raises(InputError, match=r"can't set|could run code|one value|can't read"):
         study_job(read_study(path), site)
 

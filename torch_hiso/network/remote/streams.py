@@ -33,13 +33,13 @@ def _options(timeout: float) -> list[tuple[str, Any]]:
     """Pings find a dead connection well within `timeout`, and keep a firewall from dropping one."""
     beat = int(1000 * min(max(timeout / 10, 1), 10))
     return [
-        ("grpc.max_receive_message_length", LARGEST_FRAME),
+        ("grpc.max_receive_message_length", LARGEST_FRAME),  # or gRPC stops at 4 MiB
         ("grpc.keepalive_time_ms", beat),
         ("grpc.keepalive_timeout_ms", 2 * beat),
         ("grpc.http2.ping_timeout_ms", 2 * beat),
         ("grpc.http2.max_pings_without_data", 0),
         ("grpc.http2.max_ping_strikes", 0),
-        ("grpc.enable_http_proxy", 0),
+        ("grpc.enable_http_proxy", 0),  # or it obeys https_proxy
         ("grpc.enable_retries", 0),
         ("grpc.use_local_subchannel_pool", 1),
         ("grpc.service_config_disable_resolution", 1),

@@ -5,6 +5,8 @@
     mᵢⱼ ← mᵢⱼ + r((xᵢ + xⱼ)/2 − mᵢⱼ)
 
 A link that is down, and an agent that sleeps, skip their lines. Σp stays 0, so the answer is exact.
+
+The argmin takes damped Newton steps, until the gradient is 1e-4 of what it was.
 """
 
 import math

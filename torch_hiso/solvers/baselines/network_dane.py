@@ -4,7 +4,8 @@
     s ← Wᴷs + g(y) − g(y⁻)
     xᵢ ← argmin fᵢ(x) − (gᵢ(yᵢ) − sᵢ)ᵀx + ½μ‖x − yᵢ‖²
 
-x and s travel in one message.
+x and s travel in one message, and the argmin is found as in `admm`. The authors mix s with a lazier
+matrix, where we use W.
 """
 
 from dataclasses import dataclass

@@ -2,6 +2,8 @@
 
 x¹ = x⁰ − αg⁰
 x ← ½(I + W)(2x − x⁻ − α(g − g⁻))
+
+The first step sends nothing, and is not counted.
 """
 
 from dataclasses import dataclass

@@ -6,6 +6,9 @@
     x ← (1 − ε)x + εZ⁻¹y
 
 q and the lower triangle of H travel as one row of d + d(d + 1)/2 numbers, and so do y and Z.
+
+y and Z start at 0. Z has no floor under its eigenvalues, since a high one moves the answer. An
+agent instead keeps its x while Z − H/2N is not positive definite, which ends near the optimum.
 """
 
 from dataclasses import dataclass

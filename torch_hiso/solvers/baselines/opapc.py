@@ -6,6 +6,9 @@
     x_f ← u + 2τ/(2 − τ) (x̂(y) − x),   x ← x̂(y)
 
 P is a Chebyshev polynomial of degree T = ⌊√(λ_N/λ₂)⌋, and takes T rounds.
+
+With χ = λ_N/λ₂ and a = ((√χ − 1)/(√χ + 1))ᵀ, the constants are
+τ = min(1, √(μ/S)(1 + a)/2(1 − a)), η = 1/4τS and θ = (1 + a²)/η(1 + a)².
 """
 
 import math
