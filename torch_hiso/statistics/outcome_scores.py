@@ -13,7 +13,7 @@ from torch_hiso.statistics.scores import CALIBRATION_BINS
 from torch_hiso.support.small_counts import merged_bins
 
 # Posts this process's term and the sizes of the groups behind it. What it returns gives the total.
-Total = Callable[[np.ndarray, Sequence[int]], Callable[[], np.ndarray]]
+_PostTerm = Callable[[np.ndarray, Sequence[int]], Callable[[], np.ndarray]]
 
 # In standard deviations. They would give a normal predictor bins of equal size.
 _EDGES = special.ndtri(np.arange(1, CALIBRATION_BINS) / CALIBRATION_BINS)
@@ -39,7 +39,7 @@ class Shard(NamedTuple):
 
 
 def outcome_card(
-    family: Family, shards: Sequence[Shard], total: Total, least: int
+    family: Family, shards: Sequence[Shard], total: _PostTerm, least: int
 ) -> Generator[None, None, Card]:
     """The scores and the calibration of all processes' shards. It yields before both its trips."""
     terms = [np.r_[len(p), p.sum(), p @ p, sums] for p, _, sums in shards]
