@@ -1,4 +1,4 @@
-"""Data that needs no file: scikit-learn's bundled sets and the paper's Gaussians."""
+"""Data that needs no file: the bundled sets and the paper's Gaussians."""
 
 import numpy as np
 

@@ -10,7 +10,7 @@ from torch_hiso.settings.keys import near_name
 from torch_hiso.support.checks import flag, number, one_of, whole_number
 from torch_hiso.support.errors import InputError
 
-BUNDLED = ("digits", "breast_cancer", "wine")
+BUNDLED = ("digits", "breast_cancer", "wine", "mnist")
 KINDS = (*BUNDLED, "gaussians", "file", "sites")
 SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "pipe": "|", "space": " "}
 
