@@ -12,39 +12,83 @@ DOCS = Path(__file__).parents[1] / "docs"
 # These start a server or install something.
 _NOT_RUN = ("tensorboard", "scripts/setup", ". .venv")
 
+# Another processor rounds differently, so a run takes another path to the same model. Words, whole
+# numbers and the order of lines can't vary with that. Times may be anything, and the rest may
+# differ from the page by this much:
+COUNT_FACTOR = 1.5  # steps, rounds and MB, either way
+ERROR_FACTOR = 30  # a figure such as 6.6e-06; one under 1 may also be any smaller
+DECIMAL_SHARE = 1e-6  # other decimals, or else by 1 in their last digit
 
-def _without_times(text):
-    """`text` with a "#" for each time: a figure before "s", or one under the heading "seconds"."""
-    lines, headings = [], []
-    for line in re.sub(r"\b\d+\.\d+ s\b", "# s", text).splitlines():
+_UNITS = {"steps": "steps", "rounds": "rounds", "MB": "MB", "seconds": "s"}
+_FIGURE = re.compile(
+    r"(?<![\w.,-])(?:"
+    r"(?P<time>\d+\.\d+(?= s\b))"
+    r"|(?P<count>\d[\d,]*(?:\.\d+)?(?= (?:steps|rounds|MB)\b))"
+    r"|(?P<error>\d\.\d+e[-+]\d+)"
+    r"|(?P<decimal>-?\d+\.\d+))"
+)
+_ANY_FIGURE = r"(?<![\w.,-])(-?\d[\d,]*(?:\.\d+)?(?:e[-+]\d+)?)"
+
+
+def _lines(text):
+    """The lines with single spaces, and with its unit after each count or time in a table."""
+    headings = []
+    for line in text.splitlines():
         words = line.split()
         if "seconds" in words:
             headings = words
-        elif headings and len(words) == len(headings):
-            words[headings.index("seconds")] = "#"
+        elif len(words) == len(headings):
+            words = [
+                f"{word} {_UNITS[heading]}" if heading in _UNITS else word
+                for word, heading in zip(words, headings, strict=True)
+            ]
         else:
             headings = []
-        lines.append(" ".join(words))
-    return "\n".join(lines)
+        yield " ".join(words)
+
+
+def _is_near(kind, shown, printed):
+    page, run = (float(figure.replace(",", "")) for figure in (shown, printed))
+    last_digit = 10.0 ** -len(shown.partition(".")[2]) if "." in shown else 0
+    if kind == "time":
+        return True
+    if kind == "error":
+        return run <= page * ERROR_FACTOR and (page < 1 or run >= page / ERROR_FACTOR)
+    if kind == "count" and page / COUNT_FACTOR <= run <= page * COUNT_FACTOR:
+        return True
+    if abs(run - page) <= DECIMAL_SHARE * abs(page):
+        return True
+    return len(shown.lstrip("-")) == len(printed.lstrip("-")) and abs(run - page) < 1.5 * last_digit
+
+
+def _shows(line, printed):
+    figures = list(_FIGURE.finditer(line))
+    between = _FIGURE.sub("\n", line).split("\n")
+    pattern = _ANY_FIGURE.join(".*".join(map(re.escape, part.split("…"))) for part in between)
+    found = re.fullmatch(pattern, printed)
+    return found and all(
+        _is_near(figure.lastgroup, figure[0], other)
+        for figure, other in zip(figures, found.groups(), strict=True)
+    )
 
 
 def assert_shown(block, printed):
-    """Each line of `block` was printed, in that order and digit for digit, but for its times.
+    """Each line of `block` was printed, in that order and within the tolerances above.
 
     A "…" stands for what is left out of a line. Whole lines may be left out with or without one.
     """
-    remaining = iter(_without_times(printed).splitlines())
-    for line in _without_times(block).splitlines():
+    remaining = _lines(printed)
+    for line in _lines(block):
         if line not in ("", "…"):
-            pattern = ".*".join(map(re.escape, line.split("…")))
-            found = any(re.fullmatch(pattern, other) for other in remaining)
+            found = any(_shows(line, other) for other in remaining)
             assert found, f"The page shows\n{line}\nbut the command printed\n{printed}"
 
 
-def follow(page, folder):
+def follow(page, folder, shown=None):
     """Run each `sh` block of docs/PAGE in `folder`, and return what each printed.
 
     A `text` block that comes next must show that output, with paths that start at `folder`.
+    For other data than the page's, `shown` stands in for that block.
     """
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     printed = []
@@ -64,5 +108,5 @@ def follow(page, folder):
             assert done.returncode == 0, done.stdout
             printed.append(done.stdout)
         elif kind == "text":
-            assert_shown(block, printed[-1].replace(f"{folder}{os.sep}", ""))
+            assert_shown(shown or block, printed[-1].replace(f"{folder}{os.sep}", ""))
     return printed
