@@ -24,7 +24,9 @@ inference: false  # with l2=0: true adds standard errors, p-values and 95% inter
 errors: model  # with inference=true: model, or robust for the sandwich (HC0)
 
 tol: null  # the relative accuracy; null is 1e-6 in float64 and 1e-4 in float32
-max_steps: null  # null is 3,000 for dhiso_qn and 20,000 for the others
+# null is 3,000 for dhiso_qn, 1,000 for lazy_newton, 300 for tree_newton, 10,000 for tree_lbfgs
+# and 20,000 for the others
+max_steps: null
 seed: 0  # the one source of randomness
 
 device: auto  # auto (CUDA if there is one), cpu or cuda
@@ -52,14 +54,53 @@ hydra:
     template: |
       Fit a model with agents that talk only to their neighbours in a graph.
 
-        python -m torch_hiso.train data=wine agents=20 graph=grid
+        python -m torch_hiso.train data=mnist solver=dhiso max_steps=300
         python -m torch_hiso.train data=file data.path=table.csv data.target=label
-        python -m torch_hiso.train --multirun solver=dhiso_qn,nrc data=wine
+        python -m torch_hiso.train --multirun data=wine solver=dhiso_qn,dhiso graph=ring,star
 
-      Choose a group's option with GROUP=OPTION:
+      The keys that most runs need, each set as KEY=VALUE:
+
+        data           a bundled set such as digits (the default) or mnist, or file for your own
+        data.path      for data=file: a table, a LIBSVM file or arrays
+        data.target    a table's label column; by default its last
+        solver         the method, from the lists below
+        agents         how many agents share the rows; by default 10
+        graph          who talks to whom; by default a ring
+        split          how rows are dealt to agents: iid (the default), sorted or dirichlet
+        l2             the penalty, the inverse of scikit-learn's C; by default 1, and cv chooses it
+        max_steps      the most steps to take; a run ends sooner if it converges
+        device         auto (CUDA if there is one), cpu or cuda
+        hydra.run.dir  the folder for the model, the report and TensorBoard's log
+
+      Solvers:
+
+        dhiso_qn           the default: few steps and few bytes on any size of model, over a tree
+        dhiso              the paper's method, with a Newton step at each agent
+        dhiso_adaptive     for agents that may only trade with neighbours, or links that fail
+        lazy_newton        the fewest rounds, for up to about a thousand weights, over a tree
+        custom             your own class: see docs/own-solver.md
+
+      Baselines to compare them with:
+
+        tree_newton        Newton's method over a tree (GLORE), which sends Hessians
+        tree_lbfgs         the usual distributed L-BFGS, over a tree
+        nrc                Newton-Raphson consensus, which sends Hessians to neighbours
+        nrc_robust         nrc for failing links and sleeping agents
+        admm               decentralized ADMM: each agent minimises its own cost at every step
+        dqm                admm with one Newton step in place of each minimisation
+        network_dane       local minimisations, steered by a tracked gradient
+        network_giant      local Newton steps on a tracked gradient
+        network_newton     Newton steps on a penalised cost, which end only near the optimum
+        opapc              first order, accelerated, with Chebyshev mixing
+        nids               first order, one round a step
+        gradient_tracking  first order, two rounds a step
+        dgd_kia            the paper's DGD1, a gradient flow
+        dgd_sign           the paper's DGD2: its method without the Hessians
+
+      Every group, with the options to choose as GROUP=OPTION:
 
       $APP_CONFIG_GROUPS
-      Set any key with KEY=VALUE. docs/configuration.md and docs/data.md explain them.
+      Every key, with its value. docs/configuration.md and docs/data.md explain them.
 
       $CONFIG
       Hydra's own flags are under --hydra-help.

@@ -1,5 +1,6 @@
 """The commands as Hydra applications: users' own files, Hydra's flags, and launchers."""
 
+import re
 import tomllib
 from importlib import import_module
 from pathlib import Path
@@ -9,6 +10,8 @@ import pytest
 import yaml
 from commands import SMALL, TRAIN, command_here, rank_environments, result_of, started
 from oracles import blobs
+
+from torch_hiso.solvers import SOLVERS
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path")
 GLOBAL = "# @package _global_\n"
@@ -94,6 +97,28 @@ def test_hydras_own_config_resolves(capsys, typed, folder):
     Path("a").mkdir()
     assert train("--cfg", "hydra", "--resolve", *typed) == 0
     assert yaml.safe_load(capsys.readouterr().out)["hydra"]["run"]["dir"].startswith(folder)
+
+
+def test_flags_may_stand_among_the_overrides(capsys):
+    write("l2=5/experiment/own.yaml", GLOBAL + "agents: 3")
+    words = "l2=2 -cd l2=5 experiment=own --cfg job seed=4 --resolve seed=5"
+    assert train(*words.split()) == 0
+    shown = yaml.safe_load(capsys.readouterr().out)
+    assert (shown["l2"], shown["agents"], shown["seed"]) == (2, 3, 5)
+    assert train("data=wine", "max_steps=1", "--multirun", "l2=1,10", "hydra.sweep.dir=s") == 0
+    assert [result_of(Path(f"s/{job}"))["l2"] for job in (0, 1)] == [1, 10]
+
+
+def test_help_leads_with_real_keys_and_gives_each_solver_a_line(capsys):
+    assert train("--help") == 0
+    _, keys, solvers, rest = re.split(
+        r"^(?:The keys that|Solvers|Every group).*", capsys.readouterr().out, flags=re.M
+    )
+    named, listed = (re.findall(r"^  (\S+)  +\w", part, re.M) for part in (keys, solvers))
+    assert sorted(listed) == sorted([*SOLVERS, "custom"])
+    assert {"data", "solver", "agents", "max_steps"} <= set(named)
+    for key in set(named) - {"hydra.run.dir"}:
+        assert re.search(rf"^ *{key.removeprefix('data.')}:", rest, re.M), key
 
 
 @pytest.mark.parametrize("flag", ["--local_rank=0", "--local-rank=0", "--local_rank 0"])

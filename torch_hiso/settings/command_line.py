@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import hydra
+from hydra._internal.utils import get_args_parser
 from hydra.conf import HydraConf
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, OverrideParseException
@@ -69,12 +70,21 @@ def hydra_main(name: str, sweeps: bool = False) -> Callable[[Task], Callable[...
     return decorate
 
 
+def _with_overrides_together(words: list[str]) -> list[str]:
+    """Hydra refuses overrides on both sides of a flag, so the later ones join the first."""
+    overrides = get_args_parser().parse_intermixed_args(words).overrides
+    flags = [word for word in words if word not in overrides]
+    first = words.index(overrides[0]) if overrides else 0
+    return [*flags[:first], *overrides, *flags[first:]]
+
+
 def run_command(main: Callable[[], object]) -> None:
     """Call a Hydra `main` with this process's arguments."""
     # Older launchers and DeepSpeed add this argument, which Hydra would refuse.
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     parser.add_argument("--local_rank", "--local-rank", type=int, default=-1)
-    launcher, sys.argv[1:] = parser.parse_known_args()
+    launcher, words = parser.parse_known_args()
+    sys.argv[1:] = _with_overrides_together(words)
     if launcher.local_rank >= 0:
         os.environ.setdefault("LOCAL_RANK", str(launcher.local_rank))
     with one_message_on_failure():
