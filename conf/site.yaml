@@ -18,7 +18,7 @@ policy:
   min_rows: 10  # the fewest training rows
   min_count: 3  # the fewest rows behind a label, a category, a column's mean, a score or a bin
   max_weights_per_row: 0.33  # the most weights that the model may have for each training row
-  min_sites: 0  # the fewest sites that hold rows; from 3 on, masks hide this site's terms
+  min_sites: 0  # the fewest sites that hold rows; with only 2, the other can work out this site's terms
   min_cell: 0  # the fewest rows in a cell of the pooled cross-table of two categorical terms
   disclose: [rows, scores, intercept]  # the most that a study may ask this site to tell of itself
 
