@@ -1,7 +1,10 @@
 """`python -m torch_hiso.train`: train a classifier over a graph. conf/train.yaml lists the keys."""
 
+import gc
 import os
 import sys
+import traceback
+from contextlib import nullcontext
 from pathlib import Path
 
 from hydra.conf import HydraConf
@@ -13,7 +16,7 @@ from torch_hiso.settings.command_line import config_flags, hydra_main, run_comma
 from torch_hiso.settings.commands import TrainSettings, Waiting
 from torch_hiso.settings.keys import read
 from torch_hiso.storage.folders import Launch
-from torch_hiso.storage.sweep import SweepJob, SweepLog, varied
+from torch_hiso.storage.sweep import SweepJob, SweepLog, closing_table, named_lines, varied, worded
 from torch_hiso.support.errors import HisoError, InputError
 from torch_hiso.support.start_up import loading_libraries
 
@@ -27,15 +30,27 @@ def main(config: DictConfig, context: HydraConf) -> float:
         return _train(config, context, None)
 
     ranges = [f"{key}={value}" for key, value in (context.sweeper.get("params") or {}).items()]
-    changes = varied(context.overrides.task, ranges + sys.argv[1:])
-    job = SweepJob(Path(context.sweep.dir), context.job.num, changes)
-    try:
-        return _train(config, context, job)
-    except HisoError as error:
-        _sweep_log.jobs.setdefault(job.number, (job, {"status": "failed"}))
-        # Hydra runs the other jobs, and then raises the first failure alone.
-        print(f"error: {error}", file=sys.stderr)
-        raise HisoError(f"job {job.number} of the sweep failed: see above.") from None
+    typed = ranges + sys.argv[1:]
+    changes = varied(context.overrides.task, typed)
+    job = SweepJob(Path(context.sweep.dir), context.job.num, changes, worded(typed))
+    runs_in_turn = context.launcher["_target_"].endswith(".BasicLauncher")
+    with nullcontext() if runs_in_turn else named_lines(job.number):
+        try:
+            return _train(config, context, job)
+        except (SystemExit, KeyboardInterrupt):
+            job.record({"status": "interrupted"})
+            raise
+        except (HisoError, OSError) as error:
+            job.record({"status": "failed"})
+            print(f"error: {error}", file=sys.stderr)
+        except Exception as error:
+            job.record({"status": "failed"})
+            traceback.clear_frames(error.__traceback__)
+            raise
+    # Hydra keeps each failure until all jobs have run, and then raises the first alone. So this
+    # one is raised where it holds no frame of the job, and with that none of its tensors.
+    gc.collect()
+    raise HisoError(f"job {job.number} of the sweep failed: see above.")
 
 
 def _train(config: DictConfig, context: HydraConf, job: SweepJob | None) -> float:
@@ -75,11 +90,8 @@ def _train(config: DictConfig, context: HydraConf, job: SweepJob | None) -> floa
 def _main_with_table() -> None:
     global _sweep_log
     _sweep_log = SweepLog()
-    try:
+    with closing_table():
         main()
-    finally:
-        if _sweep_log.jobs and os.environ.get("RANK", "0") == "0":
-            print(_sweep_log.table(), flush=True)
 
 
 def command() -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from benchmarking.local_study import LocalStudy, ring
-from commands import command_here, train_here
+from commands import command_here, curves_of, train_here
 from fitted import SITES, design_of, site_files, table_of
 from local_studies import start_all
 from outcomes import OTHER_FAMILIES, assert_same_table, cohort, pooled_fit
@@ -37,6 +37,11 @@ def test_a_study_gives_statsmodels_table_and_the_scores_of_one_process(tmp_path,
         for ours, theirs in zip([result, *result["sites"]], [alone, *alone["sites"]], strict=True):
             assert ours[f"train_{name}"] == pytest.approx(theirs[f"train_{name}"], rel=1e-6)
     assert result["log_likelihood"] == pytest.approx(alone["log_likelihood"], rel=1e-10)
+    # A site's board has the loss, which the objective tells, and no score before the final ones.
+    at_site, in_one = curves_of(tmp_path / "south"), curves_of(tmp_path / "one")
+    assert at_site["loss/train"][-2][1] == pytest.approx(in_one["loss/train"][-1][1], rel=1e-2)
+    tag = f"{FAMILIES[family].headlines[0][0]}/train"
+    assert at_site[tag] == [(result["steps"], pytest.approx(in_one[tag][-1][1], rel=1e-5))]
 
 
 @pytest.mark.parametrize(("rows", "digits"), [(900, 0), (45, 3), (900, 3)])

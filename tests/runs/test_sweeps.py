@@ -1,12 +1,14 @@
 """What a sweep prints, names and logs, and what it gives back to a sweeper."""
 
 import math
+import signal
+import weakref
 from itertools import count
 from pathlib import Path
 
 import numpy as np
 import pytest
-from commands import SMALL, command_here, curves_of, result_of, train_here
+from commands import SMALL, command, command_here, curves_of, result_of, train_here
 from guides import follow
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -14,7 +16,9 @@ from tensorboard.backend.event_processing.event_multiplexer import EventMultiple
 from tensorboard.plugins.hparams import metadata
 
 from torch_hiso.display import graph_picture, progress
-from torch_hiso.storage.sweep import varied
+from torch_hiso.runs import process_host, run
+from torch_hiso.runs.process_host import ProcessHost
+from torch_hiso.storage.sweep import closing_table, varied
 
 EULER = ["solver=dhiso", "solver.form=euler", "max_steps=40"]
 
@@ -60,10 +64,78 @@ def test_a_sweep_goes_on_past_jobs_that_fail_and_ends_with_a_table(sweep, capsys
         assert hparams["solver.step_size"].number_value == step_size
         assert (hparams["status"].string_value, hparams["graph"].string_value) == (status, "ring")
         table = metadata.parse_experiment_plugin_data(content[metadata.EXPERIMENT_TAG])
-        assert {column.name for column in table.hparam_infos} == {"solver.step_size", "status"}
+        assert {c.name for c in table.hparam_infos if c.differs} == {"solver.step_size", "status"}
+        assert {c.name for c in table.hparam_infos} == set(hparams)
         tags = [column.name.tag for column in table.metric_infos]
         assert tags[:2] == ["final/rounds", "final/bytes_sent"]
         assert "final/test_accuracy" in tags
+
+
+def test_a_signal_while_the_results_are_written_ends_the_sweep(sweep, monkeypatch, capsys):
+    write = run.write_outputs
+
+    def signalled(*arguments):
+        signal.raise_signal(signal.SIGTERM)
+        write(*arguments)
+
+    monkeypatch.setattr(run, "write_outputs", signalled)
+    for folder, status, typed in [("a", "max_steps", "0.05,0.1"), ("b", "diverged", "50,0.1")]:
+        ended = sweep(*EULER, f"solver.step_size={typed}", f"hydra.sweep.dir={folder}")
+        assert ended == 128 + signal.SIGTERM
+        assert result_of(Path(folder, "0"))["status"] == status
+        assert not Path(folder, "1").exists()
+        assert status in capsys.readouterr().out.splitlines()[-3]
+
+
+def test_an_interrupted_job_is_in_the_table_with_the_sweeps_metric(sweep, monkeypatch, capsys):
+    plain = ProcessHost.after_step
+
+    def signalled(self, progress, curves):
+        if self.launch.sweep_job.number == 1 and progress.snapshot.steps == 3:
+            signal.raise_signal(signal.SIGINT)
+        plain(self, progress, curves)
+
+    monkeypatch.setattr(ProcessHost, "after_step", signalled)
+    assert sweep("seed=0,1,2", "metric=train_accuracy") == 128 + signal.SIGINT
+    *_, heading, first, second, _, _ = map(str.split, capsys.readouterr().out.splitlines())
+    first, result = dict(zip(heading, first, strict=True)), result_of(Path("s/0"))
+    for name in ("objective", "train_accuracy"):
+        assert float(first[name]) == pytest.approx(result[name], 1e-3)
+    assert second[:4] == ["1", "1", "interrupted", "3"]
+
+
+def test_a_sweep_lets_go_of_a_job_that_diverged(sweep, monkeypatch):
+    jobs, alive, build = [], [], process_host.build_job
+
+    def counting(*arguments):
+        alive.append(sum(job() is not None for job in jobs))
+        job = build(*arguments)
+        jobs.append(weakref.ref(job.design))
+        return job
+
+    monkeypatch.setattr(process_host, "build_job", counting)
+    assert "failed" in sweep(*EULER, "solver.step_size=50,60,70")
+    assert alive == [0, 0, 0]
+
+
+def test_jobs_in_other_processes_name_their_lines_and_fill_the_table(tmp_path, capsys):
+    job = (
+        "from torch_hiso.storage.sweep import SweepJob, named_lines\n"
+        "with named_lines(7): print('one', 'two', sep='\\n')\n"
+        "SweepJob(None, 7, {'l2': 'cv'}).record({'status': 'converged', 'steps': 12})"
+    )
+    with closing_table():
+        assert command(["-c", job], tmp_path) == "[job 7] one\n[job 7] two\n"
+    assert capsys.readouterr().out.split() == [
+        "job",
+        "l2",
+        "status",
+        "steps",
+        "7",
+        "cv",
+        "converged",
+        "12",
+    ]
 
 
 def test_a_name_stays_inside_the_sweep_and_follows_a_folder_that_is_used_again(sweep):

@@ -42,6 +42,9 @@ def test_the_default_job(tmp_path):
     )
     assert curves.pop("against_rounds/grad_norm_log10")[-1][0] == result["rounds"]
     assert curves.pop("against_bytes/grad_norm_log10")[-1][0] == result["bytes_sent"]
+    for part in ("train", "test"):
+        assert curves.pop(f"loss/{part}")[-1][1] == pytest.approx(result[f"{part}_log_loss"])
+        assert curves.pop(f"auc/{part}")[-1][1] == pytest.approx(result[f"{part}_auc"], abs=1e-3)
     assert set(curves) == {
         *(f"convergence/{name}" for name in ("objective", "grad_norm", "consensus_error")),
         *(f"accuracy/{name}" for name in ("train_accuracy", "test_accuracy")),
@@ -49,7 +52,8 @@ def test_the_default_job(tmp_path):
     }
     for tag, points in curves.items():
         assert points[-1] == (result["steps"], pytest.approx(result[tag.partition("/")[2]]))
-    assert EventAccumulator(str(tmp_path / folder)).Reload().Tags()["images"] == ["graph"]
+    images = EventAccumulator(str(tmp_path / folder)).Reload().Tags()["images"]
+    assert images == ["graph", "confusion"]
 
 
 def test_help_hides_the_base_and_does_not_load_pytorch(tmp_path):

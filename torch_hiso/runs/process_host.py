@@ -119,6 +119,9 @@ class ProcessHost(Host):
             folders.save_settings(self.folder, self.launch.record)
         with deferred_signals(self.group) as self._pending_signal:
             yield
+            # A signal that came while the results were written still ends a sweep.
+            if self.launch.sweep_job and (stop := self._pending_signal()):
+                sys.exit(128 + stop)
 
     def after_step(self, progress: Progress, curves: Curves) -> None:
         step, solution = progress.snapshot.steps, progress.solution

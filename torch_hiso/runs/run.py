@@ -1,7 +1,8 @@
 """One run, from its settings to its files. Every process, and every site, runs all of this."""
 
 import sys
-from contextlib import ExitStack, closing
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +13,7 @@ from torch_hiso.display.terminal import board_command, describe_job, summary, ta
 from torch_hiso.engine.loop import Progress, iterate
 from torch_hiso.engine.reference import central_optimum
 from torch_hiso.results.outcome import KEPT_ALL_COLUMNS, assess, job_terms, model_notices
-from torch_hiso.runs.curves import CurveRecorder
+from torch_hiso.runs.curves import CurveRecorder, Point
 from torch_hiso.runs.host import Curves, Host
 from torch_hiso.runs.process_host import ProcessHost
 from torch_hiso.settings.commands import TrainSettings
@@ -38,6 +39,8 @@ class Run:
         """Check everything that can be refused, before any earlier output is touched."""
         self._host, self._console = host, host.console
         self._board: Any = None
+        self._board_command = ""
+        self._result: dict[str, Any] | None = None
         with host.group.together():
             self._job = as_read = host.build_job()
             self._settings = settings = host.settings
@@ -80,30 +83,54 @@ class Run:
         with self._host.training(), ExitStack() as stack:
             stack.enter_context(full_precision(self._job.problem.x0.device))
             if self._console.prints:
-                self._board = stack.enter_context(closing(self._open_board(curves)))
+                stack.enter_context(self._watched(curves))
                 limit = self._settings.stopping.max_steps or self._job.solver.max_steps
                 show = with_bar if sys.stderr.isatty() else with_lines
                 steps = stack.enter_context(closing(show(steps, limit)))
             for progress in steps:
-                if row := recorder.row(progress):
-                    curves.append(row)
-                    if self._board:
-                        self._board.add(row)
+                if point := recorder.point(progress):
+                    curves.append(point.row)
+                    # The last point waits for the final scores.
+                    if self._board and not progress.solution:
+                        self._board.add(*point)
                 self._host.after_step(progress, curves)
-            return self._finish(progress, curves)
+            assert point is not None
+            result = self._finish(progress, curves, recorder, point)
+        if progress.solution and progress.solution.status == "diverged":
+            raise Diverged(progress.solution.message)
+        return result
 
-    def _open_board(self, curves: Curves) -> Any:
+    @contextmanager
+    def _watched(self, curves: Curves) -> Iterator[None]:
+        """Open the board. However the run ends, complete its row there and in a sweep's table."""
         # Only one process pays for importing TensorBoard and Pillow.
         from torch_hiso.display.board import Board
         from torch_hiso.display.graph_picture import draw_graph
 
-        launch, folder = self._host.launch, self._host.folder
-        log_folder = launch.sweep_job.link(folder) if launch.sweep_job else folder
-        launch.sweep_log.board_command = board_command(log_folder)
-        picture = draw_graph(self._job.network.graph, with_tree=not self._job.solver.exchanges)
-        return Board(folder, picture, curves)
+        launch, folder, job = self._host.launch, self._host.folder, self._job
+        sweep_job, metric = launch.sweep_job, self._settings.reporting.metric
+        self._board_command = board_command(sweep_job.link(folder) if sweep_job else folder)
+        self._board = Board(folder, launch, job, metric)
+        self._board.start(draw_graph(job.network.graph, with_tree=not job.solver.exchanges), curves)
+        self._console.say_once(f"Watching: {self._board_command}")
+        status = "failed"
+        try:
+            yield
+        except (SystemExit, KeyboardInterrupt):
+            status = "interrupted"
+            raise
+        finally:
+            last = {tag.rpartition("/")[2]: v for tag, v in (curves or [{}])[-1].items()}
+            so_far = last | {"status": status, "steps": last.get("step", 0)}
+            result = self._result or so_far
+            self._board.end(result)
+            if sweep_job:
+                figures = result | {"distance": last.get("distance")}
+                sweep_job.record(figures, metric, self._board_command)
 
-    def _finish(self, end: Progress, curves: Curves) -> dict[str, Any]:
+    def _finish(
+        self, end: Progress, curves: Curves, recorder: CurveRecorder, last: Point
+    ) -> dict[str, Any]:
         host, launch, console, job = self._host, self._host.launch, self._console, self._job
         solution, seen, has_report = end.solution, end.measurement, self._settings.reporting.report
         assert solution is not None
@@ -119,18 +146,20 @@ class Run:
             with host.group.together():
                 if host.keeps_files:
                     write_report(host.folder / folders.REPORT, account)
+        self._result = result
         if self._board:
-            self._board.add_result(launch, result)
-        if sweep_job := launch.sweep_job:
-            distance = curves[-1].get("convergence/distance")
-            launch.sweep_log.jobs[sweep_job.number] = sweep_job, result | {"distance": distance}
+            self._board.add(recorder.last_row(last.row, result), last.histograms)
         if solution.status == "diverged":
-            raise Diverged(solution.message)
+            return result
+        counts = recorder.counts_by_probability(seen.mean)
+        if self._board and job.design.classes and result["scores"]:
+            self._board.add_classes(result, counts)
         if outcome.warning:
             console.say(f"warning: {outcome.warning}", is_warning=True)
-        if outcome.findings and not sweep_job:
+        if outcome.findings and not launch.sweep_job:
             model, chosen = self._settings.job.model, self._settings.job.data.columns.use
             console.say("", *table_lines(outcome.findings, model.l2 == 0 or bool(chosen)), "")
         console.say(summary(result, outcome.terms.sites, host.folder, has_report))
-        console.say_once(launch.sweep_log.board_command)
+        if not launch.sweep_job:
+            console.say(self._board_command)
         return result
