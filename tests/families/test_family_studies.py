@@ -39,7 +39,10 @@ def test_a_study_gives_statsmodels_table_and_the_scores_of_one_process(tmp_path,
     assert result["log_likelihood"] == pytest.approx(alone["log_likelihood"], rel=1e-10)
     # A site's board has the loss, which the objective tells, and no score before the final ones.
     at_site, in_one = curves_of(tmp_path / "south"), curves_of(tmp_path / "one")
-    assert at_site["loss/train"][-2][1] == pytest.approx(in_one["loss/train"][-1][1], rel=1e-2)
+    costs, losses = dict(at_site["convergence/objective"]), dict(at_site["loss/train"])
+    share = in_one["loss/train"][-1][1] / alone["objective"]
+    assert len(losses) > 1
+    assert losses == pytest.approx({step: share * costs[step] for step in losses}, rel=1e-5)
     tag = f"{FAMILIES[family].headlines[0][0]}/train"
     assert at_site[tag] == [(result["steps"], pytest.approx(in_one[tag][-1][1], rel=1e-5))]
 

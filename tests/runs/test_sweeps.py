@@ -65,7 +65,7 @@ def test_a_sweep_goes_on_past_jobs_that_fail_and_ends_with_a_table(sweep, capsys
         assert (hparams["status"].string_value, hparams["graph"].string_value) == (status, "ring")
         table = metadata.parse_experiment_plugin_data(content[metadata.EXPERIMENT_TAG])
         assert {c.name for c in table.hparam_infos if c.differs} == {"solver.step_size", "status"}
-        assert {c.name for c in table.hparam_infos} == set(hparams)
+        assert {c.name for c in table.hparam_infos} > {"seed", "max_steps"}
         tags = [column.name.tag for column in table.metric_infos]
         assert tags[:2] == ["final/rounds", "final/bytes_sent"]
         assert "final/test_accuracy" in tags

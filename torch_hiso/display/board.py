@@ -21,11 +21,18 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary as summaries
 
 from torch_hiso.engine.job import Job
+from torch_hiso.settings.admission import key_of
 from torch_hiso.storage.folders import EVENT_FILES, Launch
 
+_MAIN_KEYS = ("data", "solver", "graph", "agents", "split", "l2", "l2_by_cv", "seed")
 _FINAL = ("rounds", "bytes_sent", "converged", "objective", "grad_norm", "steps", "seconds")
 _ERRORS = ("grad_norm_log10", "distance_log10")
 _COSTS = {"against_rounds": "traffic/rounds", "against_bytes": "traffic/bytes_sent"}
+# The CUSTOM SCALARS tab: each chart's title, and the pattern of its tags.
+_CHARTS = {
+    "Training": {"Loss": "^loss/", "Scores": "^(accuracy|r2|deviance|concordance|agents)/"},
+    "Error (log10)": {"By rounds": "^against_rounds/", "By bytes": "^against_bytes/"},
+}
 _HISTOGRAM_BINS = 40
 # Of the keys under `data`, only these hold quantities. In others a number names a column or label.
 _DATA_QUANTITIES = ("test_fraction", "rows_per_agent", "features", "separation")
@@ -111,10 +118,12 @@ def _settings(launch: Launch, job: Job) -> dict[str, float | str]:
     return row | {"l2": job.l2 or 0.0, "l2_by_cv": str(written.get("l2") == "cv")}
 
 
-def _columns(settings: Mapping[str, object], varied: Iterable[str], tags: Iterable[str]) -> Summary:
-    """A sweep's table. TensorBoard shows five settings at first: those that differ come first."""
-    experiment = api_pb2.Experiment()
-    for key in {*settings, *varied, "status"}:
+def _columns(settings: Mapping[str, object], launch: Launch, tags: Iterable[str]) -> Summary:
+    """A sweep's table. Without one, TensorBoard lists the keys and tags of all runs by name."""
+    experiment, varied = api_pb2.Experiment(), launch.sweep_job.varied if launch.sweep_job else {}
+    chosen = {*_MAIN_KEYS, *map(key_of, launch.record.overrides)} & set(settings)
+    # It shows five of them at first, and those marked as differing come first.
+    for key in {*chosen, *varied, "status"}:
         is_text = key == "status" or isinstance(settings.get(key), str)
         kind = api_pb2.DATA_TYPE_STRING if is_text else api_pb2.DATA_TYPE_FLOAT64
         experiment.hparam_infos.add(name=key, type=kind, differs=key in (*varied, "status"))
@@ -170,9 +179,14 @@ class Board:
         config = summaries.text("config", textwrap.indent(self._launch.record.yaml, "    "))
         config.value[0].tag = "config"
         parts = [config, summaries.image("graph", picture, dataformats="HWC")]
-        if sweep_job := self._launch.sweep_job:
+        layout = {
+            group: {title: ["Multiline", [pattern]] for title, pattern in charts.items()}
+            for group, charts in _CHARTS.items()
+        }
+        parts.append(summaries.custom_scalars(layout))
+        if self._launch.sweep_job:
             tags = [*(f"final/{key}" for key in self._final), "loss/train", "loss/test"]
-            parts.append(_columns(self._settings, sweep_job.varied, tags))
+            parts.append(_columns(self._settings, self._launch, tags))
         events = [version]
         if self._outdated:
             # This tells a TensorBoard that is already open to forget what it has read.
