@@ -134,7 +134,9 @@ def test_what_differs_by_link_is_counted_with_the_rest():
         (make_solver("dhiso_qn", line_search=False), 2 * 8, 4 * (21 + 3 * (6 + 6))),
         (make_solver("dhiso_qn", line_search=False, refresh="always"), 2 * 8, 4 * (21 + 3 * 17)),
         # One average of a log-determinant, then z and x in a round each.
-        (make_solver("dhiso"), 2 + 3 * 2, 4 * 1 + 3 * 2 * 4 * 5),
+        (make_solver("dhiso", metric="scalar"), 2 + 3 * 2, 4 * 1 + 3 * 2 * 4 * 5),
+        # Before that, one average of the metric's triangle.
+        (make_solver("dhiso"), 4 + 3 * 2, 4 * (15 + 1) + 3 * 2 * 4 * 5),
         # z and x in one round.
         (make_solver("dhiso", form="euler"), 3, 3 * 4 * 10),
     ],

@@ -26,6 +26,8 @@ JOBS = [(name, "dense") for name in SOLVERS] + [
 HOST_READS = {"dhiso_qn": 2, "tree_lbfgs": 2, "admm": 2, "network_dane": 2, "dhiso_adaptive": 1}
 # Its root reads to judge a point, and again for each direction. The script rejects the first one.
 HOST_READS["lazy_newton"] = 4
+# One for the local search of each step.
+HOST_READS["dhiso"] = 2
 
 
 class MetaStandIns(TorchFunctionMode):

@@ -36,6 +36,13 @@ def _is_lazy(plan: Plan) -> bool:
     return plan.job.solver.name == "lazy_newton"
 
 
+def _has_metric(plan: Plan) -> bool:
+    name, given = plan.job.solver.name, plan.job.solver.arguments
+    if name != "dhiso" or given["form"] != "semi_implicit":
+        return False
+    return given["metric"] == "start" or (given["metric"] == "auto" and not given["consensus_gain"])
+
+
 def _discloses(what: str) -> Callable[[Plan], bool]:
     return lambda plan: what in plan.disclose
 
@@ -113,6 +120,14 @@ SOLVER_SUMS = _declare(
     REAL,
     Route.TREE,
     lambda plan: not _is_lazy(plan) or bool(plan.job.solver.fallback),
+)
+SOLVER_METRIC = _declare(
+    "solver_metric",
+    "training",
+    "once in each fit, the Hessian at the start, which holds the features' pairwise products",
+    REAL,
+    Route.TREE,
+    _has_metric,
 )
 NEWTON_SUMS = _declare(
     "newton_sums",
@@ -215,6 +230,7 @@ FINISHED = _declare("finished", "closing", "that each site has written its files
 # What `SOLVER_SUMS` holds.
 SUMS_OF_SOLVERS = {
     "dhiso_qn": "cost, gradient, Hessian diagonal, and the inverse Hessian times a common vector",
+    "dhiso": "or less often, the logarithm of the Hessian's determinant",
     "tree_lbfgs": "cost and gradient",
     "tree_newton": "cost, gradient and Hessian",
 }

@@ -120,6 +120,10 @@ class SingleCurvature(Curvature):
         pivots = self._curvature.pivots(mean_diagonal.float(), fill, agents)
         return None if pivots is None else pivots.double()
 
+    def matrices(self) -> Tensor:
+        """These alone stay in float32, so that the caller's factors are as cheap."""
+        return self._curvature.matrices()
+
     def times(self, v: Tensor) -> Tensor:
         return self._curvature.times(v.float()).double()
 

@@ -19,7 +19,7 @@ from torch_hiso.support.errors import InputError
 from torch_hiso.support.remarks import listed
 
 # Raise this with any change to what sites send, or to its order.
-_PROTOCOL = 2
+_PROTOCOL = 3
 
 
 @dataclass(frozen=True)

@@ -125,6 +125,9 @@ class Checkpoints:
         # A checkpoint that lacks a key is of a run that did without it.
         saved = {"agent_sleep": 0, "site_intercepts": False, "left_out": []} | part.identity
         saved = dict.fromkeys(_READINGS, True) | saved
+        if self._identity.get("solver.metric") in ("auto", "scalar"):
+            # A state of dhiso that holds no metric goes on with its scalar gain.
+            saved.setdefault("solver.metric", self._identity["solver.metric"])
         if found := differences(self._identity, saved, "now", "in the checkpoint"):
             theirs = [o for o in part.overrides if not o.startswith("resume=")]
             raise InputError(

@@ -219,3 +219,21 @@ def solve_matrices(matrices: Tensor, z: Tensor) -> Tensor:
     else:
         solved, info = torch.linalg.solve_ex(matrices, z[..., None])
     return solved[..., 0].where(info[:, None] == 0, torch.nan)
+
+
+def solve_in_blocks(matrices: Tensor, columns: Tensor) -> Tensor:
+    """Batched `linalg.solve` of positive definite [n, d, d] for `columns` [n, d, k], at any size.
+
+    On a CPU, a matrix that is too large for that call is eliminated one half after the other.
+    """
+    if matrices.shape[1] <= _LARGEST_LU or matrices.device.type != "cpu":
+        return torch.linalg.solve_ex(matrices, columns)[0]
+    half = matrices.shape[1] // 2
+    upper, lower = matrices[:, :half], matrices[:, half:]
+    known = torch.cat([upper[..., half:], columns[:, :half]], 2)
+    solved = solve_in_blocks(upper[..., :half], known)
+    coupling, first = solved.tensor_split([lower.shape[1]], 2)
+    complement = lower[..., half:].baddbmm(lower[..., :half], coupling, alpha=-1)
+    rest = columns[:, half:].baddbmm(lower[..., :half], first, alpha=-1)
+    second = solve_in_blocks(complement, rest)
+    return torch.cat([first.baddbmm(coupling, second, alpha=-1), second], 1)

@@ -45,6 +45,9 @@ class CompactCurvature(Curvature):
         matrices = hessians.shards.gram(self._row_weights[:, 0]).each()
         return shifted(matrices, extra + hessians.penalty.diagonal(hessians.outputs)[:, 0])
 
+    def matrices(self) -> Tensor:
+        return self._shifted(0)
+
     def times(self, v: Tensor) -> Tensor:
         return self._hessians.times(v)
 
@@ -103,9 +106,6 @@ class SharedCurvature(CompactCurvature):
     def _filling(self, mean_diagonal: Tensor, fill: float) -> Tensor:
         boost = _RIDGE_BOOST - 1 if self._hessians.outputs > 1 else 0
         return super()._filling(mean_diagonal, fill) + boost * self._hessians.penalty.ridge[:, 0]
-
-    def matrices(self) -> Tensor:
-        return self._shifted(0)
 
 
 class _DiagonalFactor(Factor):

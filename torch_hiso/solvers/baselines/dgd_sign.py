@@ -1,6 +1,6 @@
 """The paper's DGD2: DHISO with a multiple of the identity in place of every Hessian."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
@@ -8,6 +8,7 @@ from torch_hiso.network.network import Network
 from torch_hiso.problems.problem import Problem
 from torch_hiso.solvers.baselines.parts.default_steps import given_or, smoothness
 from torch_hiso.solvers.dhiso import Dhiso
+from torch_hiso.solvers.local_search import evaluated
 from torch_hiso.solvers.solver import State
 from torch_hiso.support.checks import number
 
@@ -16,6 +17,7 @@ from torch_hiso.support.checks import number
 class DgdSign(Dhiso):
     """H = `scale`·I. None is S for the semi-implicit form, and the paper's 1 for the others."""
 
+    metric: str = field(default="scalar", init=False)
     scale: float | None = None
 
     def __post_init__(self) -> None:
@@ -29,8 +31,10 @@ class DgdSign(Dhiso):
 
         return super().init(problem, network) | {"scale": given_or(self.scale, derive, problem)}
 
-    def step(self, problem: Problem, network: Network, state: State) -> State:
-        return state | super().step(problem, network, state)
+    def _move(self, problem: Problem, state: State, pull: Tensor, shift: Tensor) -> State:
+        """With no search, as in the paper."""
+        p = self._solve(problem, state, state["_gradient"] + pull, shift)
+        return evaluated(problem, state["x"] - self._h * p)
 
     def _solve(self, problem: Problem, state: State, z: Tensor, shift: Tensor) -> Tensor:
         return z / (state["scale"] + shift)
