@@ -7,61 +7,93 @@ import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_hiso.families.losses import Loss, RowCurvature, tensor_like
 from torch_hiso.families.response import Response
 from torch_hiso.support.hardware import require_memory
 from torch_hiso.support.sparse import csr
 
-_LEAST_RISK = 1e-150  # its square is still a number
-
-
-def _on_device(matrix: sparse.csr_array, like: Tensor) -> Tensor:
-    send = partial(tensor_like, like=like)
-    return csr(send(matrix.indptr), send(matrix.indices), send(matrix.data), matrix.shape)
+# The peak where no row is at risk. It is finite, so that two of them can be subtracted.
+_NEVER = -1e300
 
 
 class _Spans:
-    """Sums between R rows and the T event times, where row r spans those in [firstᵣ, endᵣ).
+    """Which of the T event times each of R rows spans: row r has those in [firstᵣ, endᵣ).
 
     Running totals would subtract, and lose small risks beside large ones. So the times are the
-    leaves of a binary tree, and each span is a few whole branches.
+    leaves of a binary tree, and each span is a few whole branches. Its nodes count from 1.
     """
 
     def __init__(self, first: np.ndarray, end: np.ndarray, times: int, like: Tensor) -> None:
-        self._times, self._depth = times, (times - 1).bit_length()
-        leaves = 2**self._depth
+        self.times, self.depth = times, (times - 1).bit_length()
+        self.leaves = leaves = 2**self.depth
         row, low, high, entries = np.arange(len(first)), first + leaves, end + leaves, []
-        for _ in range(self._depth + 1):
+        for _ in range(self.depth + 1):
             row, low, high = (each[low < high] for each in (row, low, high))
             entries += [(row[low % 2 == 1], low[low % 2 == 1])]
             entries += [(row[high % 2 == 1], high[high % 2 == 1] - 1)]
             low, high = (low + 1) // 2, high // 2
         rows, nodes = map(np.concatenate, zip(*entries, strict=True))
         cover = sparse.csr_array((np.ones(len(rows)), (rows, nodes)), (len(first), 2 * leaves))
-        self._by_row, self._by_node = _on_device(cover, like), _on_device(cover.T.tocsr(), like)
+        rows, nodes = cover.nonzero()
+        by_node = np.argsort(nodes, kind="stable")
+        send = partial(tensor_like, like=like)
+        self.rows, self.nodes = send(rows).long(), send(nodes).long()
+        self._by_node, self._shape = send(by_node), cover.shape
+        self._row_starts = send(cover.indptr).long()
+        self._node_starts = send(np.searchsorted(nodes[by_node], np.arange(2 * leaves + 1)))
+        self._rows_by_node = self.rows[self._by_node]
+
+    def matrices(self, entries: Tensor) -> tuple[Tensor, Tensor]:
+        """[R, nodes] and its transpose, with `entries` for each pair of `rows` and `nodes`."""
+        by_row = csr(self._row_starts, self.nodes, entries, self._shape)
+        flipped = self._node_starts, self._rows_by_node, entries[self._by_node]
+        return by_row, csr(*flipped, self._shape[::-1])
+
+
+class _RiskSums:
+    """Sums between rows and times, in which row r counts at time t by exp(logitᵣ − peakₜ).
+
+    A time's peak is the largest logit at risk then, so nothing overflows, and a row far out costs
+    the times that it does not span no digit. A node's peak is the largest of it and its ancestors.
+    """
+
+    def __init__(self, spans: _Spans, logits: Tensor, least_peaks: Tensor) -> None:
+        self._spans, covering = spans, logits[spans.rows]
+        peaks = pad(least_peaks, (spans.leaves, spans.leaves - spans.times), value=_NEVER)
+        peaks.scatter_reduce_(0, spans.nodes, covering, "amax")
+        # For each level below the root, the factors from the parents' peaks to its own.
+        self._factors = []
+        for level in range(1, spans.depth + 1):
+            above = peaks[2 ** (level - 1) : 2**level].repeat_interleave(2)
+            own = peaks[2**level : 2 ** (level + 1)].clamp_(min=above)
+            self._factors.append((above - own).exp()[:, None])
+        self.peaks = peaks[spans.leaves : spans.leaves + spans.times, None]
+        self._by_row, self._by_node = spans.matrices((covering - peaks[spans.nodes]).exp())
 
     def over_rows(self, values: Tensor) -> Tensor:
         """[T, k]: at each time, the sum of `values` [R, k] over the rows that span it."""
         nodes = self._by_node @ values.contiguous()
         sums = nodes[1:2]
-        for level in range(1, self._depth + 1):
-            sums = sums.repeat_interleave(2, 0) + nodes[2**level : 2 ** (level + 1)]
-        return sums[: self._times]
+        for level, factors in enumerate(self._factors, 1):
+            sums = factors * sums.repeat_interleave(2, 0) + nodes[2**level : 2 ** (level + 1)]
+        return sums[: self._spans.times]
 
     def over_times(self, values: Tensor) -> Tensor:
         """[R, k]: for each row, the sum of `values` [T, k] over the times that it spans."""
-        levels = [torch.nn.functional.pad(values, (0, 0, 0, 2**self._depth - self._times))]
-        for _ in range(self._depth):
-            levels.append(levels[-1][::2] + levels[-1][1::2])
+        levels = [pad(values, (0, 0, 0, self._spans.leaves - self._spans.times))]
+        for factors in reversed(self._factors):
+            scaled = factors * levels[-1]
+            levels.append(scaled[::2] + scaled[1::2])
         # Nodes count from 1, so the root is repeated to fill the place before it.
         return self._by_row @ torch.cat([levels[-1], *reversed(levels)])
 
 
 class _Risks(NamedTuple):
-    logits: Tensor  # [R, 1], less the largest of the stratum
-    rows: Tensor  # [R, 1]: weight × exp(logit)
-    sets: Tensor  # [M, 1]: the risk that remains for each of Efron's terms
+    others: _RiskSums
+    logits: Tensor  # [R, 1]: an event's logit less the peak of its time, and 0 for other rows
+    events: Tensor  # [R, 1]: an event's weight × exp of that
 
 
 class PartialLikelihood(Loss):
@@ -96,8 +128,7 @@ class PartialLikelihood(Loss):
         time_of = np.repeat(np.arange(self._times), ties)
 
         send = partial(tensor_like, like=like)
-        self._strata, self._own_time, self._time_of = map(send, (strata, own_time, time_of))
-        self._stratum_count = int(strata.max(initial=0)) + 1
+        self._own_time, self._time_of = send(own_time), send(time_of)
         self._weights, self._is_event = send(weights)[:, None], send(is_event)[:, None]
         self._observed = send(event_weights)[:, None]
         self._shares = send(event_weights / np.where(is_event, tied_weights[own_time], 1))[:, None]
@@ -105,60 +136,62 @@ class PartialLikelihood(Loss):
         left = ties.cumsum()[time_of] - np.arange(len(time_of))
         self._remaining = send(left / ties[time_of])[:, None]
 
-    def _at_times(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """[T, k] twice: the sums of `values` [R, k] over each time's other rows, and its events."""
-        events = values.new_zeros(self._times, values.shape[1])
-        events.index_add_(0, self._own_time, values * self._is_event)
-        return self._others.over_rows(values), events
+    def _at_times(self, risks: _Risks, values: Tensor) -> tuple[Tensor, Tensor]:
+        """[T, k] twice: the sums of risk × `values` [R, k] over a time's other rows, and events."""
+        events = values.new_zeros(self._times, values.shape[1], dtype=torch.float64)
+        events.index_add_(0, self._own_time, risks.events * values)
+        return risks.others.over_rows(self._weights * values), events
 
-    def _to_rows(self, for_others: Tensor, for_events: Tensor) -> Tensor:
+    def _to_rows(self, risks: _Risks, for_others: Tensor, for_events: Tensor) -> Tensor:
         """[R, k]: the transpose of `_at_times`."""
-        return self._others.over_times(for_others) + for_events[self._own_time] * self._is_event
+        spanned = self._weights * risks.others.over_times(for_others)
+        return spanned + risks.events * for_events[self._own_time]
 
     def _over_terms(self, values: Tensor, power: int = 0) -> Tensor:
         """[T, 1]: each time's sum of (W/m) (1 − l/m)^power × `values` [M, 1]."""
         terms = self._term_weights * self._remaining**power * values
         return values.new_zeros(self._times, 1).index_add_(0, self._time_of, terms)
 
-    def _risks(self, logits: Tensor) -> _Risks:
+    def _risks(self, logits: Tensor) -> tuple[_Risks, Tensor]:
+        """The rows' risks, and [M, 1] what remains at risk for each of Efron's terms."""
         logits = logits.double()
-        counted = logits.where(self._weights > 0, -torch.inf)[:, 0]
-        largest = counted.new_full((self._stratum_count,), -torch.inf)
-        largest.scatter_reduce_(0, self._strata, counted, "amax")
-        logits = (logits - largest[self._strata, None]).where(self._weights > 0, 0)
-        rows = self._weights * logits.exp()
-        others, events = (each[self._time_of] for each in self._at_times(rows))
-        return _Risks(logits, rows, (others + self._remaining * events).clamp(min=_LEAST_RISK))
+        event_peaks = logits.new_full((self._times,), _NEVER)
+        event_logits = logits.where(self._is_event, _NEVER)[:, 0]
+        event_peaks.scatter_reduce_(0, self._own_time, event_logits, "amax")
+        sums = _RiskSums(self._others, logits[:, 0], event_peaks)
+        below = (logits - sums.peaks[self._own_time]).where(self._is_event, 0)
+        risks = _Risks(sums, below, self._observed * below.exp())
+        others, events = self._at_times(risks, torch.ones_like(logits))
+        return risks, others[self._time_of] + self._remaining * events[self._time_of]
 
-    def _expected(self, risks: _Risks) -> Tensor:
-        hazards = (self._over_terms(1 / risks.sets, power) for power in (0, 1))
-        return risks.rows * self._to_rows(*hazards)
+    def _expected(self, risks: _Risks, sets: Tensor) -> Tensor:
+        return self._to_rows(risks, *(self._over_terms(1 / sets, power) for power in (0, 1)))
 
     def value_and_slope(self, logits: Tensor) -> tuple[Tensor, Tensor]:
-        risks, observed = self._risks(logits), self._observed
-        log_risks = self._over_terms(risks.sets.log())[self._own_time]
+        (risks, sets), observed = self._risks(logits), self._observed
+        log_risks = self._over_terms(sets.log())[self._own_time]
         losses = self._shares * log_risks - observed * risks.logits
-        return losses[:, 0].to(logits), (self._expected(risks) - observed).to(logits)
+        return losses[:, 0].to(logits), (self._expected(risks, sets) - observed).to(logits)
 
     def curvature(self, logits: Tensor) -> RowCurvature:
-        risks = self._risks(logits)
-        expected = self._expected(risks)
-        a, b, c = (self._over_terms(risks.sets**-2, power) for power in (0, 1, 2))
+        risks, sets = self._risks(logits)
+        expected = self._expected(risks, sets)
+        a, b, c = (self._over_terms(sets**-2, power) for power in (0, 1, 2))
         # Toward an infinite estimate only rounding is left of the difference below, and of the
         # gradient. If that rounding were positive, the point could pass for an optimum.
         lowered = expected * (1 - 32 * torch.finfo(logits.dtype).eps)
 
         def times(columns: Tensor) -> Tensor:
-            others, events = self._at_times(risks.rows * columns)
-            means = self._to_rows(a * others + b * events, b * others + c * events)
-            return (lowered * columns - risks.rows * means).to(columns)
+            others, events = self._at_times(risks, columns)
+            means = self._to_rows(risks, a * others + b * events, b * others + c * events)
+            return (lowered * columns - means).to(columns)
 
         return RowCurvature(expected.to(logits), None, self._weights.to(logits), times)
 
     def row_gradients(self, logits: Tensor, columns: Tensor) -> Tensor:
         """The score residuals (Therneau and Grambsch 2000), with the sign of the loss."""
-        risks = self._risks(logits)
-        others, events = self._at_times(risks.rows * columns)
-        a, b = (self._over_terms(1 / risks.sets, power) for power in (0, 1))
+        risks, sets = self._risks(logits)
+        others, events = self._at_times(risks, columns)
+        a, b = (self._over_terms(1 / sets, power) for power in (0, 1))
         means = self._shares * (a * others + b * events)[self._own_time]
         return self.curvature(logits).times(columns) + means - self._observed * columns
