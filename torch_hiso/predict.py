@@ -10,6 +10,11 @@ from torch_hiso.settings.command_line import hydra_main, run_command
 from torch_hiso.settings.commands import PredictSettings
 from torch_hiso.support.errors import InputError
 
+_UNFINISHED = (
+    "warning: This model's run ended as max_steps, before it converged, so the predictions may be "
+    "far off. Follow that run's warning, and train again."
+)
+
 
 def predict(settings: PredictSettings) -> list[str]:
     """Write the predictions that `settings` ask for, and return the lines to print."""
@@ -40,7 +45,8 @@ def predict(settings: PredictSettings) -> list[str]:
             remarks.notices.append(text)
     write_predictions(output, model.encoding, logits, kept)
     written = f"wrote {counted(len(logits), 'prediction')} to {output}"
-    return [*remarks.lines(), written, *score_lines(logits, rows, model.encoding)]
+    warnings = [_UNFINISHED] if model.is_unfinished else []
+    return [*warnings, *remarks.lines(), written, *score_lines(logits, rows, model.encoding)]
 
 
 def _check_output(output: Path, inputs: dict[str, Path]) -> None:

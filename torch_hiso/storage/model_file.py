@@ -21,6 +21,8 @@ from torch_hiso.support.remarks import listed
 
 FORMAT_VERSION = 3
 _ARRAYS = ("format_version", "coef", "intercept", "classes", "encoding", "sites", "site_intercepts")
+# Only a run that did not converge writes this array, which readers of any format may ignore.
+_STATUS = "status"
 # What format 2 adds to the encoding and to each of its fields, with the values that add nothing.
 _ENCODING_KEYS_2: dict[str, Any] = {"missing_by_column": {}, "recode": {}, "by_site": {}}
 _FIELD_KEYS_2 = {"verbatim": False, "time": None, "date_order": None}
@@ -38,12 +40,14 @@ class Model:
     """Weights [1 or K, p] and [1 or K] for unstandardised features.
 
     Where `sites` have intercepts of their own, `intercept` is their mean over the training rows.
+    `is_unfinished` says that its run stopped before it converged.
     """
 
     encoding: Encoding
     coef: np.ndarray
     intercept: np.ndarray
     sites: Mapping[str, np.ndarray] = field(default_factory=dict)
+    is_unfinished: bool = False
 
     def at_site(self, site: str | None) -> "Model":
         """The model with the intercept that `site=` chooses."""
@@ -73,6 +77,7 @@ def save_model(
     coef: np.ndarray,
     intercept: np.ndarray,
     sites: Mapping[str, np.ndarray] | None = None,
+    status: str = "converged",
 ) -> None:
     """Write weights trained on standardised features, with the standardising folded in."""
     coef, intercept = np.asarray(coef, np.float64), np.asarray(intercept, np.float64)
@@ -87,6 +92,7 @@ def save_model(
     if not encoding.family.has_intercept:
         intercept = np.zeros(1)
     version, description = _in_oldest_format(_describe(encoding), bool(sites))
+    ending: dict[str, Any] = {} if status == "converged" else {_STATUS: np.array(status)}
     with atomic_write(path) as file:
         np.savez(
             file,
@@ -96,6 +102,7 @@ def save_model(
             classes=encoding.classes,
             encoding=np.array(json.dumps(description, allow_nan=False)),
             **by_site,
+            **ending,
         )
 
 
@@ -164,7 +171,7 @@ def _read_arrays(path: Path) -> dict[str, np.ndarray]:
             file.seek(0)
             try:
                 with np.load(file, allow_pickle=False) as archive:
-                    arrays = {name: archive[name] for name in _ARRAYS if name in archive}
+                    arrays = {key: archive[key] for key in (*_ARRAYS, _STATUS) if key in archive}
             except Exception as error:  # zipfile, zlib and numpy each have their own
                 raise _damaged(path, error) from None
     if "format_version" not in arrays:
@@ -195,7 +202,7 @@ def _build(arrays: dict[str, np.ndarray], version: int) -> Model:
     }
     family = FAMILIES[description["family"]]
     encoding = Encoding(labels, _layout(description), None, _edits(description), by_site, family)
-    model = Model(encoding, coef, intercept, sites)
+    model = Model(encoding, coef, intercept, sites, is_unfinished=_STATUS in arrays)
     _check(model)
     return model
 

@@ -28,7 +28,8 @@ def write_outputs(folder: Path, job: Job, outcome: Outcome) -> None:
         known = (site for site in range(job.design.sites) if site not in outcome.terms.withheld)
         sites = {outcome.terms.sites[site]: intercepts[site] for site in known}
         coef = np.ascontiguousarray(weights.T)
-        save_model(model, job.dataset.encoding, coef, outcome.intercept, sites)
+        status = outcome.result["status"]
+        save_model(model, job.dataset.encoding, coef, outcome.intercept, sites, status)
         columns = outcome.findings.table
         write_csv(table, list(columns), zip(*(c.tolist() for c in columns.values()), strict=True))
         if outcome.findings.likelihood:
