@@ -20,6 +20,9 @@ _ULPS = 64
 _FILL = 0.1
 # A pivot is rounding alone below this many times √eps of its diagonal.
 _SINGULAR = 30
+# The least level, as a share of a typical column's. One direction that collapses, as a far-out
+# row's does, would take the level along, and so inflate the model and the gains that it enters.
+_LEAST_LEVEL = 0.03
 
 
 def start(plan: Plan, curvature: Curvature) -> State:
@@ -77,6 +80,8 @@ def refresh(
         model = Matrices(state["model"].matmul, own.solve_each)
         solve, probe = own.solve_each, own.colour(draws[: plan.width])
         level = ((factor.log_det() - own.log_det()) / plan.width).exp()[:, None]
+        typical = (matrices.diagonal(dim1=1, dim2=2) / diagonal).median(1, keepdim=True).values
+        level = level.maximum(_LEAST_LEVEL * typical)
     else:
 
         def times(v: Tensor) -> Tensor:
