@@ -1,10 +1,12 @@
 """Why a job is refused or a run ended, and what to change, for this solver on this network."""
 
+import math
 from copy import copy
 from itertools import product
 
 import torch
 
+from torch_hiso.engine.stopping import Measurement
 from torch_hiso.network.network import Network
 from torch_hiso.problems.linear_model import LinearModel
 from torch_hiso.problems.problem import Problem
@@ -92,10 +94,11 @@ def explain(
     status: str,
     steps: int,
     state: State,
+    seen: Measurement,
 ) -> str:
     if status == "converged":
         return f"Converged in {steps} steps."
-    if status == "diverged" and not steps:
+    if status == "diverged" and not steps and not math.isfinite(seen.objective + seen.grad_norm):
         return "The cost or its gradient is not finite at the start. Rescale the data, or move x0."
     if status != "diverged" and tol == 0:
         return f"Not converged after {steps} steps, because tol=0 never converges."
@@ -114,6 +117,8 @@ def explain(
     sentences = [
         f"Diverged by step {steps}." if diverged else f"Not converged after {steps} steps."
     ]
+    if diverged and math.isfinite(seen.objective + seen.grad_norm):
+        sentences.append(f"The cost is {seen.objective:.4g}, which is worse than no training.")
     if not diverged and network.traffic.delivery < 1:
         sentences.append(
             f"Only {100 * network.traffic.delivery:.3g}% of links are up in a round, which slows "

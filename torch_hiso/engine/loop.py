@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from importlib import import_module
 from itertools import count
@@ -139,8 +139,11 @@ def _steps(
         now = Snapshot(state, step, traffic.rounds, traffic.bytes_sent, seconds)
         for snapshot, seen, status in observer.after_step(now, is_last):
             if seen and status:
-                message = explain(problem, network, solver, tol, status, snapshot.steps, state)
+                steps = snapshot.steps
+                message = explain(problem, network, solver, tol, status, steps, state, seen)
                 state.pop("_anchored", None)  # scoring needs its memory
+                if status == "converged":
+                    seen = replace(seen, mean=problem.normalised(seen.mean))
                 yield Progress(snapshot, seen, _solution(problem, snapshot, seen, status, message))
                 return
             yield Progress(snapshot, seen, None)
@@ -151,8 +154,9 @@ def _steps(
 def _solution(
     problem: Problem, end: Snapshot, seen: Measurement, status: str, message: str
 ) -> Solution:
+    x = problem.normalised(end.state["x"]) if status == "converged" else end.state["x"]
     return Solution(
-        x=end.state["x"].expand(problem.agents, -1),
+        x=x.expand(problem.agents, -1),
         status=status,
         message=message,
         steps=end.steps,

@@ -51,4 +51,10 @@ class DirectObserver(Observer):
         if not (is_last or snapshot.state["x"].ndim == 1 or is_mark(snapshot.steps, 32)):
             return [Verdict(snapshot)]
         measurement, status = self._judge.look(snapshot.state)
-        return [Verdict(snapshot, measurement, status or ("max_steps" if is_last else None))]
+        if is_last and not status and "_tried_x" in snapshot.state:
+            # A point that the solver has not tried is the answer only if it is the optimum.
+            snapshot = replace(snapshot, state=snapshot.state | {"x": snapshot.state["_tried_x"]})
+            measurement, status = self._judge.look(snapshot.state)
+        if is_last and not status:
+            status = self._judge.ending(measurement)
+        return [Verdict(snapshot, measurement, status)]

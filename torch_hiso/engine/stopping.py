@@ -19,12 +19,16 @@ from torch_hiso.support.checks import number
 from torch_hiso.support.hardware import fits
 
 DEFAULT_TOL = {torch.float64: 1e-6, torch.float32: 1e-4}
+# From this `tol` on, a fit is only a sketch, and the Newton step is taken at its word.
+ROUGH_TOL = 0.05
 # A bound on the error may be this many times `tol`, since the error itself is smaller.
 _BOUND_SLACK = 5
 # Measurements with no better bound before the gradient is taken to be at its rounding.
 _PATIENCE = 5
 LARGEST_POOLED_HESSIAN = 4096
 _BLOW_UP = 1e12
+# How far above an untrained model a run may end. Where that model is the best, every run does.
+_NO_WORSE = 1e-3
 _ULPS_OF_ZERO = 16
 
 
@@ -59,6 +63,15 @@ class Judge:
     def row_sums(self) -> Tensor | None:
         own = self._problem.row_sums()
         return None if own is None else self._group.sum(own)
+
+    @cached_property
+    def untrained_cost(self) -> float:
+        return self._group.sum(self._problem.evaluate(self._problem.untrained)[0].total()).item()
+
+    def ending(self, seen: Measurement) -> str:
+        """The status of a run that has to stop before it has converged."""
+        worst = self.untrained_cost + _NO_WORSE * (1 + abs(self.untrained_cost))
+        return "diverged" if seen.objective > worst else "max_steps"
 
     def look(self, state: State) -> tuple[Measurement, str | None]:
         """Return the measurement, with "converged", "diverged" or None."""
@@ -129,7 +142,7 @@ class Judge:
         """How far the mean can be from the optimum. A `guided` solver's own estimate agrees."""
         mean = seen.mean
         if self.row_sums is None:
-            return self._newton_distance(mean, gradient)
+            return self._newton_distance(mean, gradient, allowed)
         bounds = self._problem.error_bounds(mean, seen.objective, gradient, self.row_sums)
         bound = self._group.max(bounds)[0 if guided else 1].item()
         if bound < self.notes.get("best_bound", math.inf):
@@ -137,17 +150,26 @@ class Judge:
         self.notes["waited"] = waited = self.notes.get("waited", 0) + 1
         if bound <= _BOUND_SLACK * allowed or not (last_chance or waited % _PATIENCE == 0):
             return bound
-        return self._newton_distance(mean, gradient)
+        return self._newton_distance(mean, gradient, allowed)
 
-    def _newton_distance(self, mean: Tensor, gradient: Tensor) -> float:
-        """Twice the pooled Newton step's length; infinite if the optimum is not well defined."""
-        hessian, eps = self._pooled_hessian(mean), torch.finfo(mean.dtype).eps
+    def _newton_distance(self, mean: Tensor, gradient: Tensor, allowed: float) -> float:
+        """Twice the pooled Newton step's length, or infinity where that is no bound."""
+        hessian = self._pooled_hessian(mean)
         if hessian is None:
             return math.inf
-        lower, info = torch.linalg.cholesky_ex(hessian)
-        regular = (info == 0) & (lower.diagonal().square() > 32 * eps * hessian.diagonal()).all()
-        length = 2 * torch.cholesky_solve(gradient[:, None], lower).norm()
-        return self._group.max(length.where(regular, math.inf)).item()
+        step = self._problem.newton_step(gradient, hessian)
+        if self.tol >= ROUGH_TOL:
+            return self._group.max(2 * step.norm().nan_to_num(math.inf)).item()
+        # One huge weight can hide the error of all others, but not in the norm of the Hessian.
+        share = (step.dot(hessian @ step) / mean.dot(hessian @ mean)).sqrt().nan_to_num(0)
+        length = torch.maximum(2 * step.norm(), share * mean.norm() / 2).nan_to_num(math.inf)
+        distance = self._group.max(length).item()
+        if distance > _BOUND_SLACK * allowed or self._curvature_holds(mean, 2 * step):
+            return distance
+        return math.inf
+
+    def _curvature_holds(self, mean: Tensor, step: Tensor) -> bool:
+        return all(self._group.gather(self._problem.curvature_holds(mean, mean - step)))
 
     def _pooled_hessian(self, mean: Tensor) -> Tensor | None:
         dim = self._problem.dim

@@ -22,7 +22,11 @@ from torch_hiso.network.remote.masks import Lane
 from torch_hiso.problems.problem import Problem
 from torch_hiso.solvers.solver import State
 
-_STATUSES = (None, "converged", "diverged", "send_hessians")
+_ENDINGS = (None, "converged", "diverged", "max_steps")
+_STATUSES = (*_ENDINGS, "send_hessians", "check_curvature")
+# A step that can move no row's predictor by more than this needs no check. It is far below what a
+# row can bear, since the root's Hessian may be a few steps old, and the step so much too short.
+_SURELY_SHORT = 0.02
 
 
 @dataclass
@@ -36,14 +40,26 @@ class Look:
     point: Tensor
     lane: Lane
     with_hessian: bool = False
+    # [2, d]: the ends of a step along which the curvature is to be checked.
+    span: Tensor | None = None
     seen: Measurement | None = None
     status: str | None = None
 
 
 class _RootJudge(Judge):
-    """Uses what has come up the tree. `hessian` gives None if none has come."""
+    """Uses what has come up the tree. `hessian` gives None if none has come.
+
+    `holds` asks the sites whether their curvature holds as far as a point.
+    """
 
     hessian: Callable[[], Tensor | None]
+    holds: Callable[[Tensor], bool]
+    column_norms: Tensor | None = None
+
+    def _curvature_holds(self, mean: Tensor, step: Tensor) -> bool:
+        if self.column_norms is not None and step.abs().dot(self.column_norms) <= _SURELY_SHORT:
+            return True
+        return self.holds(mean - step)
 
     def _pooled_hessian(self, mean: Tensor) -> Tensor | None:
         return self.hessian() if len(mean) <= LARGEST_POOLED_HESSIAN else None
@@ -70,6 +86,7 @@ class TreeWatch(Observer):
         self._has_means = self._needs_hessian = False
         self._hessians_asked, self._hessian_due = 0, 0
         self._earlier: tuple[int, Tensor] | None = None
+        self._span_due: Tensor | None = None
         if not exchanges:
             self._pool_means()
 
@@ -79,9 +96,8 @@ class TreeWatch(Observer):
             assert look.seen is not None
             seconds = time.perf_counter() - self._began
             judged = Snapshot({"x": look.seen.mean}, look.step, *look.counts, seconds)
-            status = look.status or ("max_steps" if look.is_last else None)
-            verdicts.append(Verdict(judged, look.seen, status))
-            if status:
+            verdicts.append(Verdict(judged, look.seen, look.status))
+            if look.status:
                 self._charge_steps_since(look)
                 # What is summed from here on is a question about this model.
                 self._outbox.main.absorb(look.lane.digest)
@@ -99,7 +115,7 @@ class TreeWatch(Observer):
             lane = self._lane.fork(f"{self._lane.name}, step {step}")
             self._open.append(Look(step, counts, last, own, own, lane))
         ended = self._advance(step)
-        while last and not (ended and (ended[-1].status or ended[-1].is_last)):
+        while last and not (ended and ended[-1].status):
             step += 1
             self._outbox.charge("stopping", 1 if self._exchanges else 2 * self._depth, 0)
             ended += self._advance(step)
@@ -127,7 +143,7 @@ class TreeWatch(Observer):
                 self._share_verdict(look)
             if age == end:
                 ended.append(self._open.pop(0))
-                if look.status or look.is_last:
+                if look.status:
                     break
         return ended
 
@@ -150,18 +166,33 @@ class TreeWatch(Observer):
         return hessian
 
     def _pool_means(self) -> None:
-        """The bound on the error needs the rows' means once. Only the root's are whole."""
-        own = self._problem.row_sums()
-        self._judge.row_sums = (
-            None if own is None else self._up(own, self._lane.fork(self._lane.name))
-        )
-        self._needs_hessian = own is None
+        """The totals that the rule needs once, in one message. Only the root's are whole."""
+        problem, judge = self._problem, self._judge
+        rows, squares = problem.row_sums(), problem.column_squares()
+        cost = problem.evaluate(problem.untrained)[0].total()
+        own = [cost.new_zeros(0) if part is None else part.flatten() for part in (rows, squares)]
+        totals = self._up(torch.cat([cost[None], *own]), self._lane.fork(self._lane.name))
+        cost, row_totals, square_totals = totals.split([1, *map(len, own)])
+        judge.untrained_cost = cost.item()
+        judge.row_sums = None if rows is None else row_totals.view(rows.shape)
+        judge.column_norms = None if squares is None else square_totals.sqrt()
+        self._needs_hessian = rows is None
         self._has_means = True
 
+    def _holds_up(self, span: Tensor, lane: Lane) -> bool:
+        """The root learns how many sites lose their curvature over `span`, and no row's move."""
+        fails = not self._problem.curvature_holds(*span)
+        return self._up(span.new_full((1,), fails), lane).item() == 0
+
     def _share_point(self, look: Look) -> None:
-        wanted = not self._level and self._wants_hessian(look)
-        message = self._down(torch.cat([look.own, look.own.new_full((1,), wanted)]), look.lane)
+        """A step that the root could not vouch for in an earlier look is checked in this one."""
+        span, self._span_due = self._span_due, None
+        wanted = not self._level and (self._wants_hessian(look) or span is not None)
+        flag = look.own.new_full((1,), wanted + (span is not None))
+        message = self._down(torch.cat([look.own, flag]), look.lane)
         look.point, look.with_hessian = message[:-1], bool(message[-1])
+        if message[-1] > 1:
+            look.span = self._down(look.own.expand(2, -1) if span is None else span, look.lane)
 
     def _wants_hessian(self, look: Look) -> bool:
         """Once the root's own point has all but stopped moving, and then now and again."""
@@ -188,6 +219,7 @@ class TreeWatch(Observer):
         own = torch.cat([(look.own - point).square().sum()[None], value[None], gradient])
         sums = self._up(own, look.lane)
         hessian = self._hessian_up(look) if look.with_hessian else None
+        has_held = look.span is not None and self._holds_up(look.span, look.lane)
         if self._level:
             return
 
@@ -195,7 +227,11 @@ class TreeWatch(Observer):
             self._needs_hessian = True
             return hessian
 
-        self._judge.hessian = pooled
+        def holds(end: Tensor) -> bool:
+            self._span_due = torch.stack([point, end])
+            return has_held
+
+        self._judge.hessian, self._judge.holds = pooled, holds
         apart, objective, grad_norm = torch.stack(
             [sums[0].sqrt(), sums[1], sums[2:].norm()]
         ).tolist()
@@ -204,6 +240,8 @@ class TreeWatch(Observer):
         look.status = self._judge.rule(sighting, False, False, hessian is not None)
 
     def _share_verdict(self, look: Look) -> None:
+        if look.seen and look.is_last and not look.status:
+            look.status = self._judge.ending(look.seen)
         seen = look.seen or Measurement(look.point, 0, 0, 0)
         numbers = [
             _STATUSES.index(look.status),
@@ -220,15 +258,19 @@ class TreeWatch(Observer):
         """All hold one x, and the root its f and g, so the verdict follows the last message."""
         if self._level:
             self._share_verdict(look)
-            while look.status == "send_hessians":
-                self._sum_hessians(look)
+            while look.status not in _ENDINGS:
+                if look.status == "send_hessians":
+                    self._sum_hessians(look)
+                else:
+                    self._check_curvature(look, look.point.expand(2, -1))
                 self._share_verdict(look)
         else:
-            held = state.get("hessian")
+            held, taken_at = state.get("hessian"), state.get("hessian_x", look.point)
+            self._judge.holds = lambda end: self._ask_about_curvature(look, taken_at, end)
             self._judge.hessian = lambda: self._ask_for_hessians(look) if held is None else held
             look.seen, look.status = self._judge.look(state)
             self._share_verdict(look)
-        if look.status or look.is_last:
+        if look.status:
             # The model that was judged is the one that all keep.
             assert look.seen is not None
             look.seen = replace(look.seen, mean=self._down(look.point, look.lane))
@@ -242,6 +284,15 @@ class TreeWatch(Observer):
         look.status = "send_hessians"
         self._share_verdict(look)
         return self._sum_hessians(look)
+
+    def _ask_about_curvature(self, look: Look, start: Tensor, end: Tensor) -> bool:
+        look.status = "check_curvature"
+        self._share_verdict(look)
+        return self._check_curvature(look, torch.stack([start, end]))
+
+    def _check_curvature(self, look: Look, span: Tensor) -> bool:
+        self._outbox.charge("stopping", 2 * self._depth, 0)
+        return self._holds_up(self._down(span, look.lane), look.lane)
 
     def _sum_hessians(self, look: Look) -> Tensor:
         self._outbox.charge("stopping", 2 * self._depth, 0)

@@ -37,6 +37,8 @@ _SCALE_SAMPLE = 20_000
 # Mixed precision pays from so many multiplications in a product of the rows with a softmax's
 # weights, or in a factorisation of the agents' Hessians.
 _PRODUCT_WORK, _FACTOR_WORK = 1e7, 1e8
+# A row keeps half of its curvature while its linear predictor moves by less than this.
+_SHORT_MOVE = 0.5
 
 
 class _Rows(NamedTuple):
@@ -223,6 +225,10 @@ class LinearModel(Problem):
         other._penalty = other._make_penalty()
         return other
 
+    @property
+    def untrained(self) -> Tensor:
+        return torch.zeros_like(self.x0)
+
     def completed(self, x: Tensor) -> Tensor:
         """All the unknowns, from those that a solver moves."""
         return x
@@ -316,6 +322,41 @@ class LinearModel(Problem):
 
     def curvature_numbers(self) -> float:
         return self._shapes.numbers(self.form)
+
+    def normalised(self, x: Tensor) -> Tensor:
+        """A softmax ignores the mean over classes, and the penalty is least where that is 0."""
+        if self.outputs == 1:
+            return x
+        grid = x.unflatten(-1, (-1, self.outputs))
+        # A sum in a fixed order gives every site the same bits.
+        return (grid - sum(grid.split(1, -1)) * (1 / self.outputs)).flatten(-2)
+
+    def newton_step(self, gradient: Tensor, hessian: Tensor) -> Tensor:
+        """The rows' rounding can hide the penalty on the classes' mean, so that is made stiff."""
+        if (classes := self.outputs) > 1:
+            stiffness = hessian.diagonal().view(-1, classes).mean(1) / classes
+            hessian = hessian + torch.kron(stiffness.diag(), hessian.new_ones(classes, classes))
+        return self.normalised(super().newton_step(self.normalised(gradient), hessian))
+
+    def curvature_holds(self, x: Tensor, end: Tensor) -> bool:
+        """One far-out row can make nearly all of a column's curvature, and lose it a hair away."""
+        for shards, loss in self._blocks or [self._rows]:
+            logits, moves = (shards.times(v.unflatten(-1, self._shape)) for v in (x, end - x))
+            if self.outputs > 1:
+                moves = moves - moves.gather(1, logits.argmax(1, keepdim=True))
+            if ((moves.abs() > _SHORT_MOVE) & (loss.curvature(logits).diagonal > 0)).any():
+                return False
+        return True
+
+    def column_squares(self) -> Tensor:
+        """No cell exceeds the root of its column's sum of squares."""
+        rows = self._features
+        if sparse.issparse(rows):
+            squares = rows.astype(float).power(2).sum(0)
+        else:
+            squares = np.einsum("rj,rj->j", rows, rows, dtype=float)
+        # The intercept moves all rows alike, so their number does not enter.
+        return tensor_like(np.append(squares, 1.0), self._like).repeat_interleave(self.outputs)
 
     def error_bounds(self, x: Tensor, value: float, gradient: Tensor, row_sums: Tensor) -> Tensor:
         """The ridge makes the weights λ-strongly convex once the intercepts are minimised out.

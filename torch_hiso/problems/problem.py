@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 
+import torch
 from torch import Tensor
 
 from torch_hiso.problems.curvature.base import Curvature
@@ -39,6 +40,11 @@ class Problem(ABC):
     def curvature_width(self) -> int:
         """The length c of a curvature's diagonal: d, or d / K where it merges K classes."""
         return self.dim
+
+    @property
+    def untrained(self) -> Tensor:
+        """[d]: a point that owes nothing to the data. A run that ends above it has diverged."""
+        return self.x0
 
     def start(self) -> Tensor:
         """Return a copy of x0 for each agent, as [n, d]."""
@@ -112,3 +118,34 @@ class Problem(ABC):
             for any solver.
         """
         raise NotImplementedError
+
+    def normalised(self, x: Tensor) -> Tensor:
+        """Return the best of the points that are the same model as x [..., d]."""
+        return x
+
+    def newton_step(self, gradient: Tensor, hessian: Tensor) -> Tensor:
+        """Return H⁻¹g [d] from all agents' sums, or NaN if H is singular up to rounding.
+
+        It leaves out the directions that `normalised` settles.
+        """
+        lower, info = torch.linalg.cholesky_ex(hessian)
+        rounding = 32 * torch.finfo(hessian.dtype).eps * hessian.diagonal()
+        is_regular = (info == 0) & (lower.diagonal().square() > rounding).all()
+        return torch.cholesky_solve(gradient[:, None], lower)[:, 0].where(is_regular, torch.nan)
+
+    def curvature_holds(self, x: Tensor, end: Tensor) -> bool:
+        """Return whether this process's costs keep half of their curvature from x [d] to `end`.
+
+        Only then does a Newton step tell the distance to the optimum.
+        """
+        before, after = (self.hessians(point).total() for point in (x, end))
+        # A process's own Hessian may be singular.
+        rounding = torch.finfo(x.dtype).eps ** 0.5 * before.diagonal().where(before.any(1), 1)
+        return not torch.linalg.cholesky_ex(after - before / 2 + rounding.diag()).info
+
+    def column_squares(self) -> Tensor | None:
+        """Return this process's term [d] for a total c, or None if the costs offer none.
+
+        The curvature holds over any move p for which Σⱼ |pⱼ| √cⱼ is far below 1.
+        """
+        return None

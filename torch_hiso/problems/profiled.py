@@ -38,6 +38,10 @@ class Profiled(Problem):
     def curvature_width(self) -> int:
         return self.dim if self.form == "dense" else self.whole.curvature_width - 1
 
+    @property
+    def untrained(self) -> Tensor:
+        return torch.zeros_like(self.x0)
+
     def reweighted(self, weights: np.ndarray) -> Self:
         return type(self)(self.whole.reweighted(weights), self._outputs)
 
@@ -94,6 +98,19 @@ class Profiled(Problem):
 
     def curvature_numbers(self) -> float:
         return 5.0 * self.whole.dim**2 if self.form == "dense" else self.whole.curvature_numbers()
+
+    def normalised(self, x: Tensor) -> Tensor:
+        return self.whole.normalised(x)
+
+    def newton_step(self, gradient: Tensor, hessian: Tensor) -> Tensor:
+        return self.whole.newton_step(gradient, hessian)
+
+    def curvature_holds(self, x: Tensor, end: Tensor) -> bool:
+        return self.whole.curvature_holds(self.completed(x), self.completed(end))
+
+    def column_squares(self) -> Tensor:
+        """The intercept follows the weights, and at most doubles a row's move."""
+        return 4 * self.whole.column_squares()[: self.dim]
 
     def row_sums(self) -> Tensor | None:
         return self.x0.new_zeros(1) if self.l2 else None

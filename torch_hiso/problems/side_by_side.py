@@ -93,6 +93,10 @@ class SideBySide(Problem):
         self.agents = parts[0].agents
         self.x0 = _along([part.x0 for part in parts])
 
+    @property
+    def untrained(self) -> Tensor:
+        return _along([part.untrained for part in self._parts])
+
     def evaluate(self, x: Tensor) -> tuple[Summands, Summands]:
         pairs = [part.evaluate(own) for part, own in _shares(self._parts, x)]
         values, gradients = zip(*pairs, strict=True)
@@ -106,6 +110,22 @@ class SideBySide(Problem):
 
     def curvature_numbers(self) -> float:
         return sum(part.curvature_numbers() for part in self._parts)
+
+    def normalised(self, x: Tensor) -> Tensor:
+        return _along([part.normalised(own) for part, own in _shares(self._parts, x)])
+
+    def newton_step(self, gradient: Tensor, hessian: Tensor) -> Tensor:
+        count = len(self._parts)
+        blocks = [rows.chunk(count, 1)[index] for index, rows in enumerate(hessian.chunk(count))]
+        shares = zip(_shares(self._parts, gradient), blocks, strict=True)
+        return _along([part.newton_step(own, block) for (part, own), block in shares])
+
+    def curvature_holds(self, x: Tensor, end: Tensor) -> bool:
+        return all(part.curvature_holds(*own) for part, *own in _shares(self._parts, x, end))
+
+    def column_squares(self) -> Tensor | None:
+        squares = [each for part in self._parts if (each := part.column_squares()) is not None]
+        return _along(squares) if squares else None
 
     def row_sums(self) -> Tensor | None:
         sums = [each for part in self._parts if (each := part.row_sums()) is not None]

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_hiso.engine.loop import agree_form, run
+from torch_hiso.engine.stopping import ROUGH_TOL
 from torch_hiso.messages.catalogue import FOLD_LOSSES
 from torch_hiso.network.network import Network
 from torch_hiso.problems.design import Design
@@ -24,7 +25,7 @@ from torch_hiso.support.errors import InputError
 DEFAULT_GRID = tuple(np.logspace(4, -4, 10).tolist())
 # Past the best value, fits get ever harder. Once a loss is this many times the best, the next fit
 # is rough, and is finished only if its loss comes back under that.
-_FAR_WORSE, _ROUGH_TOL = 1.5, 0.05
+_FAR_WORSE = 1.5
 # The most unknowns, in all folds, for which one Hessian of them all is cheap to send.
 _SMALL = 256
 
@@ -86,7 +87,7 @@ def penalty_path(
     agree_form(whole, network, solver)
     training = [whole.reweighted(design.weights * (fold_of != fold)) for fold in range(folds)]
     held_out = [whole.reweighted(design.weights * (fold_of == fold)) for fold in range(folds)]
-    rough = replace(stopping, tol=max(_ROUGH_TOL, stopping.tol or 0))
+    rough = replace(stopping, tol=max(ROUGH_TOL, stopping.tol or 0))
 
     def fit(l2: float, starts: list[Tensor], until: Stopping) -> tuple[list[Tensor], np.ndarray]:
         problems = [part.penalised(l2, x) for part, x in zip(training, starts, strict=True)]

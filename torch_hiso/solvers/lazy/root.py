@@ -30,6 +30,8 @@ _SLOW = 0.01
 _MOST_CORRECTION = 0.5
 # Over the first moves, blocks change too fast for old secant pairs to help.
 _SETTLING_MOVES = 6
+# A pivot below this share of its diagonal, as a column far from 0 leaves, is lost in 16 bits.
+_LEAST_SQUEEZED_PIVOT = 1e-8
 
 _ARITHMETIC = Arithmetic()
 
@@ -62,6 +64,9 @@ def _solve(state: State, v: Tensor) -> Tensor:
 
 def _take_blocks(state: State, blocks: Tensor) -> None:
     state |= {"blocks": blocks, "_factor": factor(blocks), "anchor": state["best"]}
+    if len(blocks) == 1:
+        pivots = state["_factor"].squared_pivots() / blocks.diagonal(dim1=1, dim2=2)
+        state["unsqueezed"] |= bool((pivots < _LEAST_SQUEEZED_PIVOT).any())
     state["refresh_at"] = max(state["moves"] + 1, 3 * state["moves"] // 2)
 
 

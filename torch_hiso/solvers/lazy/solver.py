@@ -23,7 +23,7 @@ from torch_hiso.support.summands import Summands
 # The most unknowns whose whole Hessian is sent where blocks could be. It then takes 1 MB.
 _LARGEST_WHOLE = 1024
 # What the root tells all agents beside the next point.
-_FLAGS = ("accepted", "send_hessians", "is_short", "stalled")
+_FLAGS = ("accepted", "send_hessians", "is_short", "stalled", "unsqueezed")
 
 
 @dataclass(frozen=True)
@@ -65,6 +65,7 @@ class LazyNewton(Solver):
         return state | dict.fromkeys(_FLAGS, False)
 
     def restore(self, problem: Problem, state: State) -> State:
+        state = {"unsqueezed": False, "_tried_x": state["best"].repeat(problem.agents, 1)} | state
         return state | ({"_factor": root.factor(state["blocks"])} if "blocks" in state else {})
 
     def step(self, problem: Problem, network: Network, state: State) -> State:
@@ -77,7 +78,8 @@ class LazyNewton(Solver):
         elif not state["steps"] or state["send_hessians"]:
             hessians = problem.hessians(tried) if is_whole else problem.hessian_blocks(tried)
 
-        means = network.collect(*parts, matrices=hessians, squeeze=is_whole)
+        squeeze = is_whole and not state["unsqueezed"]
+        means = network.collect(*parts, matrices=hessians, squeeze=squeeze)
         if means is not None:
             _decide(state, means, has_blocks=hessians is not None)
         trial, flags = network.announce(state["trial"], [state[flag] for flag in _FLAGS])
@@ -85,6 +87,7 @@ class LazyNewton(Solver):
         state |= {"trial": trial, "best": tried if state["accepted"] else state["best"]}
         # A long step may end far uphill, so until it has been tried the best point is the answer.
         answer = trial if state["is_short"] and not state["stalled"] else state["best"]
+        state["_tried_x"] = state["best"].repeat(problem.agents, 1)
         # Near the end, the observer may judge by the Newton step, as the root could.
         state["has_hessian"] = is_whole and state["is_short"]
         if network.group.is_remote:
@@ -100,7 +103,8 @@ def _evidence(state: State, network: Network) -> State:
         return known | {"distance": distance}
     # As for any Newton step, twice its length may be five times `tol`.
     hessian = network.graph.agents * state["blocks"][0]
-    return known | {"distance": 0.4 * distance, "hessian": hessian, "has_hessian": True}
+    known |= {"hessian": hessian, "hessian_x": state["anchor"], "has_hessian": True}
+    return known | {"distance": 0.4 * distance}
 
 
 def _local_models(problem: Problem) -> tuple[Summands, Summands]:
