@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from importlib import metadata, util
 from pathlib import Path
 
-from benchmarking import kernels, large_array, large_csv, race, scale, sets
+from benchmarking import kernels, large_array, large_csv, paper_solver, race, scale, sets
 from benchmarking.apart import apart
 
 _EXTRAS = {"counts": "glum"}
@@ -25,6 +25,7 @@ def _device_name(device: str) -> Iterator[str]:
 def main() -> None:
     commands = list(scale.command_jobs(Path()))
     everything = [*sets.FORMS, "adaptive", "steps", "start", "csv", "array", *commands]
+    everything += ["dhiso", "dhiso-mnist"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("jobs", nargs="*", help=f"any of {', '.join(everything)}; all by default")
     parser.add_argument(
@@ -49,9 +50,8 @@ def main() -> None:
     folder = options.data.resolve()
     ratios: dict[str, float] = {}
     for job in options.jobs or everything:
-        needs_files = job in (*sets.FILES, "adaptive") or "data=file" in scale.command_jobs(
-            folder
-        ).get(job, [])
+        overrides = scale.command_jobs(folder).get(job, [])
+        needs_files = job in (*sets.FILES, "adaptive", "dhiso") or "data=file" in overrides
         if needs_files and not (folder / "libsvm").is_dir():
             lines = iter([f"{job}: skipped. Point --data at the folder that holds libsvm/."])
         elif job in _EXTRAS and not util.find_spec(_EXTRAS[job]):
@@ -62,6 +62,10 @@ def main() -> None:
             lines = race.race(job, folder, device, ratios)
         elif job == "adaptive":
             lines = kernels.adaptive(folder, device)
+        elif job == "dhiso":
+            lines = paper_solver.steps(folder, device)
+        elif job == "dhiso-mnist":
+            lines = paper_solver.mnist(device)
         elif job == "array":
             lines = large_array.large_array(device)
         elif job == "csv":

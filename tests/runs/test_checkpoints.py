@@ -36,7 +36,7 @@ def assert_same_run(folder, unbroken):
     + [f"data=wine curvature={form} solver.memory=4" for form in ("low_rank", "shared", "diagonal")]
     + [f"solver={name} agent_sleep=0.3" for name, kind in SOLVERS.items() if kind.survives_sleep]
     + [f"data=wine curvature={form} solver=dhiso_adaptive link_loss=0.2" for form in FORMS]
-    + ["dtype=float32 data=wine"],
+    + ["data=wine curvature=shared solver=dhiso", "dtype=float32 data=wine"],
 )
 def test_a_resumed_run_has_the_bits_and_curves_of_an_unbroken_one(tmp_path, settings):
     job = [*SMALL, *settings.split()]
