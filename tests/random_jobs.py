@@ -66,6 +66,8 @@ if __name__ == "__main__":
             X, y, options = make(seed)
             best = careful_optimum(X, y, options["l2"])
             for name in solvers:
-                solution = run(*setup(X, y, **options), make_solver(name))
+                solver = make_solver(name)
+                awake = {} if solver.survives_sleep else {"agent_sleep": 0}
+                solution = run(*setup(X, y, **options | awake), solver)
                 outcome = solution.status, solution.rounds, f"{distance(solution.x, best):.1e}"
                 print(make.__name__, seed, name, *outcome, flush=True)
