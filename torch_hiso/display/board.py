@@ -1,6 +1,7 @@
 """A run's TensorBoard log: curves, histograms, pictures, its settings, and its row in HParams."""
 
 import os
+import shlex
 import socket
 import sys
 import textwrap
@@ -176,7 +177,9 @@ class Board:
         version = Event(wall_time=time.time(), file_version="brain.Event:2")
         self._write([version, _event(0, summaries.hparams(self._settings, {})[1])], self._opening)
         # Indented, the settings are code to Markdown, and stay text.
-        config = summaries.text("config", textwrap.indent(self._launch.record.yaml, "    "))
+        record = self._launch.record
+        written = f"# Overrides: {shlex.join(record.overrides) or 'none'}\n{record.yaml}"
+        config = summaries.text("config", textwrap.indent(written, "    "))
         config.value[0].tag = "config"
         parts = [config, summaries.image("graph", picture, dataformats="HWC")]
         layout = {

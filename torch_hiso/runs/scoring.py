@@ -23,8 +23,8 @@ from torch_hiso.support.blocks import row_blocks
 from torch_hiso.support.small_counts import DEFAULT_MIN_COUNT, merged_bins
 from torch_hiso.support.sparse import csr
 
-# A sample has about so many cells, within these numbers of rows.
-_SAMPLE_CELLS, _FEWEST_ROWS, _MOST_ROWS = 2**22, 2_000, 10_000
+# A sample's logits take about so many multiplications, within these numbers of rows.
+_SAMPLE_WORK, _FEWEST_ROWS, _MOST_ROWS = 2**23, 2_000, 10_000
 # Several processes rank their rows in so many bins.
 _AUC_BINS = 4096
 _THRESHOLDS = 101
@@ -84,7 +84,8 @@ class Sample:
         rows = rows or job.train[np.arange(0)]
         count = len(rows.labels)
         total, cells = np.sum(self._group.gather([count, int(rows.features.size)]), 0).tolist()
-        wanted = np.clip(_SAMPLE_CELLS * total // max(1, cells), _FEWEST_ROWS, _MOST_ROWS)
+        affordable = _SAMPLE_WORK * total // max(1, cells * self._outputs)
+        wanted = min(max(affordable, _FEWEST_ROWS), _MOST_ROWS)
         self.is_empty, self.is_whole = total == 0, total <= wanted
         if not self.is_whole:
             size = math.ceil(count * wanted / total)
