@@ -14,6 +14,7 @@ from torch_hiso.support.remarks import listed
 # A term is flagged when its variance has grown this many times since x = 0. With a finite estimate
 # that would take a million rows of one class for each row of another.
 _INFLATION = 1e6
+_SINGULAR = 1e-13  # the least eigenvalue of a Hessian that is scaled to a diagonal of ones
 
 
 def describe_separation(
@@ -29,6 +30,10 @@ def describe_separation(
     if not value < first_value:
         return None
     try:
+        # Where terms are collinear, rounding alone may let `first` factor, and the ratio is noise.
+        unit = np.diag(first.diagonal())
+        if linalg.eigvalsh(first, unit)[0] < _SINGULAR:
+            return None
         ratios, directions = linalg.eigh(now, first)
     except linalg.LinAlgError:
         return None
