@@ -53,9 +53,9 @@ def _on_device(features: Features, like: Tensor) -> Tensor:
     if isinstance(features, np.ndarray):
         # In its own dtype, so that a CPU needs no copy.
         return torch.from_numpy(np.require(features, requirements=["C", "W"])).to(like.device)
-    starts, columns = (part.astype(np.int64) for part in (features.indptr, features.indices))
-    values = features.data.astype(float)
-    return csr(*(tensor_like(part, like) for part in (starts, columns, values)), features.shape)
+    places = features.indptr, features.indices
+    starts, columns = (tensor_like(part.astype(np.int64), like) for part in places)
+    return csr(starts, columns, tensor_like(features.data.astype(float), like), features.shape)
 
 
 def _strata_in_turn(response: Response) -> Response:
