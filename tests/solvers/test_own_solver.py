@@ -5,6 +5,7 @@ import re
 import runpy
 import shlex
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +25,7 @@ from sklearn.base import clone
 from sklearn.datasets import dump_svmlight_file
 
 from torch_hiso import CustomProblem, HISOClassifier, Solver, solve
+from torch_hiso.runs.run import Diverged
 from torch_hiso.solvers import make_solver
 from torch_hiso.support.errors import InputError
 
@@ -91,9 +93,14 @@ def test_train_reaches_the_pooled_model_and_counts_the_traffic(tmp_path):
     ],
 )
 def test_the_class_gets_the_typed_settings_and_no_others(tmp_path, typed, step_size):
-    train_here(tmp_path / "run", *ROWS, *typed.split(), "max_steps=1")
+    # The longest step overshoots and leaves no model, so the cost tells where each one ended.
+    with suppress(Diverged):
+        train_here(tmp_path / "run", *ROWS, *typed.split(), "max_steps=1")
     # From 0, one step is along the mean of the agents' gradients.
-    np.testing.assert_allclose(weights_of(tmp_path / "run")[0][0], step_size * (Y - 0.5) @ X / 4)
+    weights, intercept = step_size * (Y - 0.5) @ X / 4, step_size * (Y - 0.5).sum() / 4
+    losses = np.logaddexp(0, (1 - 2 * Y) * (X @ weights + intercept))
+    cost = losses.sum() + weights @ weights / 2
+    assert result_of(tmp_path / "run")["objective"] == pytest.approx(cost)
 
 
 def test_a_users_yaml_runs_in_two_processes_and_resumes(tmp_path):

@@ -173,7 +173,7 @@ class TreeWatch(Observer):
         own = [cost.new_zeros(0) if part is None else part.flatten() for part in (rows, squares)]
         totals = self._up(torch.cat([cost[None], *own]), self._lane.fork(self._lane.name))
         cost, row_totals, square_totals = totals.split([1, *map(len, own)])
-        judge.untrained_cost = cost.item()
+        judge.untrained_cost = judge.notes["first_objective"] = cost.item()
         judge.row_sums = None if rows is None else row_totals.view(rows.shape)
         judge.column_norms = None if squares is None else square_totals.sqrt()
         self._needs_hessian = rows is None

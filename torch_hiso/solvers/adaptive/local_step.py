@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
@@ -17,13 +16,9 @@ from torch_hiso.problems.curvature.base import (
 from torch_hiso.problems.problem import Problem
 from torch_hiso.solvers.adaptive import gains, models
 from torch_hiso.solvers.adaptive.plan import Plan
+from torch_hiso.solvers.local_search import searched
 from torch_hiso.solvers.solver import State
 
-_ARMIJO = 0.1
-# The cost may climb, at the step's end, by this share of the slope at its start. Agents that each
-# hold one row of a rare feature would otherwise throw each other past the optimum, ever farther.
-_MOST_UPHILL = 0.5
-_MOST_TRIALS = 40
 _CG_STEPS = 5
 
 # From z [n, d] to p = (Hᵢ + Σⱼ Cᵢⱼ)⁻¹z and pᵀ(Σⱼ Cᵢⱼ)p [n].
@@ -79,7 +74,7 @@ def newton(
 
 def descend(problem: Problem, network: Network, state: State) -> None:
     """Take the step, halved until the agent's own cost falls without overshooting far."""
-    links, x, value, gradient = network.links, state["x"], state["_value"], state["_gradient"]
+    links, x, gradient = network.links, state["x"], state["_gradient"]
     pull = links.gather(state["v"] + state["pull"])
     # An agent waits until each of its links has a gain, as its own Hessian may be singular.
     moves = links.gather((state["gain_level"] == 0).to(x.dtype)) == 0
@@ -87,20 +82,4 @@ def descend(problem: Problem, network: Network, state: State) -> None:
         moves &= awake
     z = (gradient + pull).where(moves, 0)
     p, gain_curvature = state["_newton"](z)
-    decrement, along = vecdot(z, p), vecdot(pull, p)
-    rounding = torch.finfo(x.dtype).eps ** 0.6 * value.abs()
-    t = torch.ones_like(value)
-    for _ in range(_MOST_TRIALS):
-        trial = x - t[:, None] * p
-        new_value, new_gradient = (part.each() for part in problem.evaluate(trial))
-        rise = new_value - value
-        # Near the optimum, changes of f drown in its rounding. The slopes still tell.
-        rise = (-t * vecdot(gradient + new_gradient, p) / 2).where(rise.abs() <= rounding, rise)
-        change = rise - t * along + t * t * gain_curvature / 2
-        uphill = t * gain_curvature - along - vecdot(new_gradient, p)
-        is_short = (change <= -_ARMIJO * t * decrement) & (uphill <= _MOST_UPHILL * decrement)
-        is_short |= (trial == x).all(1)
-        if is_short.all().item():
-            break
-        t = t.where(is_short, t / 2)
-    state |= {"x": trial, "_value": new_value, "_gradient": new_gradient}
+    state |= searched(problem, state, p, pull, gain_curvature)[0]

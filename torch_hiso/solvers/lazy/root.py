@@ -64,9 +64,6 @@ def _solve(state: State, v: Tensor) -> Tensor:
 
 def _take_blocks(state: State, blocks: Tensor) -> None:
     state |= {"blocks": blocks, "_factor": factor(blocks), "anchor": state["best"]}
-    if len(blocks) == 1:
-        pivots = state["_factor"].squared_pivots() / blocks.diagonal(dim1=1, dim2=2)
-        state["unsqueezed"] |= bool((pivots < _LEAST_SQUEEZED_PIVOT).any())
     state["refresh_at"] = max(state["moves"] + 1, 3 * state["moves"] // 2)
 
 
@@ -162,8 +159,10 @@ def _aim(state: State, direction: Tensor, is_plain: bool) -> None:
     """Put the full step on trial, and decide whether the Hessians there are needed."""
     best, trial = state["best"], state["best"] + direction
     squares = [v.dot(_times(state, v)) for v in (best, trial - state["anchor"], direction)]
-    numbers = torch.stack([*squares, -state["gradient"].dot(direction)])
-    size, moved, step, decrement = numbers.tolist()
+    pivots = state["_factor"].squared_pivots() / state["blocks"].diagonal(dim1=1, dim2=2)
+    numbers = torch.stack([*squares, -state["gradient"].dot(direction), pivots.min()])
+    size, moved, step, decrement, least_pivot = numbers.tolist()
+    state["unsqueezed"] |= least_pivot < _LEAST_SQUEEZED_PIVOT
     has_moved = moved > _STILL_NEAR**2 * size
     if len(state["blocks"]) == 1:
         is_due = has_moved or decrement > _SLOW * state["decrement"]
