@@ -351,10 +351,10 @@ class LinearModel(Problem):
     def column_squares(self) -> Tensor:
         """No cell exceeds the root of its column's sum of squares."""
         rows = self._features
-        if sparse.issparse(rows):
-            squares = rows.astype(float).power(2).sum(0)
-        else:
+        if isinstance(rows, np.ndarray):
             squares = np.einsum("rj,rj->j", rows, rows, dtype=float)
+        else:
+            squares = rows.astype(float).power(2).sum(0)
         # The intercept moves all rows alike, so their number does not enter.
         return tensor_like(np.append(squares, 1.0), self._like).repeat_interleave(self.outputs)
 
