@@ -1,6 +1,7 @@
 """The paper's DGD2: DHISO with a multiple of the identity in place of every Hessian."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import ClassVar
 
 from torch import Tensor
 
@@ -17,7 +18,8 @@ from torch_hiso.support.checks import number
 class DgdSign(Dhiso):
     """H = `scale`·I. None is S for the semi-implicit form, and the paper's 1 for the others."""
 
-    metric: str = field(default="scalar", init=False)
+    # No setting here, since there are no Hessians to take a metric from.
+    metric: ClassVar[str] = "scalar"  # type: ignore[misc]
     scale: float | None = None
 
     def __post_init__(self) -> None:
