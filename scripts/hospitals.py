@@ -38,7 +38,8 @@ def held_out_scores(files: list[Path], overrides: list[str]) -> list[Any]:
         raise SystemExit(solution.message)
     grid = job.design.grid(solution.x.mean(0))
     assert job.test is not None
-    test = Predicted.of(logits_of(job, job.test, grid, mean_intercept(job, grid)), job.test.labels)
+    mean = job.network.pooling.run(mean_intercept(job, grid))
+    test = Predicted.of(logits_of(job, job.test, grid, mean), job.test.labels)
     return [
         exact_scorecard(test[np.flatnonzero(job.test.sites == site)]) for site in range(len(files))
     ]

@@ -3,6 +3,7 @@
 import json
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import sparse
 from scipy.special import expit
 
 from torch_hiso.data.load import load_dataset
+from torch_hiso.messages.exchange import Exchange
 from torch_hiso.predict import predict
 from torch_hiso.settings.commands import PredictSettings
 from torch_hiso.settings.data import parse_options
@@ -49,7 +51,11 @@ def load_in_processes(configs, blocks):
 
         agents = blocks[-1].stop
         return load_dataset(
-            parse_options(configs[rank]), agents=agents, seed=0, own=blocks[rank], gather=gather
+            parse_options(configs[rank]),
+            agents=agents,
+            seed=0,
+            own=blocks[rank],
+            exchange_of=partial(Exchange, gather=gather),
         )
 
     with ThreadPoolExecutor(len(blocks)) as pool:
@@ -60,8 +66,12 @@ def dense(features):
     return features.toarray() if sparse.issparse(features) else features
 
 
+def lines_of(dataset):
+    return list(map(str, dataset.remarks))
+
+
 def report(dataset):
-    return "\n".join(dataset.remarks)
+    return "\n".join(lines_of(dataset))
 
 
 def patients(rows=60, seed=0):
@@ -105,7 +115,7 @@ def field_of(dataset, name):
 
 
 def warnings_of(dataset):
-    return [line for line in dataset.remarks if line.startswith("warning:")]
+    return [str(remark) for remark in dataset.remarks if remark.level == "warning"]
 
 
 def predicted(dataset, folder, path, keep=None, **keys):

@@ -1,4 +1,4 @@
-"""Sites as threads, with real masks and an outbox each, but queues in place of links."""
+"""Sites as threads, with real masks and an exchange each, but queues in place of links."""
 
 import os
 from concurrent.futures import ThreadPoolExecutor
@@ -6,12 +6,15 @@ from datetime import UTC, datetime, timedelta
 from functools import cache
 from queue import SimpleQueue
 
-from torch_hiso.messages.outbox import Guard
+from torch_hiso.messages.declaration import Plan
 from torch_hiso.network.graph import Graph
 from torch_hiso.network.remote.certificates import make_pair
+from torch_hiso.network.remote.exchange import Guard
 from torch_hiso.network.remote.group import SiteGroup
 from torch_hiso.network.remote.masks import Masks
+from torch_hiso.network.remote.network import SiteNetwork
 from torch_hiso.network.topologies import make_graph
+from torch_hiso.sites.site_host import site_job
 from torch_hiso.support.errors import PeerError
 
 
@@ -55,19 +58,18 @@ def pair_of(name):
     return make_pair(name, datetime.now(UTC) + timedelta(days=1))
 
 
-def at_sites(shape, agents, work, wires=None, min_count=0, disclose=(), errors=False):
+def at_sites(shape, agents, work, wires=None, min_count=0, errors=False):
     """What `work(group)` returns at each site or, with `errors`, what it raises."""
     names, wires = [f"site{index}" for index in range(agents)], wires or Wires()
     graph = Graph(make_graph(shape, agents).arcs, agents, names)
-    certificates, guard = {name: pair_of(name)[1] for name in names}, Guard()
-    guard.min_count, raised = min_count, []
+    certificates, raised = {name: pair_of(name)[1] for name in names}, []
 
     def run(rank):
         name = names[rank]
         masks = Masks(name, certificates, pair_of(name)[0], os.urandom(32), {"l2": "1"})
         try:
             post = QueuePost(name, wires)
-            return work(SiteGroup(post, graph, rank, masks, guard, frozenset(disclose)))
+            return work(SiteGroup(post, graph, rank, masks, Guard(min_count)))
         except Exception as error:
             raised.append(error)
             wires.cut()
@@ -78,3 +80,23 @@ def at_sites(shape, agents, work, wires=None, min_count=0, disclose=(), errors=F
     if raised and not errors:
         raise raised[0]
     return results
+
+
+class PlannedGuard(Guard):
+    """Keeps home what the study's settings would, and notes the smallest cell of a cross-table."""
+
+    def __init__(self, settings, min_count):
+        super().__init__(min_count)
+        self._plan = Plan(settings, frozenset(["rows", "scores", "intercept"]), exchanges=True)
+
+    def screen(self, message):
+        return message if message.declared.applies(self._plan) else None
+
+    def check_cell(self, rows, columns, remarks):
+        self.smallest = rows, columns
+
+
+def job_at(group, settings):
+    """The job of the site whose `group` this is, under masks."""
+    group.masked.guard = guard = PlannedGuard(settings, group.masked.guard.min_count)
+    return site_job(settings, group, group.graph, SiteNetwork, guard)

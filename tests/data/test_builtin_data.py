@@ -8,7 +8,7 @@ from scipy.stats import norm
 from sklearn import datasets
 from sklearn.preprocessing import StandardScaler
 
-from torch_hiso.agreement.holdout import hold_out
+from torch_hiso.agreement.outcomes import hold_out
 from torch_hiso.data.load import load_dataset, site_count
 from torch_hiso.data.synthetic import two_gaussians
 from torch_hiso.settings.command_line import CONFIG_DIR

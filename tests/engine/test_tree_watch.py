@@ -45,7 +45,7 @@ def test_converged_means_the_pooled_model_at_every_site(solver, seed, shape, age
     for solution, _ in sites:
         assert (solution.status, solution.steps) == ("converged", first.steps)
         assert torch.equal(solution.x, first.x)
-    assert group.outbox.spent.get("stopping", [0])[0] <= first.rounds / 4
+    assert group.masked.traffic.others.get("stopping", [0])[0] <= first.rounds / 4
 
 
 def test_the_consensus_error_is_the_root_of_the_squared_distances_from_the_root():

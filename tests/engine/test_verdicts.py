@@ -37,7 +37,7 @@ def solved_at_sites(job, solver, max_steps=None):
     def work(group):
         problem = job.problem(group.own(3), curvature="dense")
         network = SiteNetwork(group.graph, group=group)
-        return run(problem, network, solver, None, max_steps), group.outbox.spent
+        return run(problem, network, solver, None, max_steps), group.masked.traffic.others
 
     (first, spent), *others = at_sites("path", 3, work)
     assert all((s.status, s.x.tolist()) == (first.status, first.x.tolist()) for s, _ in others)

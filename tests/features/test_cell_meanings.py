@@ -286,7 +286,7 @@ def test_bad_column_keys_are_refused(keys, message):
 def test_one_notice_for_each_kind_of_thing(tmp_path):
     frame = pd.concat([pd.DataFrame(columns=[f"e{n}" for n in range(70)]), patients()])
     path = write(tmp_path / "t", frame.to_csv(index=False))
-    (notice,) = [line for line in raw(path, target="outcome").remarks if "notice" in line[:7]]
+    (notice,) = [str(r) for r in raw(path, target="outcome").remarks if r.level == "notice"]
     assert "'e0' is empty" in notice
     assert "'e8' and 61 more" in notice
     assert "The label is the last column, 'outcome'" in report(raw(path))
@@ -310,7 +310,7 @@ def test_a_spreadsheets_numbers_among_dates_are_dates(tmp_path, column):
     ],
 )
 def test_dates_that_may_be_misread_get_a_notice(column, cells, said):
-    notices = [line for line in raw(column(cells), target="y").remarks if "notice" in line]
+    notices = [str(r) for r in raw(column(cells), target="y").remarks if r.level == "notice"]
     assert [said in line for line in notices] == [True] * bool(said)
 
 

@@ -77,8 +77,8 @@ def test_a_notice_that_quotes_cells_stays_with_its_process(sites):
     paths = sites([1.5, 2.5, 3.5], [1.25, 2, 3, 4, "ask Dr Who"])
     configs = [{"name": "sites", "paths": paths}] * 2
     (first, second), sent = load_in_processes(configs, [range(1), range(1, 2)])
-    assert "Dr Who" in second.own_notices[0]
-    assert "Dr Who" not in sent + "".join(first.remarks)
+    assert ["Dr Who" in remark.text for remark in second.remarks if remark.quotes_cells] == [True]
+    assert "Dr Who" not in sent + str(first.remarks)
 
 
 def test_a_sites_own_names_marks_and_dialect(tmp_path):
@@ -171,7 +171,7 @@ def test_labels_that_do_not_overlap(sites, labels, keys, count):
 def test_labels_that_overlap_in_two_get_only_a_notice(sites):
     dataset = raw(sites(["flu", "cold", "covid"] * 9, ["rsv", "cold", "covid"] * 9, as_label=True))
     assert warnings_of(dataset) == []
-    assert any(line.startswith("notice: The label 'y' has") for line in dataset.remarks)
+    assert any(str(line).startswith("notice: The label 'y' has") for line in dataset.remarks)
 
 
 @pytest.mark.parametrize(

@@ -1,16 +1,16 @@
 import gzip
+import re
 import tracemalloc
 
 import numpy as np
 import pandas as pd
 import pytest
-from data_helpers import dense, encoded_by_pandas, load, patients, report, write
+from data_helpers import dense, encoded_by_pandas, load, load_sites, patients, report, write
 from scipy import sparse
 from sklearn.impute import SimpleImputer
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from torch_hiso.support.distinct import count_distinct, sketch
 from torch_hiso.support.errors import InputError
 
 
@@ -201,9 +201,15 @@ def test_a_file_that_expands_hugely_is_refused_in_little_memory(tmp_path):
     assert peak < 100 * 2**20
 
 
-@pytest.mark.parametrize("size", [0, 3, 100, 20_000])
-def test_sketches_count_a_union(size):
-    names = [str(index) for index in range(size)]
-    merged = count_distinct([sketch(names[: size // 2]), sketch(names[size // 3 :])])
-    assert merged == count_distinct([sketch(names)])
-    assert merged == pytest.approx(size, rel=0.2)
+@pytest.mark.parametrize("size", [100, 20_000])
+def test_sites_count_the_values_that_they_share_once(tmp_path, size):
+    rows = [f"n{index},{index % 7},{index % 2}\n" for index in range(size)]
+    parts = rows[: size // 2], rows[size // 3 :]
+    files = [write(tmp_path / f"{i}.csv", "name,x,y\n" + "".join(p)) for i, p in enumerate(parts)]
+    pooled = write(tmp_path / "all.csv", "name,x,y\n" + "".join(parts[0] + parts[1]))
+    counts = [
+        re.search(r"about ([\d,]+) different", report(dataset))[1].replace(",", "")
+        for dataset in (load_sites(files), load(pooled))
+    ]
+    assert counts[0] == counts[1]
+    assert int(counts[0]) == pytest.approx(size, rel=0.2)

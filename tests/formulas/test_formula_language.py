@@ -10,10 +10,12 @@ import patsy
 import pytest
 from torch_hiso.errors import InputError
 
+from torch_hiso.agreement.formula import order_statistics
 from torch_hiso.formulas.design import Formula, coded_terms, stored_formula
 from torch_hiso.formulas.expressions import Outline, evaluate, parse_expression
 from torch_hiso.formulas.parsing import parse_formula
-from torch_hiso.formulas.quantiles import order_statistics
+from torch_hiso.messages.catalogue import KNOT_COUNTS
+from torch_hiso.messages.exchange import Exchange, total
 
 RANDOM = np.random.default_rng(0)
 ROWS = pd.DataFrame(
@@ -189,5 +191,9 @@ def test_counts_alone_find_each_order_statistic(seed):
     random = np.random.default_rng(seed)
     values = np.sort((random.lognormal(0, seed / 4 + 0.1, 50) - seed).round(seed % 4 + 1))
     moments = np.tile([len(values), values.mean(), values.std()], (len(values), 1))
-    found = order_statistics(np.arange(50), moments, lambda t: values.searchsorted(t, "right"))
+
+    def count_up_to(limits):
+        return total(KNOT_COUNTS, [values.searchsorted(limits, "right")])
+
+    found = Exchange().run(order_statistics(np.arange(50), moments, count_up_to))
     assert found == values.tolist()

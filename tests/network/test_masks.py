@@ -12,6 +12,7 @@ from scipy import stats
 from threaded_sites import Wires, at_sites, pair_of
 
 import torch_hiso
+from torch_hiso.messages import exchange
 from torch_hiso.messages.catalogue import (
     COLUMN_SUMS,
     FILE_FORMAT,
@@ -28,7 +29,7 @@ from torch_hiso.support.errors import StudyError
 
 
 def total(group, declared, term):
-    return group.outbox.total(Message(declared, [term]))()
+    return group.masked.run(exchange.total(declared, [term]))
 
 
 @pytest.mark.parametrize("shape", ["path", "ring", "star", "grid", "complete"])
@@ -45,10 +46,13 @@ def test_values_from_1e_12_to_1e15_sum_exactly_on_every_graph(shape, declared):
 
 def test_reveals_and_totals_share_a_trip():
     def work(group):
-        group.outbox.reveal(Message(FILE_FORMAT, ["keys go with this"]))()
-        ranks = group.outbox.reveal(Message(FILE_FORMAT, [group.rank]))
-        counts = group.outbox.total(Message(LABEL_COUNTS, [np.array([group.rank, -1])]))
-        return counts().sum.tolist(), ranks(), group.outbox.spent["setup"][0]
+        group.masked.run(exchange.reveal(FILE_FORMAT, ["keys go with this"]), "setup")
+        steps = exchange.together(
+            exchange.reveal(FILE_FORMAT, [group.rank]),
+            exchange.total(LABEL_COUNTS, [[group.rank, -1]]),
+        )
+        ranks, counts = group.masked.run(steps, "setup")
+        return counts.sum.tolist(), ranks, group.masked.traffic.others["setup"][0]
 
     assert at_sites("ring", 10, work) == [([45, -10], list(range(10)), 10)] * 10
 
@@ -101,14 +105,16 @@ def test_a_relay_that_gives_one_site_another_question_gets_noise(question):
         return np.full(2, 7.0).tobytes() + body[16:] if is_hit else body
 
     def work(group):
-        group.outbox.reveal(Message(FILE_FORMAT, [""]))()
+        masked = group.masked
         if question is VERDICT:
-            point = group.outbox.reveal(Message(VERDICT, [np.ones(2)]))()
+            point = masked.from_root(Message(VERDICT, [np.ones(2)]), masked.main, "stopping")
         else:
             point = total(group, SOLVER_SUMS, np.ones(2)).sum
-        return total(group, STOPPING_SUMS, point * group.rank)
+        return masked.sum_over_tree(
+            Message(STOPPING_SUMS, [point * group.rank]), masked.main, "stopping"
+        )
 
-    assert at_sites("path", 5, work)[2].sum.tolist() == [10 if question is VERDICT else 50] * 2
+    assert at_sites("path", 5, work)[2].tolist() == [10 if question is VERDICT else 50] * 2
     root = at_sites("path", 5, work, Wires(alter), errors=True)[2]
     assert isinstance(root, StudyError)
     assert "did not cancel" in str(root)
@@ -132,7 +138,7 @@ def test_limbs_are_carried_before_they_are_sent():
         lambda group: group.max(torch.ones(1)),
         lambda group: total(group, Declaration("tallies", "scores", "", REAL), np.ones(1)),
         lambda group: total(group, FILE_FORMAT, np.ones(1)),
-        lambda group: group.outbox.reveal(Message(TALLIES, [[1]]))(),
+        lambda group: group.masked.run(exchange.reveal(TALLIES, [[1]])),
     ],
 )
 def test_nothing_undeclared_can_leave(send):
@@ -141,7 +147,7 @@ def test_nothing_undeclared_can_leave(send):
     assert wires.sent == []
 
 
-def test_only_the_outbox_reaches_the_links():
+def test_only_the_exchange_reaches_the_links():
     package = Path(torch_hiso.__file__).parent
 
     def users(*words):
@@ -153,6 +159,6 @@ def test_only_the_outbox_reaches_the_links():
     assert users("journal.add(") == {"post.py", "links.py"}
     assert users("post.send(") == {"routes.py"}
     assert users(*(f"routes.{way}(" for way in ("send", "up", "down", "everywhere"))) == {
-        "outbox.py"
+        "exchange.py"
     }
     assert users("import grpc") == {"streams.py"}

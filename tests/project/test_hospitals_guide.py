@@ -15,7 +15,7 @@ from local_studies import start_all
 from oracles import pooled_fit
 from sklearn.metrics import log_loss
 
-from torch_hiso.agreement.holdout import hold_out
+from torch_hiso.agreement.outcomes import hold_out
 from torch_hiso.settings.command_line import CONFIG_DIR
 
 

@@ -19,16 +19,15 @@ from scipy import sparse
 from scipy.special import expit
 from sklearn import metrics
 from sklearn.datasets import dump_svmlight_file
-from threaded_sites import at_sites
+from threaded_sites import at_sites, job_at
 
 from torch_hiso.engine.job import build_job
 from torch_hiso.engine.loop import run
 from torch_hiso.messages.catalogue import CATALOGUE, FINISHED
-from torch_hiso.messages.declaration import REAL, Message
-from torch_hiso.messages.outbox import Guard
+from torch_hiso.messages.declaration import REAL
+from torch_hiso.messages.exchange import together, total
 from torch_hiso.network.remote.fixed_point import Residues
-from torch_hiso.statistics.masked_scores import in_shared_trips, masked_scorecard
-from torch_hiso.statistics.safe_scores import protected
+from torch_hiso.statistics.pooled_scores import class_card, protected
 from torch_hiso.statistics.scores import Predicted, exact_scorecard
 from torch_hiso.storage.model_file import load_model
 
@@ -161,8 +160,7 @@ def test_masked_scores_hide_each_lone_row_from_every_site(classes):
     predicted = Predicted.of(logits, labels)
 
     def work(group):
-        group.outbox.total(Message(FINISHED, [np.ones(1)]))()
-        return in_shared_trips([masked_scorecard(group.outbox, predicted[owners == group.rank])])[0]
+        return group.masked.run(class_card(predicted[owners == group.rank], 3, 3))
 
     card, *others = at_sites("ring", 4, work, min_count=3)
     assert others == [card] * 3
@@ -188,11 +186,11 @@ def test_set_up_scores_and_closing_take_45_rounds_on_a_ring_of_ten(tmp_path, key
     whole = build_job(settings)
 
     def work(group):
-        job = build_job(settings, group, group.graph)
+        job = job_at(group, settings)
         parts = [Predicted.of(r.features[:, :1], r.labels) for r in (job.train, job.test) if r]
-        in_shared_trips([masked_scorecard(group.outbox, part) for part in parts])
-        group.outbox.total(Message(FINISHED, [np.ones(1)]))()
-        return job.train.features, sum(rounds for rounds, _ in group.outbox.spent.values())
+        group.masked.run(together(*(class_card(part, 3, 3) for part in parts)), "scores")
+        group.masked.run(total(FINISHED, [[1]]), "closing")
+        return job.train.features, sum(rounds for rounds, _ in group.masked.traffic.others.values())
 
     features, rounds = zip(*at_sites("ring", 10, work, min_count=3), strict=True)
     np.testing.assert_allclose(np.vstack(features), whole.train.features, atol=1e-13)
@@ -282,18 +280,12 @@ def test_the_docs_table_is_the_catalogue():
     assert wanted in page, f"Put these tables in the page:\n{wanted}"
 
 
-class Cells(Guard):
-    def check_cell(self, rows, columns, strictest, remarks):
-        self.smallest = rows, columns
-
-
 def built_at_sites(files, *keys, work=lambda job, group: job):
     paths = f"data.paths=[{','.join(map(str, files.values()))}]"
     settings = admitted("data=sites", paths, "device=cpu", *keys)[0].job
 
     def build(group):
-        group.outbox.guard = Cells()
-        return work(build_job(settings, group, group.graph), group)
+        return work(job_at(group, settings), group)
 
     return at_sites("path", len(files), build, min_count=3)
 
@@ -307,7 +299,7 @@ def test_the_one_row_that_stands_out_in_a_single_term_is_a_cell(tmp_path, lone):
             table.loc[0, list(lone)] = list(lone.values())
         table.to_csv(path, index=False)
     keys = "data.target=ill", f"data.use=[age,{next(iter(lone))}]"
-    found = built_at_sites(files, *keys, work=lambda job, group: group.outbox.guard.smallest)
+    found = built_at_sites(files, *keys, work=lambda job, group: group.masked.guard.smallest)
     assert found == [(1, repr(next(iter(lone))))] * 3
 
 
@@ -318,7 +310,7 @@ def test_a_site_is_told_of_its_own_stray_labels(tmp_path):
         files["east"], index=False
     )
     jobs = built_at_sites(files, "data.target=ill", "data.negative=[0]")
-    told = ["'pending' counts as class 1" in "".join(job.dataset.remarks) for job in jobs]
+    told = ["'pending' counts as class 1" in "".join(map(str, job.dataset.remarks)) for job in jobs]
     assert told == [False, True, False]
 
 
@@ -363,9 +355,8 @@ def test_the_auc_of_a_few_rows_a_site_is_not_pulled_toward_a_half():
         predicted = Predicted.of((random.normal(size=48) + 1.2 * labels)[:, None], labels)
 
         def work(group, predicted=predicted):
-            group.outbox.total(Message(FINISHED, [np.ones(1)]))()
             own = predicted[np.arange(48) % 4 == group.rank]
-            return in_shared_trips([masked_scorecard(group.outbox, own)])[0]
+            return group.masked.run(class_card(own, 3, 3))
 
         card = at_sites("star", 4, work, min_count=3)[0]
         errors.append(card["auc"] - metrics.roc_auc_score(labels, predicted.ranked()[0]))

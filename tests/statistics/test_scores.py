@@ -9,10 +9,11 @@ from scipy.special import softmax
 from sklearn import metrics
 from sklearn.calibration import calibration_curve
 
+from torch_hiso.messages.exchange import Exchange
 from torch_hiso.network.network import Network
 from torch_hiso.network.topologies import make_graph
+from torch_hiso.statistics.pooled_scores import class_card
 from torch_hiso.statistics.scores import Predicted, exact_scorecard
-from torch_hiso.statistics.site_scores import pooled_scores
 
 
 def auc(labels, probabilities):
@@ -56,10 +57,12 @@ def test_exact_and_binned_scores(seed):
     logits[250:] = logits[:250] if seed % 2 else logits[250:]  # ties
     predicted, probabilities = Predicted.of(logits, labels), softmax(logits, 1)
     assert_like_scikit_learn(exact_scorecard(predicted), labels, probabilities)
-    overall, sites = pooled_scores(Network(make_graph("path", 3)), predicted, owners, True)
+    overall = Network(make_graph("path", 3)).pooling.run(class_card(predicted))
     assert_like_scikit_learn(overall, labels, probabilities)
     assert overall["auc_error_bound"] < 0.003
-    for site, card in enumerate(sites):
+    for site in range(3):
+        card = Exchange().run(class_card(predicted[owners == site], is_whole=True))
+        assert card["auc_error_bound"] == 0
         assert_like_scikit_learn(card, labels[owners == site], probabilities[owners == site])
 
 
@@ -67,16 +70,15 @@ def test_what_travels_does_not_grow_with_the_rows():
     sent = []
     for rows in (10, 5000):
         network, index = Network(make_graph("path", 2)), np.arange(rows)
-        pooled_scores(network, Predicted.of(index[:, None] / rows, index % 2), index % 2, True)
+        network.pooling.run(class_card(Predicted.of(index[:, None] / rows, index % 2)))
         sent.append(network.traffic.bytes_sent)
     assert sent[0] == sent[1] > 0
 
 
 def test_a_site_with_one_class_or_no_rows_has_no_auc():
     predicted = Predicted.of(np.array([[0.0], [1], [2], [3]]), np.array([0, 1, 1, 1]))
-    overall, sites = pooled_scores(
-        Network(make_graph("path", 3)), predicted, np.array([0, 0, 2, 2]), True
-    )
+    parts = (slice(4), slice(2), slice(0), slice(2, 4))
+    overall, *sites = (Exchange().run(class_card(predicted[rows])) for rows in parts)
     assert (overall["auc"], sites[0]["auc"], sites[1], sites[2]["auc"]) == (1, 1, None, None)
 
 

@@ -11,12 +11,8 @@ from outcomes import cohort
 from scipy import linalg
 from threaded_sites import at_sites
 
-from torch_hiso.data.descriptives import Descriptives
+from torch_hiso.data.table_one import Descriptives, table_one
 from torch_hiso.features.encoding import Field
-from torch_hiso.messages.catalogue import FILE_FORMAT
-from torch_hiso.messages.declaration import Message
-from torch_hiso.results.table_one import table_one
-from torch_hiso.statistics.masked_scores import in_shared_trips
 
 
 def table_one_of(run):
@@ -95,8 +91,7 @@ def test_no_site_can_work_out_a_small_group(seed):
     def work(group):
         own = np.vstack([counts[group.rank].sum(0), counts[group.rank]])[..., None] * [1, 1, 0, 0]
         described = Descriptives([variable], [1], list("abcd")[:groups], [own])
-        group.outbox.reveal(Message(FILE_FORMAT, [""]))()
-        return in_shared_trips([table_one(described, group.outbox, [])])[0]
+        return group.masked.run(table_one(described, 3, []))
 
     _, whole, *lines = at_sites("ring" if sites > 2 else "path", int(sites), work, min_count=3)[0]
     shown = np.array(

@@ -1,15 +1,13 @@
 """How sites with tables agree on their columns, and on which ones the user's keys name."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from torch_hiso.agreement.sharing import Meeting
 from torch_hiso.features.column_names import Finder, match_names, positions_of
 from torch_hiso.files.cells.raw_table import RawTable
 from torch_hiso.files.cells.spelling import column_key
 from torch_hiso.messages.catalogue import COLUMN_NAMES
-from torch_hiso.messages.declaration import Message
+from torch_hiso.messages.exchange import Steps, reveal
 from torch_hiso.settings.data import ColumnRoles
 from torch_hiso.support.errors import InputError
 from torch_hiso.support.remarks import Remarks, listed, quoted
@@ -38,14 +36,13 @@ class Columns:
         return {key: positions[index] for key, index in self.roles.items()}
 
 
-def post_headers(tables: list[RawTable], meeting: Meeting) -> Callable[[], list[Any]]:
+def reveal_headers(tables: list[RawTable]) -> Steps[list[Any]]:
     headers = [
         {"names": t.names[: t.used_width], "named": t.named, "indices": t.row_indices}
         | ({} if t.weight is None else {"weight": t.names[t.weight]})
         for t in tables
     ]
-    detail = listed(tables[0].names[: tables[0].used_width], 60) if tables else ""
-    return meeting.outbox.reveal(Message(COLUMN_NAMES, headers, detail))
+    return reveal(COLUMN_NAMES, headers, detail=listed(tables[0].names[: tables[0].used_width], 60))
 
 
 def agree_columns(

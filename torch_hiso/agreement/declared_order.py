@@ -5,55 +5,39 @@ already revealed. So a category that a file declares, but that no site has named
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from torch_hiso.agreement.sharing import Meeting
+from torch_hiso.agreement.setup import Setup
 from torch_hiso.files.cells.spelling import spelling_key
 from torch_hiso.messages.catalogue import DECLARED_ORDER, DECLARERS
+from torch_hiso.messages.exchange import Steps, total
 from torch_hiso.support.remarks import listed
 
 # The message grows with the square of their number.
 _MOST_ORDERED = 256
 
 
-class OrderAgreement:
-    """It takes two trips, which other steps share: call `post`, and then `in_order`.
-
-    Args:
-        declared: for each site here and each column, the categories that its file declares.
+@dataclass(frozen=True)
+class Order:
+    """How the sites order one column's names. `votes` [n, n] counts the sites that declare both of
+    two `keys`, and do not put that of the row later.
     """
 
-    def __init__(self, declared: list[list[tuple[str, ...]]], meeting: Meeting) -> None:
-        self._declared, self._meeting = declared, meeting
-        self._declarers = meeting.total(DECLARERS, ([int(bool(o)) for o in s] for s in declared))
+    keys: list[str]
+    votes: np.ndarray
 
-    def post(self, names: Sequence[Sequence[str]], spellings: str | None) -> None:
-        """`names` are, for each column, those of all sites."""
-        self._keys, self._votes, self._spellings = {}, {}, spellings
-        for column in np.flatnonzero(self._declarers().sum).tolist():
-            keys = sorted({spelling_key(name, self._spellings) for name in names[column]})
-            if 1 < len(keys) <= _MOST_ORDERED:
-                terms = (self._precedence(site[column], keys) for site in self._declared)
-                self._keys[column] = keys
-                self._votes[column] = self._meeting.total(DECLARED_ORDER, terms)
-
-    def _precedence(self, declared: tuple[str, ...], keys: list[str]) -> np.ndarray:
-        """[n, n]: 1 where both names are declared, and that of the row does not come later."""
-        place = {spelling_key(n, self._spellings): at for at, n in [*enumerate(declared)][::-1]}
-        places = np.array([place.get(key, np.nan) for key in keys])
-        return (places[:, None] <= places).astype(int)
-
-    def in_order(self, column: int, names: Sequence[str], what: str, key: str) -> tuple[str, ...]:
+    def sort(self, names: Sequence[str], what: str, key: str, setup: Setup) -> tuple[str, ...]:
         """Sort `names` as most sites do. They keep their order where that leaves it open.
 
         Names that no site declares come last. `key` is the setting that overrules the order.
         """
-        if column not in self._votes:
+        if not self.keys:
             return tuple(names)
-        place = {key: at for at, key in enumerate(self._keys[column])}
-        at = [place.get(spelling_key(name, self._spellings), -1) for name in names]
-        votes = np.pad(self._votes[column]().sum, (0, 1))[np.ix_(at, at)]
+        place = {key: at for at, key in enumerate(self.keys)}
+        at = [place.get(spelling_key(name, setup.options.classes.spellings), -1) for name in names]
+        votes = np.pad(self.votes, (0, 1))[np.ix_(at, at)]
         left, order = np.flatnonzero(votes.diagonal()).tolist(), []
         while left:
             after_others = (votes > votes.T)[np.ix_(left, left)].sum(0)
@@ -65,5 +49,27 @@ class OrderAgreement:
                 f"The sites' files declare different orders for the {what}. Its values are matched "
                 f"by name, and ordered as {listed(ordered, 6)}. {key} chooses the first."
             )
-            self._meeting.remarks.warning("orders", f"the {what}", text)
+            setup.remarks.warning("orders", f"the {what}", text)
         return ordered
+
+
+def count_declarers(declared: Sequence[Sequence[tuple[str, ...]]]) -> Steps[np.ndarray]:
+    """For each column, the sites that declare an order. `declared` is by site, then by column."""
+    terms = ([int(bool(order)) for order in site] for site in declared)
+    return (yield from total(DECLARERS, terms)).sum
+
+
+def agree_order(
+    declared: Sequence[tuple[str, ...]], declarers: int, names: Sequence[str], setup: Setup
+) -> Steps[Order]:
+    """For one column, from what each site here has `declared`, and the `names` of all sites."""
+    spellings = setup.options.classes.spellings
+    keys = sorted({spelling_key(name, spellings) for name in names}) if declarers else []
+    if not 1 < len(keys) <= _MOST_ORDERED:
+        return Order([], np.zeros((0, 0)))
+    terms = []
+    for order in declared:
+        place = {spelling_key(name, spellings): at for at, name in [*enumerate(order)][::-1]}
+        places = np.array([place.get(key, np.nan) for key in keys])
+        terms.append((places[:, None] <= places).astype(int))
+    return Order(keys, (yield from total(DECLARED_ORDER, terms)).sum)

@@ -3,20 +3,19 @@
 A column's values are shared only once it is known to hold categories.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from torch_hiso.agreement.columns import Columns
-from torch_hiso.agreement.cross_tables import Categorical, has_other_values, post_cross_tables
-from torch_hiso.agreement.declared_order import OrderAgreement
+from torch_hiso.agreement.declared_order import agree_order, count_declarers
 from torch_hiso.agreement.mismatches import compare_levels, compare_values
-from torch_hiso.agreement.pooled_moments import MomentAgreement
 from torch_hiso.agreement.roles import FEW_VALUES, SiteTable, check_categories
-from torch_hiso.agreement.sharing import Meeting, pool, union
+from torch_hiso.agreement.setup import Categorical, Setup, pool, pooled_moments, union
 from torch_hiso.features.encoding import Field, Scaling, TableLayout
-from torch_hiso.features.moments import dense_moments
+from torch_hiso.features.moments import Moments, dense_moments
 from torch_hiso.files.cells.numbers import is_number
 from torch_hiso.files.cells.raw_labels import RawLabels
 from torch_hiso.files.cells.spelling import (
@@ -29,130 +28,146 @@ from torch_hiso.files.cells.spelling import (
 )
 from torch_hiso.files.limits import MAX_FEATURES
 from torch_hiso.messages.catalogue import CATEGORIES, CATEGORY_COUNTS, CODINGS
-from torch_hiso.messages.declaration import Message
+from torch_hiso.messages.exchange import Steps, reveal, together, total
 from torch_hiso.support.errors import InputError
 from torch_hiso.support.remarks import listed, quoted
 
 _UNITS = {"date": "days since 1970", "time": "hours since midnight", "duration": "hours"}
 
 
-class FieldAgreement:
-    """Learns the layout from each site's training rows, in two trips. The first can be shared."""
+@dataclass(frozen=True)
+class LearnedFields:
+    """The `layout`, the `moments` of its numeric fields, and each used field's filled cells."""
 
-    def __init__(
-        self, sites: list[SiteTable], columns: Columns, roles: list[Field], meeting: Meeting
-    ) -> None:
-        self._sites, self._columns, self._roles, self._meeting = sites, columns, roles, meeting
-        self._numeric = numeric = [i for i, field in enumerate(roles) if field.role == "number"]
-        self._text = [i for i, field in enumerate(roles) if field.role == "text"]
-        own = [dense_moments(site.numbers(index) for index in numeric) for site in sites]
-        self._moments = MomentAgreement(own, [roles[index].name for index in numeric], meeting)
-        self._codings = meeting.total(CODINGS, map(self._coding_flags, sites))
+    layout: TableLayout
+    moments: Moments
+    filled: dict[int, int]
 
-        self._cells = [
-            [RawLabels(*s.column(i).as_names(s.rows)) for i in self._text] for s in sites
-        ]
-        self._counts = [[cells.counts() for cells in site] for site in self._cells]
-        first = {roles[i].name: c for i, c in zip(self._text, self._counts[0], strict=True)}
-        supports = [
-            (f"the category {quoted(category)} of the column {quoted(name)}", count)
-            for name, counts in first.items()
-            for category, count in counts.items()
-        ]
-        detail = "; ".join(
-            f"{quoted(name)}: {listed(counts, 30)}" for name, counts in first.items()
-        )
-        names = [list(map(list, site)) for site in self._counts]
-        self._categories = meeting.outbox.reveal(Message(CATEGORIES, names, detail, supports))
-        declared = [[site.column(index).order for index in self._text] for site in sites]
-        self._order = OrderAgreement(declared, meeting)
-
-    def _coding_flags(self, site: SiteTable) -> list[int]:
-        flags = [any(site.column(index).decimal_comma for index in self._numeric)]
-        if self._meeting.outbox.is_private:
-            columns = map(site.numbers, self._numeric)
-            flags += [has_other_values(values[~np.isnan(values)]) for values in columns]
-        return list(map(int, flags))
-
-    def finish(self, rows: int, spellings: str | None) -> tuple[TableLayout, Scaling, int]:
-        """`rows` are those of all sites. The number is that of the cells that take a mean."""
-        meeting, numeric, fields = self._meeting, self._numeric, list(self._roles)
-        held = list(zip(*self._categories(), strict=True))
-        names = list(map(union, held))
-        terms = (
-            [own.get(name, 0) for own, known in zip(site, names, strict=True) for name in known]
-            for site in self._counts
-        )
-        detail = listed(fields[index].name for index in self._text)
-        category_counts = meeting.total(CATEGORY_COUNTS, terms, detail)
-        self._order.post(names, spellings)
-        check_cells = self._post_cross_tables(names, spellings)
-        self._moments.centre()
-
-        moments, parts = self._moments.finish()
-        gaps = dict(zip(numeric, (rows - moments.count).tolist(), strict=True))
-        for slot, index in enumerate(numeric):
-            fields[index] = field = replace(fields[index], fill=float(moments.mean[slot]))
-            if len(parts) > 1 and not field.time:
-                levels = [[m.count[slot], m.mean[slot], m.squares[slot]] for _, m in parts]
-                compare_levels(field.name, levels, [name for name, _ in parts], meeting.remarks)
-        start = 0
-        for index, known, by_name in zip(self._text, names, held, strict=True):
-            by_site = meeting.counts_by_site(known, by_name, category_counts(), start)
-            is_listed, start = self._columns.chosen.get(index) == "text", start + len(known)
-            fields[index] = _with_categories(fields[index], by_site, is_listed, spellings, meeting)
-            gaps[index] = rows - pool(by_site).total()
-        for slot, index in enumerate(self._text):
-            field, key = fields[index], "data.reference"
-            if self._columns.by_formula:  # as statsmodels sorts them
-                field = replace(field, categories=tuple(in_natural_order(field.categories)))
-            ordered = self._order.in_order(
-                slot, field.categories, f"column {quoted(field.name)}", key
-            )
-            fields[index] = replace(field, categories=ordered)
-        check_cells()
-        decimal_comma = bool(self._codings().sum[0])
-        layout = TableLayout(
-            tuple(fields),
-            self._columns.named,
-            decimal_comma=decimal_comma,
-            roles=self._columns.roles,
-        )
-        _describe(layout, gaps, meeting)
-
+    def scaling(self, rows: int) -> Scaling:
+        """For so many training rows of all sites."""
+        fields, width = self.layout.fields, self.layout.width
         is_numeric = np.repeat([f.role == "number" for f in fields], [f.width for f in fields])
-        shift, scale = np.zeros(layout.width), np.ones(layout.width)
-        shift[is_numeric], scale[is_numeric] = moments.mean, moments.scale(rows)
-        return layout, Scaling(shift, scale), int(sum(gaps[index] for index in numeric))
+        shift, scale = np.zeros(width), np.ones(width)
+        shift[is_numeric], scale[is_numeric] = self.moments.mean, self.moments.scale(rows)
+        return Scaling(shift, scale)
 
-    def _post_cross_tables(
-        self, names: list[list[str]], spellings: str | None
-    ) -> Callable[[], None]:
-        if not self._meeting.outbox.is_private:
-            return lambda: None
-        (site,), terms = self._sites, []
-        for index, known, cells in zip(self._text, names, self._cells[0], strict=True):
-            keys = sorted({spelling_key(name, spellings) for name in known})
-            level = {key: place for place, key in enumerate(keys)}
-            levels = cells.recode([level[spelling_key(name, spellings)] for name in cells.names])
-            rows = np.flatnonzero(levels >= 0)
-            terms.append(Categorical(self._roles[index].name, len(keys), rows, levels[rows]))
-        for index, others in zip(self._numeric, self._codings().sum[1:], strict=True):
-            if not others:
-                ones = np.flatnonzero(site.numbers(index) == 1)
-                terms.append(Categorical.of_ones(self._roles[index].name, ones))
-        return post_cross_tables(terms, len(site.train), self._meeting)
+    def gaps(self, rows: int, role: str) -> dict[str, int]:
+        """The missing cells of each field of this role that has any."""
+        fields = ((self.layout.fields[index], count) for index, count in self.filled.items())
+        return {f.name: rows - count for f, count in fields if f.role == role and count < rows}
+
+
+def agree_fields(
+    sites: list[SiteTable], columns: Columns, roles: list[Field], setup: Setup
+) -> Steps[LearnedFields]:
+    """Learn the layout from each site's training rows."""
+    numeric = [index for index, field in enumerate(roles) if field.role == "number"]
+    own = [dense_moments(site.numbers(index) for index in numeric) for site in sites]
+    commas = ([int(any(s.column(index).decimal_comma for index in numeric))] for s in sites)
+    (moments, by_site), with_commas, texts = yield from together(
+        pooled_moments(own, [roles[index].name for index in numeric], setup),
+        total(CODINGS, commas),
+        _agree_categories(sites, columns, roles, setup),
+    )
+    fields, filled = list(roles), {}
+    for slot, index in enumerate(numeric):
+        fields[index] = field = replace(fields[index], fill=float(moments.mean[slot]))
+        filled[index] = int(moments.count[slot])
+        if len(by_site) > 1 and not field.time:
+            levels = [[m.count[slot], m.mean[slot], m.squares[slot]] for m in by_site.values()]
+            compare_levels(field.name, levels, list(by_site), setup.remarks)
+    for index, (field, cells) in texts.items():
+        fields[index], filled[index] = field, cells
+    layout = TableLayout(
+        tuple(fields), columns.named, decimal_comma=bool(with_commas.sum[0]), roles=columns.roles
+    )
+    if layout.width > MAX_FEATURES:
+        raise InputError(
+            f"The columns make {layout.width:,} features, and the limit is {MAX_FEATURES:,}. "
+            "List some text columns in data.drop."
+        )
+    return LearnedFields(layout, moments, filled)
+
+
+def _agree_categories(
+    sites: list[SiteTable], columns: Columns, roles: list[Field], setup: Setup
+) -> Steps[dict[int, tuple[Field, int]]]:
+    """For each text column, its field with the categories, and its filled cells."""
+    text = [index for index, field in enumerate(roles) if field.role == "text"]
+    numeric = [index for index, field in enumerate(roles) if field.role == "number"]
+    counts = [[_cells(site, index).counts() for index in text] for site in sites]
+    declared = [[site.column(index).order for index in text] for site in sites]
+    revealed, declarers, two_valued = yield from together(
+        _reveal_categories([roles[index].name for index in text], counts),
+        count_declarers(declared),
+        setup.screening.two_valued(setup, map(sites[0].numbers, numeric), len(numeric)),
+    )
+    held = list(zip(*revealed, strict=True))
+    names = list(map(union, held))
+    terms = (
+        [own.get(name, 0) for own, known in zip(site, names, strict=True) for name in known]
+        for site in counts
+    )
+    levels = dict(zip(text, names, strict=True)) | {numeric[slot]: None for slot in two_valued}
+    crossed = _categorical_terms(sites[0], roles, levels, setup.options.classes.spellings)
+    pooled, _, *orders = yield from together(
+        total(CATEGORY_COUNTS, terms, detail=listed(roles[index].name for index in text)),
+        setup.screening.cross_tables(setup, crossed, len(sites[0].train)),
+        *(
+            agree_order([site[slot] for site in declared], declarers[slot], names[slot], setup)
+            for slot in range(len(text))
+        ),
+    )
+    fields, start = {}, 0
+    for index, known, by_name, order in zip(text, names, held, orders, strict=True):
+        by_site = setup.counts_by_site(known, by_name, pooled, start)
+        start += len(known)
+        field = _with_categories(roles[index], by_site, columns.chosen.get(index) == "text", setup)
+        # A formula's categories are sorted as statsmodels sorts them.
+        unordered = in_natural_order(field.categories) if columns.by_formula else field.categories
+        ordered = order.sort(unordered, f"column {quoted(field.name)}", "data.reference", setup)
+        fields[index] = replace(field, categories=ordered), pool(by_site).total()
+    return fields
+
+
+def _cells(site: SiteTable, index: int) -> RawLabels:
+    return RawLabels(*site.column(index).as_names(site.rows))
+
+
+def _reveal_categories(
+    columns: list[str], counts: list[list[dict[str, int]]]
+) -> Steps[list[list[list[str]]]]:
+    first = dict(zip(columns, counts[0], strict=True))
+    supports = [
+        (f"the category {quoted(category)} of the column {quoted(name)}", count)
+        for name, own in first.items()
+        for category, count in own.items()
+    ]
+    detail = "; ".join(f"{quoted(name)}: {listed(own, 30)}" for name, own in first.items())
+    names = [list(map(list, site)) for site in counts]
+    return reveal(CATEGORIES, names, detail=detail, supports=supports)
+
+
+def _categorical_terms(
+    site: SiteTable, roles: list[Field], levels: Mapping[int, Any], spellings: str | None
+) -> Iterator[Categorical]:
+    """`levels` has the names of each text column, and None for a number with two values."""
+    for index, names in levels.items():
+        if names is None:
+            yield Categorical.of_ones(roles[index].name, np.flatnonzero(site.numbers(index) == 1))
+            continue
+        keys = sorted({spelling_key(name, spellings) for name in names})
+        place, cells = {key: at for at, key in enumerate(keys)}, _cells(site, index)
+        codes = cells.recode([place[spelling_key(name, spellings)] for name in cells.names])
+        rows = np.flatnonzero(codes >= 0)
+        yield Categorical(roles[index].name, len(keys), rows, codes[rows])
 
 
 def _with_categories(
-    field: Field,
-    by_site: list[dict[str, int]],
-    is_listed: bool,
-    spellings: str | None,
-    meeting: Meeting,
+    field: Field, by_site: list[dict[str, int]], is_listed: bool, setup: Setup
 ) -> Field:
     """`is_listed`: data.text lists the column."""
-    name, remarks = quoted(field.name), meeting.remarks
+    name, remarks, spellings = quoted(field.name), setup.remarks, setup.options.classes.spellings
     tells_zeros_apart = any(f"{value}.0" in site for site in by_site for value in site)
     if is_listed and spellings != "keep" and not tells_zeros_apart:
         by_site = [dict(zip(without_float_zeros([*s]), s.values(), strict=True)) for s in by_site]
@@ -165,7 +180,7 @@ def _with_categories(
         )
         remarks.notice("spellings", name, text)
     if len(by_site) > 1:
-        compare_values(f"column {name}", by_site, meeting.site_names, spellings, remarks)
+        compare_values(f"column {name}", by_site, setup.exchange.site_names, spellings, remarks)
     categories = tuple(sorted((g[0] for g in groups), key=lambda c: (loose_key(value_name(c)), c)))
     with_digits = sum(c.lstrip("<>~+-")[:1].isdigit() for c in categories)
     if not is_listed and len(categories) > FEW_VALUES and with_digits > 0.9 * len(categories):
@@ -179,13 +194,8 @@ def _with_categories(
     return replace(field, categories=categories, verbatim=verbatim)
 
 
-def _describe(layout: TableLayout, gaps: dict[int, float], meeting: Meeting) -> None:
-    remarks = meeting.remarks
-    if layout.width > MAX_FEATURES:
-        raise InputError(
-            f"The columns make {layout.width:,} features, and the limit is {MAX_FEATURES:,}. "
-            "List some text columns in data.drop."
-        )
+def describe_fields(learned: LearnedFields, rows: int, setup: Setup) -> None:
+    layout, remarks = learned.layout, setup.remarks
     numeric, text, ignored = (
         [field.name for field in layout.fields if field.role == role]
         for role in ("number", "text", "ignored")
@@ -206,10 +216,7 @@ def _describe(layout: TableLayout, gaps: dict[int, float], meeting: Meeting) -> 
         ("number", "cells filled with their column's mean"),
         ("text", "missing cells of text columns, which get no category"),
     ):
-        counts = {
-            layout.fields[i].name: n for i, n in gaps.items() if n and layout.fields[i].role == role
-        }
-        if counts:
+        if counts := learned.gaps(rows, role):
             remarks.facts.append(
-                f"{what}: {meeting.shown(sum(counts.values()))}, in {listed(counts)}"
+                f"{what}: {setup.shown(sum(counts.values()))}, in {listed(counts)}"
             )

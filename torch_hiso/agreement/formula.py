@@ -1,17 +1,13 @@
 """How sites agree on what a formula takes from the data: categories, centres, knots and scales."""
 
-import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from torch_hiso.agreement.columns import Columns
-from torch_hiso.agreement.cross_tables import Categorical, has_other_values, post_cross_tables
-from torch_hiso.agreement.knots import agree_knots
-from torch_hiso.agreement.pooled_moments import MomentAgreement
 from torch_hiso.agreement.roles import SiteTable
-from torch_hiso.agreement.sharing import Meeting
+from torch_hiso.agreement.setup import Setup, pooled_moments
 from torch_hiso.features.column_names import Finder
 from torch_hiso.features.encoding import Scaling, TableLayout
 from torch_hiso.features.moments import Moments, dense_moments
@@ -22,10 +18,16 @@ from torch_hiso.formulas.design import Formula, coded_terms
 from torch_hiso.formulas.expressions import Outline, parse_expression
 from torch_hiso.formulas.factors import Factor
 from torch_hiso.formulas.parsing import WrittenFormula
-from torch_hiso.messages.catalogue import CODINGS, FORMULA_COUNTS, FORMULA_MOMENTS
-from torch_hiso.settings.data import ColumnRoles
+from torch_hiso.messages.catalogue import FORMULA_MOMENTS, KNOT_COUNTS
+from torch_hiso.messages.exchange import Steps, Total, total
 from torch_hiso.support.errors import InputError
 from torch_hiso.support.remarks import listed, quoted
+
+# In a study, the share of the rows beyond each bound of a B-spline.
+_STUDY_BOUND = 0.05
+# Into how many parts each step cuts its interval. The first only halve, so that they tell little of
+# the tails. Together they narrow it to 3e-11.
+_PARTS = (2, 2, 2, *[16] * 8)
 
 
 def agree_formula(
@@ -33,24 +35,26 @@ def agree_formula(
     sites: list[SiteTable],
     layout: TableLayout,
     columns: Columns,
-    roles: ColumnRoles,
-    meeting: Meeting,
-) -> tuple[TableLayout, Scaling]:
+    setup: Setup,
+) -> Steps[tuple[TableLayout, Scaling]]:
     """The layout with its formula, and the scaling of the formula's columns."""
-    factors = _with_categories(written, layout, columns, roles, meeting)
+    factors = _with_categories(written, layout, columns, setup)
     held = [(table_variables(s.table, s.positions, layout), s.train) for s in sites]
     outlines = (Outline(parse_expression(factor.expression)) for factor in factors)
     centred, centres = list(dict.fromkeys(t for outline in outlines for t in outline.centred)), {}
     if centred:
         own = [[variables.finite(text, {}, rows) for text in centred] for variables, rows in held]
-        pooled = _moments(centred, own, meeting)
+        yield from setup.screening.expressions(setup, centred, own[0])
+        pooled = yield from _moments(centred, own, setup)
         deviations = np.sqrt(pooled.squares / pooled.count)
         centres = dict(zip(centred, np.c_[pooled.mean, deviations].tolist(), strict=True))
     values = [[variables.of_factor(f, centres, rows) for f in factors] for variables, rows in held]
     if splines := [index for index, factor in enumerate(factors) if None in factor.knots]:
         own = [[site[index] for index in splines] for site in values]
-        pooled = _moments([factors[index].expression for index in splines], own, meeting)
-        found = agree_knots([factors[index] for index in splines], own, pooled, meeting)
+        names = [factors[index].expression for index in splines]
+        yield from setup.screening.expressions(setup, names, own[0])
+        pooled = yield from _moments(names, own, setup)
+        found = yield from _agree_knots([factors[index] for index in splines], own, pooled, setup)
         for index, factor in zip(splines, found, strict=True):
             factors[index] = factor
 
@@ -60,32 +64,29 @@ def agree_formula(
         fault = f"{listed(empty)} has only one category in the rows that are used"
         if not formula.columns:
             raise InputError(f"{fault}. Add another term.")
-        meeting.remarks.notices.append(f"In the formula, {fault}, and is left out.")
-    cells = _screen_cells(formula, values[0], meeting) if meeting.outbox.is_private else []
-    pooled = _moments(formula.names, (formula.matrix(site).T for site in values), meeting, cells)
+        setup.remarks.notices.append(f"In the formula, {fault}, and is left out.")
+    yield from setup.screening.formula(setup, formula, values[0])
+    pooled = yield from _moments(formula.names, (formula.matrix(site).T for site in values), setup)
     is_scaled = np.array([any(not factors[f].categories for f, _ in c) for c in formula.columns])
     scale = pooled.scale(int(pooled.count[0]))
     scaling = Scaling(pooled.mean * is_scaled, np.where(is_scaled, scale, 1.0))
-    meeting.remarks.facts.append(f"formula: {' '.join(written.text.split())}")
+    setup.remarks.facts.append(f"formula: {' '.join(written.text.split())}")
     return replace(layout, formula=formula), scaling
 
 
 def _with_categories(
-    written: WrittenFormula,
-    layout: TableLayout,
-    columns: Columns,
-    roles: ColumnRoles,
-    meeting: Meeting,
+    written: WrittenFormula, layout: TableLayout, columns: Columns, setup: Setup
 ) -> list[Factor]:
     """The factors, with the categories and the reference of each that is categorical."""
-    finder = Finder(columns.names, columns.named, meeting.remarks)
+    finder = Finder(columns.names, columns.named, setup.remarks)
     for name in written.columns:
         if not layout.fields[finder.by_name(name)].width:
             raise InputError(
                 f"the column {quoted(name)} is the outcome, is empty, or looks like an id or free "
                 "text. Take it out, or list it in data.text or data.numeric."
             )
-    chosen = {finder.find(name, "reference"): str(value) for name, value in roles.reference.items()}
+    references = setup.options.columns.reference.items()
+    chosen = {finder.find(name, "reference"): str(value) for name, value in references}
     factors, unused = [], set(chosen)
     for factor in written.factors:
         if factor.column is not None:
@@ -102,7 +103,7 @@ def _with_categories(
                     field.name, factor.expression, "category", field.categories, reference
                 )
                 unused.discard(index)
-        factors.append(_with_reference(factor, meeting) if factor.categories else factor)
+        factors.append(_with_reference(factor, setup) if factor.categories else factor)
     if unused:
         raise InputError(
             f"data.reference names {listed(columns.names[index] for index in unused)}, which is no "
@@ -111,70 +112,122 @@ def _with_categories(
     return factors
 
 
-def _with_reference(factor: Factor, meeting: Meeting) -> Factor:
+def _with_reference(factor: Factor, setup: Setup) -> Factor:
     place = 0 if factor.reference is None else find_value(factor.categories, factor.reference)
-    if place < 0 and not meeting.outbox.is_rehearsal:
-        raise InputError(
+    if place < 0:
+        text = (
             f"the reference of {quoted(factor.name)} is {quoted(factor.reference)}, but it has no "
             f"such category. Use one of {listed(factor.categories)}."
         )
+        setup.exchange.refuse(InputError(text))
     return replace(factor, reference=factor.categories[max(place, 0)])
 
 
 def _moments(
-    names: Sequence[str],
-    by_site: Iterable[Sequence[np.ndarray] | np.ndarray],
-    meeting: Meeting,
-    cells: Sequence[tuple[str, int]] = (),
-) -> Moments:
-    """The pooled moments of some columns, once every policy has seen how many rows they rest on.
+    names: Sequence[str], by_site: Iterable[Iterable[np.ndarray]], setup: Setup
+) -> Steps[Moments]:
+    own = list(map(dense_moments, by_site))
+    return (yield from pooled_moments(own, names, setup, (FORMULA_MOMENTS, FORMULA_MOMENTS)))[0]
 
-    An expression can single out a person, as `I(chol * (age == 77))` does. `cells` are further
-    groups of rows, with this site's count of each.
+
+def _agree_knots(
+    splines: list[Factor], by_site: list[list[np.ndarray]], pooled: Moments, setup: Setup
+) -> Steps[list[Factor]]:
+    """Place knots at quantiles of all rows.
+
+    `by_site` has each spline's values at each site here, and `pooled` their moments.
     """
-    supports: list[tuple[str, int]] = []
-    if meeting.outbox.is_private:
-        by_site = (own,) = list(by_site)
-        groups = [
-            *cells,
-            *(
-                (f"the term {quoted(n)}", np.count_nonzero(x))
-                for n, x in zip(names, own, strict=True)
-            ),
-        ]
-        counts = meeting.total(FORMULA_COUNTS, [[rows for _, rows in groups]], listed(names))().sum
-        if not meeting.outbox.is_rehearsal:
-            supports = [
-                (f"{what}, over all sites,", int(n))
-                for (what, _), n in zip(groups, counts, strict=True)
-            ]
-    moments = MomentAgreement(
-        list(map(dense_moments, by_site)), names, meeting, FORMULA_MOMENTS, supports
-    )
-    moments.centre()
-    return moments.finish()[0]
+    rows, deviations = int(pooled.count[0]), np.sqrt(pooled.squares / pooled.count)
+    wanted = [_quantiles(spline, rows, setup) for spline in splines]
+    # As in NumPy and R, a quantile lies between the values at two ranks.
+    places = np.concatenate(wanted) * (rows - 1)
+    ranks = np.r_[np.floor(places), np.ceil(places)]
+    owners = np.tile(np.repeat(np.arange(len(splines)), list(map(len, wanted))), 2)
+    ordered = [list(map(np.sort, site)) for site in by_site]
+
+    def count_up_to(limits: np.ndarray) -> Steps[Total]:
+        pairs = list(zip(owners, limits, strict=True))
+        terms = (
+            [site[owner].searchsorted(own, "right") for owner, own in pairs] for site in ordered
+        )
+        return total(KNOT_COUNTS, terms, detail=listed(spline.name for spline in splines))
+
+    moments = np.c_[pooled.count, pooled.mean, deviations][owners]
+    below, above = np.split(np.array((yield from order_statistics(ranks, moments, count_up_to))), 2)
+    found = iter((below + places % 1 * (above - below)).tolist())
+    return [
+        _placed(spline, [next(found) if k is None else k for k in spline.knots], sd, setup)
+        for spline, sd in zip(splines, deviations.tolist(), strict=True)
+    ]
 
 
-def _screen_cells(
-    formula: Formula, values: list[np.ndarray], meeting: Meeting
-) -> list[tuple[str, int]]:
-    """Check the cross-tables of the terms, and return this site's rows in each cell of a term.
-
-    A number with two values counts as categorical.
+def _quantiles(spline: Factor, rows: int, setup: Setup) -> np.ndarray:
+    """The least and the greatest value, which bound a B-spline, are each one person's, so a study
+    takes bounds from further in. The outer polynomials go on beyond them, so the curve stays.
     """
-    sizes, codes = [len(factor.categories) for factor in formula.factors], list(values)
-    varied = meeting.total(CODINGS, [[int(has_other_values(x)) for x in values]])().sum
-    for index in np.flatnonzero((varied == 0) & (np.array(sizes) == 0)):
-        sizes[index], codes[index] = 2, values[index] == 1
-    groups = [tuple(f for f in term.factors if sizes[f]) for term in formula.terms]
-    crossed, cells, rows = [], [], np.arange(len(values[0]))
-    singles = [(f,) for group in groups for f in group]
-    for group in dict.fromkeys(filter(None, singles + groups)):
-        shape = [sizes[f] for f in group]
-        name = ":".join(formula.factors[f].name for f in group)
-        levels = np.ravel_multi_index([codes[f].astype(int) for f in group], shape)
-        crossed.append(Categorical(name, math.prod(shape), rows, levels))
-        counts = np.bincount(levels, minlength=math.prod(shape)).tolist()
-        cells += [(f"a cell of {quoted(name)}", count) for count in counts]
-    post_cross_tables(crossed, len(rows), meeting)()
-    return cells
+    shares = np.array(spline.quantiles)
+    is_open = [knot is None for knot in spline.knots]
+    if setup.exchange.min_tail:
+        least = setup.exchange.min_tail / (rows - 1)
+        if spline.kind == "bs":
+            outer = max(least, min(_STUDY_BOUND, shares[1] / 2))
+            shares[[0, -1]] = outer, 1 - outer
+        if (np.diff([0, *shares[is_open], 1]) < least * 0.999).any():
+            raise InputError(
+                f"with so few rows, the knots of {quoted(spline.name)} would give away the values "
+                "of too many. Ask for fewer knots, or give them and any bounds yourself."
+            )
+    return shares[is_open]
+
+
+def _placed(spline: Factor, knots: list[float], deviation: float, setup: Setup) -> Factor:
+    has_open_bound = spline.kind == "bs" and None in (spline.knots[0], spline.knots[-1])
+    if has_open_bound and setup.exchange.min_tail:
+        setup.remarks.notices.append(
+            f"A study tells no minimum or maximum, so {spline.name} has bounds from further in. "
+            "Its coefficients then differ from those of one file, though with l2=0 its curve does "
+            "not. lower_bound and upper_bound make them the same."
+        )
+        # A bound from further in may have reached a knot.
+        if spline.knots[0] is None and knots[0] >= knots[1]:
+            knots[0] = knots[1] - deviation / 2
+        if spline.knots[-1] is None and knots[-1] <= knots[-2]:
+            knots[-1] = knots[-2] + deviation / 2
+    shown, gaps = listed(knots, 32, "{:.6g}".format), np.diff(knots)
+    # A B-spline stays continuous where as many inner knots coincide as its degree.
+    repeats = spline.degree if spline.kind == "bs" else 1
+    spans = np.subtract(knots[repeats:], knots[:-repeats])
+    if min(gaps[0], gaps[-1], *spans) <= 0 or gaps.min() < 0:
+        raise InputError(
+            f"the knots of {quoted(spline.name)} would be {shown}, which don't rise, as when many "
+            "rows share a value. Ask for fewer knots, or give them yourself."
+        )
+    what = "bounds and knots" if spline.kind == "bs" else "knots"
+    setup.remarks.facts.append(f"{what} of {spline.name}: {shown}")
+    return replace(spline, knots=tuple(knots))
+
+
+def order_statistics(
+    ranks: np.ndarray, moments: np.ndarray, count_up_to: Callable[[np.ndarray], Steps[Total]]
+) -> Steps[list[float]]:
+    """The values at `ranks` [Q], from 0, among values with `moments` [Q, 3]: count, mean and SD.
+
+    `count_up_to` takes limits [Q, T], and says how many values of all sites are at most each.
+    """
+    count, mean, deviation = moments.T
+    # Cantelli's inequality confines each value.
+    low = mean - deviation * (np.sqrt((count - 1 - ranks) / (ranks + 1)) + 0.01)
+    high = mean + deviation * (np.sqrt(ranks / (count - ranks)) + 0.01)
+    each = np.arange(len(ranks))
+    for parts in _PARTS:
+        edges = np.linspace(low, high, parts + 1, axis=1)
+        counts = yield from count_up_to(edges[:, 1:-1])
+        part = (counts.sum <= ranks[:, None]).sum(1)
+        low, high = edges[each, part], edges[each, part + 1]
+    return list(map(_shortest, low.tolist(), high.tolist()))
+
+
+def _shortest(low: float, high: float) -> float:
+    """The number with the fewest digits in (low, high], which is how a file would have it."""
+    rounded = (float(f"{(low + high) / 2:.{digits}e}") for digits in range(16))
+    return next((value for value in (0.0, *rounded) if low < value <= high), high)

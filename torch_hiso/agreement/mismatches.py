@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
-from torch_hiso.agreement.sharing import pool
+from torch_hiso.agreement.setup import pool
 from torch_hiso.files.cells.numbers import is_number
 from torch_hiso.files.cells.spelling import spelling_key
 from torch_hiso.support.remarks import Remarks, listed, quoted

@@ -1,31 +1,36 @@
 """How sites with tables agree on which columns hold numbers, which hold text, and which nothing.
 
-Every decision rests on sums. Different values are counted by merged sketches or, since those can't
-be masked, from each private site's own count.
+Every decision rests on sums over the sites, so that they decide just as one pooled file would.
 """
 
-from collections.abc import Callable
+import math
 from dataclasses import dataclass
+from hashlib import blake2b
 from typing import NamedTuple
 
 import numpy as np
 
 from torch_hiso.agreement.columns import Columns
-from torch_hiso.agreement.sharing import Meeting
+from torch_hiso.agreement.setup import Setup
 from torch_hiso.features.encoding import Field, Role
+from torch_hiso.features.missing_cells import missing_cells, without_rows
 from torch_hiso.files.cells.column import Column, selector
 from torch_hiso.files.cells.table import Table
 from torch_hiso.files.limits import MAX_CATEGORIES
-from torch_hiso.messages.catalogue import CELL_KINDS
-from torch_hiso.messages.outbox import Total
-from torch_hiso.support.distinct import count_distinct, sketch
+from torch_hiso.messages.catalogue import CELL_KINDS, COMPLETE_ROWS, SKETCHES
+from torch_hiso.messages.exchange import Steps, together, total
 from torch_hiso.support.errors import InputError
 from torch_hiso.support.remarks import Remarks, listed, quoted
+from torch_hiso.support.small_counts import shown_parts
 
 FEW_VALUES, _FEW_WORDS = 10, 3
 _TIMES, _DATE_ORDERS = (None, "date", "time", "duration"), ("dmy", "mdy", "ymd")
 _STRAY_SHARE = 0.02
 _UNLABELLED_SHARE = 0.1
+# The shape of a HyperLogLog sketch, whose count has a standard error of 7%.
+_REGISTERS, _RANKS = 256, 32
+# Values of which this share have one row each are taken to differ from site to site.
+_SINGLE_SHARE = 0.8
 
 
 @dataclass(frozen=True)
@@ -46,7 +51,7 @@ class SiteTable:
         """A numeric column's training cells, with NaN where one is missing."""
         return self.table.numbers(self.positions[index])[self.rows]
 
-    def census(self, index: int, with_variety: bool) -> "Census":
+    def census(self, index: int) -> "Census":
         column = self.column(index)
         kinds = [~np.isnan(column.numbers)]
         if column.texts:
@@ -64,26 +69,27 @@ class SiteTable:
         flags = [column.labelled is not None, is_measured]
         flags += [column.time == time and counts[0] > 0 for time in _TIMES]
         flags += [column.date_order == order for order in _DATE_ORDERS]
-        numbers, words = map(len, self.values(index)) if with_variety else (0, 0)
-        flags += [numbers > FEW_VALUES, words > _FEW_WORDS, numbers + words > FEW_VALUES]
-        return Census._make([*counts, len(strays), numbers, words, *map(int, flags)])
+        words = len(column.as_names(self.train[column.words[self.rows]])[0]) if counts[1] else 0
+        return Census._make([*counts, len(strays), words, *map(int, flags)])
 
-    def values(self, index: int) -> list[list[str]]:
-        """The training cells' different numbers, and their different words."""
+    def values(self, index: int) -> list[tuple[list[str], np.ndarray]]:
+        """The training cells' different numbers, and their different words, with the counts."""
         column = self.column(index)
         kinds = (~np.isnan(column.numbers) & ~column.words, column.words)
-        return [column.as_names(self.train[kind[self.rows]])[0] for kind in kinds]
+        found = (column.as_names(self.train[kind[self.rows]]) for kind in kinds)
+        return [(names, np.bincount(codes)) for names, codes in found]
 
 
 class Census(NamedTuple):
-    """A column's training cells of each kind, and then how many sites say yes to each question."""
+    """A column's training cells of each kind, the sum of the sites' counts of different words, and
+    then how many sites say yes to each question.
+    """
 
     numbers: int
     words: int
     bounds: int
     flags: int
     unlabelled: int
-    distinct_numbers: int
     distinct_words: int
     labelled: int
     measured: int
@@ -94,25 +100,19 @@ class Census(NamedTuple):
     dmy: int
     mdy: int
     ymd: int
-    many_numbers: int
-    many_words: int
-    many_values: int
 
 
-def post_census(sites: list[SiteTable], columns: Columns, meeting: Meeting) -> Callable[[], Total]:
-    used, is_private = columns.used, meeting.outbox.is_private
-    terms = ([site.census(index, is_private) for index in used] for site in sites)
-    return meeting.total(CELL_KINDS, terms, listed(columns.names[index] for index in used))
-
-
-def agree_roles(
-    sites: list[SiteTable], columns: Columns, census: Total, meeting: Meeting
-) -> list[Field]:
+def agree_roles(sites: list[SiteTable], columns: Columns, setup: Setup) -> Steps[list[Field]]:
     """A field for each column, as yet without its mean or its categories."""
     fields = [Field(name, "ignored") for name in columns.names]
     fields[columns.target] = Field(columns.names[columns.target], "label")
-    pooled = dict(zip(columns.used, map(Census._make, census.sum.tolist()), strict=True))
-    distinct = _distinct(sites, {i: c for i, c in pooled.items() if c.words}, meeting)
+    used = columns.used
+    terms = ([site.census(index) for index in used] for site in sites)
+    census = yield from total(CELL_KINDS, terms, detail=listed(columns.names[i] for i in used))
+    pooled = dict(zip(used, map(Census._make, census.sum.tolist()), strict=True))
+    unsettled = [i for i, whole in pooled.items() if _needs_sketch(whole, columns.chosen.get(i))]
+    counted = yield from together(*(_count_distinct(sites, index, setup) for index in unsettled))
+    distinct = dict(zip(unsettled, counted, strict=True))
     is_plain = sites[0].table.source.hint.plain_types
     for slot, (index, whole) in enumerate(pooled.items()):
         name, chosen = columns.names[index], columns.chosen.get(index)
@@ -121,22 +121,20 @@ def agree_roles(
         is_coded = whole.unlabelled <= _UNLABELLED_SHARE * (whole.numbers + whole.words)
         if not chosen and whole.labelled and is_coded and not whole.measured:
             chosen = "text"
-        profile = _profile(whole, *distinct.get(index, [0, 0]))
+        profile = _profile(whole, *distinct.get(index, [0, whole.distinct_words]))
         if not (chosen or is_plain) and _has_bands(whole, profile.distinct_numbers):
             chosen = "text"
             text = (
                 "has limits among few numbers, so each is a category. data.numeric reads <1 as 1."
             )
-            meeting.remarks.notice("bands", quoted(name), f"The column {quoted(name)} {text}")
-        role = _choose_role(
-            name, profile, "numeric" if time and profile.numbers else chosen, meeting
-        )
+            setup.remarks.notice("bands", quoted(name), f"The column {quoted(name)} {text}")
+        role = _choose_role(name, profile, "numeric" if time and profile.numbers else chosen, setup)
         if role != "number":
             fields[index] = Field(name, role)
         else:
             fields[index] = Field(name, role, time=time, date_order=order)
             if profile.words:
-                _compare_kinds(name, by_site, meeting.remarks)
+                _compare_kinds(name, by_site, setup.remarks)
     if not any(field.role in ("number", "text") for field in fields):
         raise InputError(
             "No column is left to learn from: each is the label, dropped, empty, or like an id or "
@@ -145,23 +143,50 @@ def agree_roles(
     return fields
 
 
-def _distinct(
-    sites: list[SiteTable], columns: dict[int, Census], meeting: Meeting
-) -> dict[int, list[int]]:
-    """About how many different numbers, and different words, each of `columns` has."""
-    if not meeting.outbox.is_private:
-        own = [[list(map(sketch, site.values(index))) for index in columns] for site in sites]
-        return {
-            index: [count_distinct(kind) for kind in zip(*by_site, strict=True)]
-            for index, *by_site in zip(columns, *meeting.outbox.every_term(own), strict=True)
-        }
-    # The sum counts a value once for each site. Where no site has many, they share the few.
-    distinct = {}
-    for index, c in columns.items():
-        words = c.distinct_words if c.many_words else min(c.distinct_words, _FEW_WORDS)
-        numbers = c.distinct_numbers if c.many_numbers else min(c.distinct_numbers, FEW_VALUES)
-        distinct[index] = [numbers, words if c.many_values else min(words, FEW_VALUES - numbers)]
+def _needs_sketch(whole: Census, chosen: str | None) -> bool:
+    """Whether a column's role hangs on how many different values it has at all sites together."""
+    if not whole.words or (chosen and whole.distinct_words <= MAX_CATEGORIES):
+        return False
+    # The sum of the sites' counts is a bound. It must clear the limit by more than a sketch errs.
+    limit = max(FEW_VALUES, 0.75 * min(whole.words / 2, MAX_CATEGORIES))
+    return bool(whole.numbers or whole.bounds or whole.flags) or whole.distinct_words > limit
+
+
+def _count_distinct(sites: list[SiteTable], index: int, setup: Setup) -> Steps[list[int]]:
+    """About how many different numbers, and how many different words, a column has.
+
+    The sites add up HyperLogLog sketches, which gives the sketch of the pooled values. A site whose
+    values may not leave, even as hashes, only counts them.
+    """
+    sketches, withheld = np.zeros((2, _REGISTERS, _RANKS), int), np.zeros((2, 3), int)
+    for site in sites:
+        for kind, (names, counts) in enumerate(site.values(index)):
+            if not setup.screening.may_sketch(counts):
+                withheld[kind] += len(names), np.count_nonzero(counts == 1), 1
+                continue
+            digests = b"".join(blake2b(name.encode(), digest_size=8).digest() for name in names)
+            rest, register = np.divmod(np.frombuffer(digests, ">u8"), _REGISTERS)
+            rank = 57 - np.frexp(rest.astype(float))[1]
+            sketches[kind, register, rank.clip(1, _RANKS - 1)] = 1
+    name = quoted(sites[0].table.names[sites[0].positions[index]])
+    merged, others = yield from together(
+        total(SKETCHES, [sketches], detail=name), total(CELL_KINDS, [withheld], detail=name)
+    )
+    distinct = []
+    for sketch, (values, singles, holders) in zip(merged.sum, others.sum.tolist(), strict=True):
+        count = _sketched_count(((sketch > 0) * np.arange(_RANKS)).max(1))
+        # Values that repeat within a site are taken to be the same ones at every site.
+        are_own = singles >= _SINGLE_SHARE * values
+        distinct.append(count + values if are_own else max(count, values // holders))
     return distinct
+
+
+def _sketched_count(ranks: np.ndarray) -> int:
+    """From the highest rank in each register (Flajolet et al., 2007)."""
+    estimate, empty = 0.7183 * _REGISTERS**2 / (2.0**-ranks).sum(), np.count_nonzero(ranks == 0)
+    if estimate <= 2.5 * _REGISTERS and empty:
+        estimate = _REGISTERS * math.log(_REGISTERS / empty)
+    return round(estimate)
 
 
 def _agree_time(
@@ -229,14 +254,14 @@ def _has_bands(whole: Census, distinct_numbers: int) -> bool:
     return whole.bounds > 0 and 0 < distinct_numbers <= most
 
 
-def _choose_role(name: str, profile: _Profile, chosen: str | None, meeting: Meeting) -> Role:
+def _choose_role(name: str, profile: _Profile, chosen: str | None, setup: Setup) -> Role:
     def notice(kind: str, text: str) -> None:
-        meeting.remarks.notice(kind, quoted(name), f"The column {quoted(name)} {text}")
+        setup.remarks.notice(kind, quoted(name), f"The column {quoted(name)} {text}")
 
     cells = profile.numbers + profile.words
     distinct = min(cells, profile.distinct_numbers + profile.distinct_words)
     kinds = {"number": profile.numbers, "word": profile.words}
-    parts = [(meeting.shown(count), kind) for kind, count in kinds.items()]
+    parts = [(setup.shown(count), kind) for kind, count in kinds.items()]
     mixture = "has " + " and ".join(
         f"{count} {kind}{'s' * (count != '1')}" for count, kind in parts
     )
@@ -264,9 +289,7 @@ def _choose_role(name: str, profile: _Profile, chosen: str | None, meeting: Meet
         )
         return "ignored"
     # The count is an estimate, until the names are shared.
-    check_categories(
-        distinct / 1.3 / (len(meeting.site_names) if meeting.outbox.is_private else 1), name
-    )
+    check_categories(distinct / 1.3, name)
     if chosen is None and profile.numbers:
         notice(
             "mostly words",
@@ -281,4 +304,55 @@ def check_categories(count: float, name: str) -> None:
         raise InputError(
             f"The column {quoted(name)} has more than the limit of {MAX_CATEGORIES:,} categories. "
             "Group its rare values, or list it in data.drop."
+        )
+
+
+def keep_complete_rows(
+    tables: list[Table], columns: Columns, setup: Setup
+) -> Steps[tuple[list[Table], list[Field], Steps[None]]]:
+    """Keep only the rows that have a value in every column that is used.
+
+    Returns the shorter tables, the columns' roles, which decide what counts as missing, and the
+    steps that tell what was left out.
+    """
+    sites = [
+        SiteTable(table, at, np.flatnonzero(table.labels(at[columns.target]).codes >= 0))
+        for table, at in zip(tables, columns.positions, strict=True)
+    ]
+    fields = yield from agree_roles(sites, columns, setup)
+    shorter, terms = [], []
+    for site in sites:
+        gaps = missing_cells(site.table, site.positions, fields)[:, site.train]
+        dropped, rows = site.train[gaps.any(0)], len(site.train)
+        shorter.append(without_rows(site.table, dropped))
+        terms.append([rows, rows - len(dropped), *(rows - gaps.sum(1))])
+    return shorter, fields, _tell_incomplete(terms, fields, setup)
+
+
+def _tell_incomplete(terms: list[list[int]], fields: list[Field], setup: Setup) -> Steps[None]:
+    """`terms` have each site's labelled rows, its complete ones, and each column's filled cells."""
+    rows, kept, *_ = terms[0]
+    counts = yield from total(COMPLETE_ROWS, terms, detail=f"{kept:,} of {rows:,} rows", rows=kept)
+    rows, kept, gaps = counts.sum[0], counts.sum[1], counts.sum[0] - counts.sum[2:]
+    worst = [at for at in np.argsort(-gaps, kind="stable") if gaps[at]]
+    causes = listed(worst, 6, lambda at: f"{quoted(fields[at].name)} ({setup.shown(gaps[at])})")
+    if worst and not kept:
+        raise InputError(
+            f"data.complete_rows=true leaves no row, as cells are missing in {causes}. List the "
+            "emptiest columns in data.drop, or set data.complete_rows=false."
+        )
+    lost = [own[0] - own[1] for own in counts.by_site.values()]
+    wholes = [own[0] for own in counts.by_site.values()]
+    parts = shown_parts(lost, setup.exchange.min_count, wholes)
+    sites = [f"{name}: {part}" for name, part in zip(counts.by_site, parts, strict=True)]
+    (left_out,) = shown_parts([rows - kept], setup.exchange.min_count, [rows])
+    setup.remarks.facts.append(
+        f"incomplete rows left out: {left_out}"
+        + (f" ({listed(sites, show=str)})" if len(sites) > 1 and worst else "")
+        + (f", for cells missing in {causes}" if worst else "")
+    )
+    if emptied := [name for name, own in counts.by_site.items() if own[0] and not own[1]]:
+        setup.remarks.notices.append(
+            f"data.complete_rows=true leaves no row at {listed(emptied)}. List a column that is "
+            "not recorded there in data.drop."
         )

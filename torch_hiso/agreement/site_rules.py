@@ -85,7 +85,7 @@ class SiteRules:
                     if unmet := [old for old in edits.recode[field.name] if old not in met]:
                         name = quoted(field.name)
                         text = f"{key} lists {listed(unmet)} for {name}, but no cell has that."
-                        remarks.notice(key, name, f"{path}: {text}" if path else text)
+                        remarks.notice(key, name, f"{path}: {text}" if path else text, bool(path))
 
         for name in sorted(sites.keys() & self.by_site.keys()):
             key, site = f"data.by_site.{name}.recode", sites[name]

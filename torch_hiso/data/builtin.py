@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from torch_hiso.agreement.outcome.labels import LabelAgreement
-from torch_hiso.agreement.sharing import Meeting
+from torch_hiso.agreement.outcomes import split_classes
+from torch_hiso.agreement.setup import Setup
 from torch_hiso.data.bundled import load_bundled
 from torch_hiso.data.dataset import Dataset, Rows
 from torch_hiso.data.synthetic import DEFAULT_SEPARATION, two_gaussians
@@ -11,7 +11,7 @@ from torch_hiso.features.encoding import Encoding, Field, Scaling, TableLayout
 from torch_hiso.features.moments import dense_moments
 from torch_hiso.files.cells.raw_labels import RawLabels
 from torch_hiso.files.limits import MAX_CELLS
-from torch_hiso.messages.outbox import Outbox
+from torch_hiso.messages.exchange import Exchange
 from torch_hiso.settings.data import Gaussians, Options
 from torch_hiso.settings.data_keys import BUNDLED
 from torch_hiso.support.errors import InputError
@@ -25,9 +25,11 @@ def load_builtin(options: Options, agents: int, seed: int) -> Dataset:
     )
     remarks = Remarks([f"data: {options.name}"])
     raw = RawLabels([str(target) for target in range(targets.max() + 1)], targets)
-    labels = LabelAgreement([raw], "label", options.classes, Meeting(Outbox(["all"]), remarks))
-    (rows,) = labels.split(seed)
-    labelling = labels.finish()
+    alone = Exchange(["all"])
+    (rows,), counting = alone.run(
+        split_classes([raw], "label", seed, Setup(options, alone, remarks))
+    )
+    labelling = alone.run(counting)
     (classes,) = labelling.classes
     train = Rows(points[rows.train] if len(rows.test) else points, classes[rows.train])
     test = Rows(points[rows.test], classes[rows.test])
@@ -46,7 +48,7 @@ def load_builtin(options: Options, agents: int, seed: int) -> Dataset:
     layout = TableLayout((*fields, Field("target", "label")), named=bundled)
     encoding = Encoding(labelling.code, layout, scaling)
     held_out = test if labelling.held_out else None
-    return Dataset(train, held_out, encoding, labelling.class_counts, remarks.lines())
+    return Dataset(train, held_out, encoding, labelling.class_counts, remarks.all())
 
 
 def _gaussians(size: Gaussians, agents: int, seed: int) -> tuple[np.ndarray, np.ndarray, list[str]]:

@@ -4,11 +4,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from torch_hiso.data.descriptives import Descriptives
+from torch_hiso.data.table_one import Descriptives
 from torch_hiso.families.family import Baseline
 from torch_hiso.families.response import Response
 from torch_hiso.features.encoding import Encoding, Features
 from torch_hiso.features.row_roles import Roles, response_of
+from torch_hiso.support.remarks import Remark
 
 
 @dataclass
@@ -38,8 +39,8 @@ class Dataset:
     test: Rows | None  # None if no process has test rows; it may be empty on this one
     encoding: Encoding
     class_counts: np.ndarray  # [K] int64: training rows over all sites; K is 1 without classes
-    remarks: list[str]  # what was understood, then notices and warnings
-    own_notices: list[str] = field(default_factory=list)  # those that quote this process's sites
+    remarks: list[Remark]  # what was understood, then notices and warnings
     filled_cells: int = 0  # training cells of all sites that took their column's mean
     baseline: Baseline = field(default_factory=Baseline)
     descriptives: Descriptives | None = None
+    min_count: int = 0  # the fewest rows behind any figure that is shown

@@ -1,14 +1,14 @@
 """From the `data` config group to encoded rows."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
+from torch_hiso.agreement.setup import Screening, Setup
 from torch_hiso.data.builtin import load_builtin
 from torch_hiso.data.dataset import Dataset
 from torch_hiso.data.sites import load_sites
 from torch_hiso.families.family import Family
 from torch_hiso.families.logistic import LOGISTIC
-from torch_hiso.messages.outbox import Outbox
+from torch_hiso.messages.exchange import Exchange
 from torch_hiso.settings.data import Options
 from torch_hiso.support.errors import InputError
 from torch_hiso.support.small_counts import DEFAULT_MIN_COUNT
@@ -25,21 +25,21 @@ def load_dataset(
     agents: int,
     seed: int,
     own: range,
-    gather: Callable[[Any], list[Any]] = lambda payload: [payload],
-    outbox: Outbox | None = None,
+    exchange_of: Callable[[Sequence[str], int], Exchange] = Exchange,
+    screening: Screening | None = None,
     family: Family = LOGISTIC,
 ) -> Dataset:
     """Read, encode and standardise the data that `options` name.
 
     With `data=sites`, this process opens only the files of its `own` agents, and every process
-    must make this call: `gather` takes a JSON-able value and returns all processes' values in
-    agent order. A site of a study has its own `outbox` instead. With any other data each process
-    loads every row, and nothing is sent.
+    must make this call. `exchange_of` takes the sites' names and the fewest rows behind a figure
+    that is shown. With any other data each process loads every row, and nothing is sent.
     """
     if seed < 0:
         raise InputError(f"seed must be a whole number from 0, not {seed}.")
     if options.path is not None:
-        return load_sites({0: options.path}, options, seed, Outbox(options.site_names), family)
+        alone = Exchange(options.site_names)
+        return alone.run(load_sites({0: options.path}, seed, family, Setup(options, alone)))
     if not options.paths:
         return load_builtin(options, agents, seed)
     if agents != len(options.paths):
@@ -49,5 +49,6 @@ def load_dataset(
             "agents. Make the two agree."
         )
     paths = {agent: options.files.get(options.paths[agent], options.paths[agent]) for agent in own}
-    outbox = outbox or Outbox(options.site_names, gather, DEFAULT_MIN_COUNT)
-    return load_sites(paths, options, seed, outbox, family)
+    exchange = exchange_of(options.site_names, DEFAULT_MIN_COUNT)
+    setup = Setup(options, exchange, screening=screening or Screening())
+    return exchange.run(load_sites(paths, seed, family, setup), "setup")

@@ -1,6 +1,6 @@
 """Files to a dataset. A single file is one site, so pooled and separate rows take one path."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,21 +8,17 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from torch_hiso.agreement.columns import agree_columns, post_headers
-from torch_hiso.agreement.complete_rows import agree_complete_rows
-from torch_hiso.agreement.fields import FieldAgreement
+from torch_hiso.agreement.columns import Columns, agree_columns, reveal_headers
+from torch_hiso.agreement.fields import LearnedFields, agree_fields, describe_fields
 from torch_hiso.agreement.formula import agree_formula
-from torch_hiso.agreement.libsvm import agree_indices, post_codings, post_indices
-from torch_hiso.agreement.outcome.labels import LabelAgreement, Labelling, Split
-from torch_hiso.agreement.outcome.numbers import OutcomeAgreement
-from torch_hiso.agreement.pooled_moments import MomentAgreement
-from torch_hiso.agreement.roles import SiteTable, agree_roles, post_census
-from torch_hiso.agreement.sharing import Meeting
+from torch_hiso.agreement.outcomes import Labelling, Split, Splitting, split_classes, split_numbers
+from torch_hiso.agreement.roles import SiteTable, agree_roles, keep_complete_rows
+from torch_hiso.agreement.setup import Categorical, Setup, pooled_moments
 from torch_hiso.agreement.site_rules import SiteRules
 from torch_hiso.data.dataset import Dataset, Rows
-from torch_hiso.data.descriptives import Descriptives, describe
 from torch_hiso.data.implied import hint_of, require_table
 from torch_hiso.data.row_choice import describe_choice, rows_by_site, rows_where
+from torch_hiso.data.table_one import Descriptives, describe
 from torch_hiso.families.family import Family
 from torch_hiso.features.column_names import Finder
 from torch_hiso.features.edits import (
@@ -30,7 +26,14 @@ from torch_hiso.features.edits import (
     recode_labels,
     renamed,
 )
-from torch_hiso.features.encoding import Encoding, Features, Scaling, TableLayout
+from torch_hiso.features.encoding import (
+    Encoding,
+    Features,
+    Field,
+    IndexLayout,
+    Scaling,
+    TableLayout,
+)
 from torch_hiso.features.moments import matrix_moments
 from torch_hiso.features.new_files import encode_indexed, encode_table, hint_from, locate_fields
 from torch_hiso.features.review import review_cells, review_training
@@ -49,7 +52,6 @@ from torch_hiso.files.dialects.slabs import release_slabs
 from torch_hiso.files.formats import (
     ARRAYS,
     DataFile,
-    describe_file,
     kind_of,
     read_file,
     refuse_unused_keys,
@@ -58,24 +60,24 @@ from torch_hiso.files.formats import (
 from torch_hiso.files.readers.arrays import ArrayFile
 from torch_hiso.files.readers.libsvm import IndexedFile
 from torch_hiso.files.source import Hint, Source
-from torch_hiso.formulas.parsing import blamed_on, parse_formula
+from torch_hiso.formulas.parsing import WrittenFormula, blamed_on, parse_formula
 from torch_hiso.formulas.variables import with_outcome
-from torch_hiso.messages.catalogue import FILE_FORMAT
-from torch_hiso.messages.declaration import Message
-from torch_hiso.messages.outbox import Outbox
+from torch_hiso.messages.catalogue import FILE_FORMAT, LARGEST_INDEX
+from torch_hiso.messages.exchange import Steps, known, reveal, together
 from torch_hiso.settings.data import ColumnRoles, Options, Site
 from torch_hiso.support.errors import InputError
+from torch_hiso.support.hardware import CPU, require_memory
 from torch_hiso.support.remarks import Remarks, quoted
 
 _TEST_FILE_SITE = -1
 _MOST_FILES_LISTED = 10
+# A feature's name and its line of coefficients.csv, whatever the solver needs besides.
+_BYTES_A_FEATURE = 300
 
 
-def load_sites(
-    paths: dict[int, str], options: Options, seed: int, outbox: Outbox, family: Family
-) -> Dataset:
+def load_sites(paths: dict[int, str], seed: int, family: Family, setup: Setup) -> Steps[Dataset]:
     """Load the files of this process's sites. `paths` maps each site's number to its file."""
-    return _Loader(paths, options, seed, outbox, family).load()
+    return _Loader(paths, seed, family, setup).load()
 
 
 class _Loader:
@@ -84,27 +86,22 @@ class _Loader:
     _splits: list[Split]
     _encoders: list[Callable[[np.ndarray], Features]]  # for each site here, rows to raw features
 
-    def __init__(
-        self, paths: dict[int, str], options: Options, seed: int, outbox: Outbox, family: Family
-    ) -> None:
-        self._paths, self._options, self._seed = paths, options, seed
-        self._remarks = Remarks()
-        self._meeting = Meeting(outbox, self._remarks)
-        self._names = [self._meeting.site_names[site] for site in paths]  # of the sites here
+    def __init__(self, paths: dict[int, str], seed: int, family: Family, setup: Setup) -> None:
+        self._paths, self._seed, self._family, self._setup = paths, seed, family, setup
+        self._options, self._remarks = setup.options, setup.remarks
+        self._names = [setup.exchange.site_names[site] for site in paths]  # of the sites here
         self._formats: set[str] = set()
         self._test: DataFile | None = None
         self._filled_cells = 0
         self._descriptives: Descriptives | None = None
-        self._family = family
         self._roles: list[Roles] = [{} for _ in paths]
 
-    def load(self) -> Dataset:
+    def load(self) -> Steps[Dataset]:
         options, remarks = self._options, self._remarks
-        files = self._read_sites()
-        if isinstance(files[0], RawTable):
-            encoding = self._learn_tables(files)
-        else:
-            encoding = self._learn_indexed(files)
+        files, formats = self._read_sites()
+        _require_one_kind(formats, list(self._paths.values()))
+        learn = self._learn_tables if isinstance(files[0], RawTable) else self._learn_indexed
+        _, encoding = yield from together(self._agree_formats(formats), learn(files))
         standardised = "standardised" if encoding.scaling else "not standardised"
         remarks.facts.append(f"features: {encoding.layout.width:,}, {standardised}")
 
@@ -120,22 +117,19 @@ class _Loader:
                 encoding.scaling.apply(rows.features)
             if not options.paths:
                 rows.sites = None
-        lines = remarks.lines()
-        starts = tuple(f"notice: {path}" for path in self._paths.values())
-        own = [line for line in lines if line.startswith(starts)] if options.paths else []
         return Dataset(
             train,
             test,
             encoding,
             labelling.class_counts,
-            lines,
-            own,
+            remarks.all(),
             self._filled_cells,
             labelling.baseline,
             self._descriptives,
+            self._setup.exchange.min_count,
         )
 
-    def _read_sites(self) -> list[Any]:
+    def _read_sites(self) -> tuple[list[Any], list[str]]:
         options, hint = self._options, self._as_resumed(hint_of(self._options))
         files, own_formats = [], []
         parts: dict[str, RawTable] = {}
@@ -153,27 +147,17 @@ class _Loader:
             refuse_unused_site_keys(format_name, name, site)
             files.append(renamed(file, site.edits.rename) if isinstance(file, RawTable) else file)
             own_formats.append(format_name)
-        outbox = self._meeting.outbox
-        self._site_formats = outbox.reveal(Message(FILE_FORMAT, own_formats, own_formats[0]))
-        if not outbox.is_private:
-            self._check_formats()
-        return files
+        return files, own_formats
 
     def _as_resumed(self, hint: Hint) -> Hint:
         is_plain = self._options.plain_types
         return replace(hint, plain_types=is_plain, plain_rows=is_plain)
 
-    def _check_formats(self) -> None:
-        """Between sites it is called once the first trip has all that it can take."""
-        options, formats = self._options, self._site_formats()
+    def _agree_formats(self, own: list[str]) -> Steps[None]:
+        options = self._options
+        formats = yield from reveal(FILE_FORMAT, own, detail=own[0])
         self._formats |= set(formats)
-        kinds = dict(zip(map(kind_of, formats), options.paths, strict=False))
-        if len(kinds) > 1:
-            (kind, path), (other_kind, other) = sorted(kinds.items())[:2]
-            raise InputError(
-                f"{path} is {kind}, but {other} is {other_kind}. Give all sites one kind of file "
-                "or, if one was mistaken, set data.format."
-            )
+        _require_one_kind(formats, options.paths)
         if kind_of(formats[0]) != "a table" or not options.test_path:
             refuse_unused_keys(self._formats, options)
 
@@ -191,16 +175,18 @@ class _Loader:
                 )
 
     def _describe(self, files: list[Table] | list[IndexedFile]) -> None:
-        self._remarks.facts += [f"data: {describe_file(f)}" for f in files[:_MOST_FILES_LISTED]]
+        for file in files[:_MOST_FILES_LISTED]:
+            path = file.source.path if isinstance(file, Table) else file.source
+            self._remarks.file(path, len(file.lines), file.form)
 
-    def _post_outcomes(
+    def _split_outcomes(
         self, sources: list[tuple[Table, int]] | list[IndexedFile], name: str = ""
-    ) -> LabelAgreement | OutcomeAgreement:
+    ) -> Splitting:
         """Each source is a table and its outcome's position, or a file with labels."""
         family, rules = self._family, self._options.classes
         if family.has_classes:
             raw = [s.labels if isinstance(s, IndexedFile) else s[0].labels(s[1]) for s in sources]
-            return LabelAgreement(raw, f"label{name}", rules, self._meeting)
+            return split_classes(raw, f"label{name}", self._seed, self._setup)
         values = (
             label_numbers(source.labels, source.source, family, rules.negative)
             if isinstance(source, IndexedFile)
@@ -208,67 +194,42 @@ class _Loader:
             for source in sources
         )
         sites = list(map(response_of, values, self._roles))
-        return OutcomeAgreement(sites, family, f"outcome{name}", rules, self._meeting)
+        return split_numbers(sites, family, f"outcome{name}", self._seed, self._setup)
 
-    def _learn_tables(self, files: list[RawTable]) -> Encoding:
-        options, remarks, meeting = self._options, self._remarks, self._meeting
-        headers = post_headers(files, meeting)
-        self._check_formats()
-        columns = agree_columns(files, headers(), options.columns, remarks)
+    def _learn_tables(self, files: list[RawTable]) -> Steps[Encoding]:
+        options, remarks, setup = self._options, self._remarks, self._setup
+        columns = agree_columns(files, (yield from reveal_headers(files)), options.columns, remarks)
         finder = Finder(columns.names, columns.named, remarks)
         rules = SiteRules(options, finder.name_of)
         if options.where is not None:
             self._choose_rows(files, finder, columns.positions, rules)
-        # Each file's text is let go once it is read.
-        tables = [
-            read_cells(files.pop(0), rules.of_cells(name, positions, columns))
-            for name, positions in zip(self._names, columns.positions, strict=True)
-        ]
-        release_slabs()
-        self._describe(tables)
         written = parse_formula(options.formula) if options.formula else None
-        if written:
-            with blamed_on("formula"):
-                tables = [
-                    with_outcome(table, positions[columns.target], written.outcome)
-                    for table, positions in zip(tables, columns.positions, strict=True)
-                ]
-        tables = [
-            without_idle_rows(table, columns.role_positions(positions), positions[columns.target])
-            for table, positions in zip(tables, columns.positions, strict=True)
-        ]
-        roles, tell_incomplete = None, lambda: None
+        tables = self._read_cells(files, columns, rules, written)
+
+        roles, telling = None, known(None)
         if options.columns.complete_rows:
-            tables, roles, tell_incomplete = agree_complete_rows(tables, columns, meeting)
+            tables, roles, telling = yield from keep_complete_rows(tables, columns, setup)
         located = list(zip(tables, columns.positions, strict=True))
         self._roles = [read_roles(table, columns.role_positions(at)) for table, at in located]
         targets = [(table, positions[columns.target]) for table, positions in located]
-        labels = self._post_outcomes(targets, f" {quoted(columns.names[columns.target])}")
-        tell_incomplete()
-        self._splits = labels.split(self._seed)
+        splitting = self._split_outcomes(targets, f" {quoted(columns.names[columns.target])}")
+        _, (self._splits, counting) = yield from together(telling, splitting)
         sites = [SiteTable(*t, s.train) for t, s in zip(located, self._splits, strict=True)]
-        # Whichever of these comes next shares a trip with the counts of the labels.
-        if roles:
-            fields = FieldAgreement(sites, columns, roles, meeting)
-            self._labelling = labelling = labels.finish()
-        else:
-            census = post_census(sites, columns, meeting)
-            self._labelling = labelling = labels.finish()
-            roles = agree_roles(sites, columns, census(), meeting)
-            fields = FieldAgreement(sites, columns, roles, meeting)
-        rows, spellings = int(labelling.class_counts.sum()), options.classes.spellings
-        layout, scaling, self._filled_cells = fields.finish(rows, spellings)
-        scales = scaling.scale
-        layout = rules.remembered_in(layout, labelling.code.seen)
+        labelling, learned = yield from together(counting, _fields_of(sites, columns, roles, setup))
+
+        self._labelling, rows = labelling, int(labelling.class_counts.sum())
+        self._filled_cells = sum(learned.gaps(rows, "number").values())
+        describe_fields(learned, rows, setup)
+        scaling = of_fields = learned.scaling(rows)
+        layout = rules.remembered_in(learned.layout, labelling.code.seen)
         for (table, positions), split in zip(located, self._splits, strict=True):
             review_cells(table, positions, layout, np.union1d(split.train, split.test))
             review_training(table, positions, layout, labelling.code.seen, columns.chosen)
         rules.review(dict(zip(self._names, sites, strict=True)), layout, remarks)
         if written:
             with blamed_on("formula"):
-                layout, scaling = agree_formula(
-                    written, sites, layout, columns, options.columns, meeting
-                )
+                layout, scaling = yield from agree_formula(written, sites, layout, columns, setup)
+
         self._encoders = [partial(table_features, *site, layout) for site in located]
         # New rows need no cluster.
         layout = replace(layout, roles={k: at for k, at in layout.roles.items() if k != "cluster"})
@@ -276,9 +237,29 @@ class _Loader:
         encoding = Encoding(
             labelling.code, layout, used_scaling, rules.edits, rules.by_site, self._family
         )
-        self._descriptives = describe(sites, labelling, self._roles, encoding, scales)
+        self._descriptives = describe(sites, labelling, self._roles, encoding, of_fields.scale)
         self._read_test(self._as_resumed(hint_from(encoding)))
         return encoding
+
+    def _read_cells(
+        self,
+        files: list[RawTable],
+        columns: Columns,
+        rules: SiteRules,
+        written: WrittenFormula | None,
+    ) -> list[Table]:
+        """Each file's text is let go once it is read, which empties `files`."""
+        tables = []
+        for name, positions in zip(self._names, columns.positions, strict=True):
+            table = read_cells(files.pop(0), rules.of_cells(name, positions, columns))
+            target = positions[columns.target]
+            if written:
+                with blamed_on("formula"):
+                    table = with_outcome(table, target, written.outcome)
+            tables.append(without_idle_rows(table, columns.role_positions(positions), target))
+        release_slabs()
+        self._describe(tables)
+        return tables
 
     def _choose_rows(
         self, files: list[RawTable], finder: Finder, positions: list[list[int]], rules: SiteRules
@@ -288,12 +269,12 @@ class _Loader:
             layers = rules.layers(name)
             files[index], more = rows_where(files[index], finder, own, layers, self._options)
             counts += more
-        are_all = len(files) == len(self._meeting.site_names)
+        are_all = len(files) == len(self._setup.exchange.site_names)
         if are_all and not counts[0]:
             raise InputError(f"{describe_choice(counts)}. Check its values, after any data.recode.")
-        self._remarks.facts.append(describe_choice(counts) + " held here" * (not are_all))
+        self._remarks.facts.append(describe_choice(counts) + ("" if are_all else " held here"))
 
-    def _learn_indexed(self, files: list[IndexedFile]) -> Encoding:
+    def _learn_indexed(self, files: list[IndexedFile]) -> Steps[Encoding]:
         self._describe(files)
         first = files[0]
         if isinstance(first, ArrayFile):
@@ -301,15 +282,13 @@ class _Loader:
             self._read_test(Hint(roles=roles, has_model=True), kind_of(ARRAYS))
         else:
             self._read_test(Hint(libsvm=True), kind_of("LIBSVM"))
-        options, meeting = self._options, self._meeting
+        options, setup = self._options, self._setup
         test = self._test if isinstance(self._test, IndexedFile) else None
         for file in filter(None, [*files, test]):
             file.require_labels()
             if options.dialect.index_base == 1:
                 file.refuse_index_zero()
-        indices = post_indices(files, test, meeting)
-        self._check_formats()
-        layout = agree_indices(indices(), options.dialect.index_base)
+        layout = yield from _agree_indices(files, test, options.dialect.index_base)
         if isinstance(first, ArrayFile):
             arrays, target = first.used, None if first.target == "y" else first.target
             layout = replace(layout, arrays=() if arrays == ("X",) else arrays, target=target)
@@ -317,22 +296,27 @@ class _Loader:
             self._remarks.facts.append(f"indices: from {layout.index_base}")
         rules = SiteRules(options, libsvm_column)
         recoded = map(recode_labels, files, map(rules.layers, self._names))
-        labels = self._post_outcomes(list(recoded))
+        splitting = self._split_outcomes(list(recoded))
         matrices = [file.features(layout.index_base, layout.width, self._remarks) for file in files]
         if options.standardize:
             matrices = [matrix.astype(np.float64, copy=False) for matrix in matrices]
         self._encoders = [partial(_take, matrix) for matrix in matrices]
-        post_cross_tables = post_codings(matrices[0], layout, meeting)
-        self._splits = labels.split(self._seed)
-        check_cells, moments, scaling = post_cross_tables(self._splits[0].train), None, None
+        two_valued, (self._splits, counting) = yield from together(
+            setup.screening.two_valued(setup, _columns_of(matrices[0]), layout.width), splitting
+        )
+        train = self._splits[0].train
+        crossed = _ones_of(matrices[0], train, two_valued, layout.index_base)
+        steps: list[Steps[Any]] = [
+            counting,
+            setup.screening.cross_tables(setup, crossed, len(train)),
+        ]
         if options.standardize:
-            sites = zip(matrices, self._splits, strict=True)
-            moments = MomentAgreement([matrix_moments(m[s.train]) for m, s in sites], (), meeting)
-        self._labelling = labels.finish()
-        check_cells()
+            own = [matrix_moments(m[s.train]) for m, s in zip(matrices, self._splits, strict=True)]
+            steps.append(pooled_moments(own, (), setup))
+        self._labelling, _, *moments = yield from together(*steps)
+        scaling = None
         if moments:
-            moments.centre()
-            pooled = moments.finish()[0]
+            pooled, _ = moments[0]
             # A shift would fill the zeros, and the unpenalised intercept absorbs it.
             shift = pooled.mean if isinstance(first, ArrayFile) else np.zeros_like(pooled.mean)
             scaling = Scaling(shift, pooled.scale(int(pooled.count[0])))
@@ -354,6 +338,59 @@ class _Loader:
             for key in self._roles[0]
         }
         return Rows(features, np.concatenate(labels), sites, roles)
+
+
+def _require_one_kind(formats: Sequence[str], paths: Sequence[str]) -> None:
+    kinds = dict(zip(map(kind_of, formats), paths, strict=False))
+    if len(kinds) > 1:
+        (kind, path), (other_kind, other) = sorted(kinds.items())[:2]
+        raise InputError(
+            f"{path} is {kind}, but {other} is {other_kind}. Give all sites one kind of file "
+            "or, if one was mistaken, set data.format."
+        )
+
+
+def _fields_of(
+    sites: list[SiteTable], columns: Columns, roles: list[Field] | None, setup: Setup
+) -> Steps[LearnedFields]:
+    roles = roles or (yield from agree_roles(sites, columns, setup))
+    return (yield from agree_fields(sites, columns, roles, setup))
+
+
+def _agree_indices(
+    files: list[IndexedFile], test: IndexedFile | None, base: int | None
+) -> Steps[IndexLayout]:
+    """Indices count from 0 if any file has an index 0."""
+    zero = any(file.has_index_zero for file in [*files, test] if file)
+    own = [{"largest": file.largest_index, "zero": zero} for file in files]
+    sites = yield from reveal(LARGEST_INDEX, own, detail=f"{files[0].largest_index:,}")
+    if base is None:
+        base = 0 if any(site["zero"] for site in sites) else 1
+    width = max(site["largest"] for site in sites) + 1 - base
+    if width < 1:
+        raise InputError("No training row has a feature. Write rows as '+1 3:0.5 7:1'.")
+    what, remedy = f"A model of {width:,} features", "Number the features without gaps."
+    require_memory(width * _BYTES_A_FEATURE, CPU, what, remedy)
+    return IndexLayout(width, base)
+
+
+def _columns_of(matrix: Features) -> Iterator[np.ndarray]:
+    """Each column's values. A sparse column has one 0 for all that it does not store."""
+    if isinstance(matrix, np.ndarray):
+        yield from matrix.T
+        return
+    columns = matrix.tocsc()
+    for stored in np.split(columns.data, columns.indptr[1:-1]):
+        yield np.append(stored, 0) if len(stored) < matrix.shape[0] else stored
+
+
+def _ones_of(
+    matrix: Features, rows: np.ndarray, columns: list[int], base: int
+) -> Iterator[Categorical]:
+    if columns:
+        ones = sparse.csc_array((matrix == 1)[rows])
+        by_column = np.split(ones.indices, ones.indptr[1:-1])
+        yield from (Categorical.of_ones(f"x{base + at}", by_column[at]) for at in columns)
 
 
 def _take(matrix: Features, rows: np.ndarray) -> Features:
@@ -382,8 +419,9 @@ def _test_rows(file: DataFile, encoding: Encoding, options: Options, remarks: Re
         raise InputError(f"{path} lacks the column of data.{key}, which its scores need. Add it.")
     labelled = encoded.scored
     if not len(labelled):
+        kind = "complete row" if only_complete else "row"
         raise InputError(
-            f"{path} has no {'complete ' * only_complete}row with a label, so it can't score the "
+            f"{path} has no {kind} with a label, so it can't score the "
             "model. Remove data.test_path, and give the file to torch_hiso.predict after training."
         )
     unlabelled = len(encoded.classes) - len(labelled)

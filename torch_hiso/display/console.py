@@ -4,6 +4,7 @@ import sys
 from dataclasses import dataclass, field
 
 from torch_hiso.storage.sweep import SweepLog
+from torch_hiso.support.remarks import Remark
 
 
 @dataclass
@@ -12,7 +13,7 @@ class Console:
 
     prints: bool
     sweep_log: SweepLog
-    told: list[str] = field(default_factory=list)
+    told: list[Remark] = field(default_factory=list)
 
     def say(self, *lines: str, is_warning: bool = False) -> None:
         if self.prints:
@@ -22,7 +23,7 @@ class Console:
         if self.sweep_log.is_new(text):
             self.say(text)
 
-    def tell(self, *lines: str) -> None:
-        self.told += lines
-        if lines:
-            self.say_once("\n".join(lines))
+    def tell(self, *remarks: Remark) -> None:
+        self.told += remarks
+        if remarks:
+            self.say_once("\n".join(map(str, remarks)))

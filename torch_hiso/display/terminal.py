@@ -23,9 +23,8 @@ _MOST_SITES_SHOWN, _MOST_TERMS_SHOWN = 20, 30
 
 
 def describe_job(settings: JobSettings, job: Job) -> str:
-    graph, problem, size = job.network.graph, job.problem, job.network.group.size
-    is_split = size > 1 and not job.network.group.is_remote
-    where = problem.x0.device.type + (f" in {size} processes" if is_split else "")
+    graph, problem, size = job.network.graph, job.problem, job.network.group.local.size
+    where = problem.x0.device.type + (f" in {size} processes" if size > 1 else "")
     return (
         f"Solving: {settings.solver.name}, {graph.agents:,} agents "
         f"({settings.graph.name}), {problem.dim:,} unknowns, {problem.form} curvature, "

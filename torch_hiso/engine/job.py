@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torch_hiso.agreement.setup import Screening
 from torch_hiso.data.dataset import Dataset, Rows
 from torch_hiso.data.implied import with_implied
 from torch_hiso.data.load import load_dataset, site_count
@@ -18,9 +19,7 @@ from torch_hiso.network.graph import Graph
 from torch_hiso.network.group import Group
 from torch_hiso.network.network import Network
 from torch_hiso.network.pairing import pair_nodes
-from torch_hiso.network.remote.network import SiteNetwork
 from torch_hiso.network.topologies import make_graph
-from torch_hiso.problems.curvature.forms import FORMS, Shapes
 from torch_hiso.problems.design import Design
 from torch_hiso.problems.linear_model import LinearModel
 from torch_hiso.problems.profiled import Profiled
@@ -29,7 +28,7 @@ from torch_hiso.solvers import make_solver
 from torch_hiso.solvers.solver import Solver
 from torch_hiso.support.errors import InputError
 from torch_hiso.support.hardware import choose_device, choose_dtype
-from torch_hiso.support.remarks import in_order
+from torch_hiso.support.remarks import Remark, in_order
 
 
 @dataclass(frozen=True)
@@ -58,19 +57,28 @@ class Job:
         return problem if self.start is None else problem.penalised(self.l2, self.start)
 
 
-def build_job(settings: JobSettings, group: Group | None = None, graph: Graph | None = None) -> Job:
-    """Read the rows and deal them out. Every process must call this, with the same settings."""
+def build_job(
+    settings: JobSettings,
+    group: Group | None = None,
+    graph: Graph | None = None,
+    network_type: type[Network] | None = None,
+    screening: Screening | None = None,
+) -> Job:
+    """Read the rows and deal them out. Every process must call this, with the same settings.
+
+    A site of a study hands in its own `graph`, `network_type` and `screening`.
+    """
     group, settings = group or Group(), with_implied(settings)
     data, dealing, seed = settings.data, settings.dealing, settings.seed
     computing, family = settings.computing, FAMILIES[settings.model.family]
     place: dict[str, Any] = {
-        "device": choose_device(computing.device, (Group() if group.is_remote else group).gather),
+        "device": choose_device(computing.device, group.local.gather),
         "dtype": choose_dtype(computing.dtype),
     }
     solver = make_solver(
         settings.solver.target or settings.solver.name, **settings.solver.arguments
     )
-    pairing: list[str] = []
+    pairing: list[Remark] = []
     if graph is None:
         agents = dealing.agents or site_count(data)
         # Each agent is a stratum, so one file's model is the pooled one only with one agent.
@@ -90,8 +98,8 @@ def build_job(settings: JobSettings, group: Group | None = None, graph: Graph | 
         agents=graph.agents,
         seed=seed,
         own=own,
-        gather=group.gather,
-        outbox=group.outbox,
+        exchange_of=group.exchange,
+        screening=screening,
         family=family,
     )
     dataset.remarks = in_order(dataset.remarks + pairing)
@@ -138,23 +146,11 @@ def build_job(settings: JobSettings, group: Group | None = None, graph: Graph | 
         entry=response.entry,
         clusters=train.roles.get("cluster"),
         baseline=dataset.baseline,
-        profiled_site=group.rank if group.outbox and settings.model.site_intercepts else None,
     )
-    if group.outbox and computing.curvature == "auto":
-        form = _form_from_totals(design, dataset, solver)
-        design = replace(design, options={**design.options, "curvature": form})
-    kind = SiteNetwork if group.is_remote else Network if group.size == 1 else DistributedNetwork
+    kind = network_type or (Network if group.size == 1 else DistributedNetwork)
     network = kind(graph, seed=seed, group=group, **asdict(settings.faults), **place)
     l2 = None if settings.model.l2 == "cv" else settings.model.l2
     return Job(dataset, train, test, class_weights, design, l2, network, solver)
-
-
-def _form_from_totals(design: Design, dataset: Dataset, solver: Solver) -> str:
-    """Sites of a study choose as if all were of one size, so that they need not tell their own."""
-    sizes = np.full(design.agents, dataset.class_counts.sum() / design.agents)
-    shapes = Shapes(sizes, design.width + 1, design.shape[1], 0)
-    typical = np.array([1.0 if dataset.encoding.scaling else np.inf])
-    return shapes.best_form(shapes.summary(FORMS, typical), any(solver.matrices_kept))
 
 
 def _class_weights(model: ModelSettings, dataset: Dataset) -> np.ndarray:

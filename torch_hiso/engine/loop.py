@@ -14,7 +14,6 @@ from torch import Tensor
 from torch_hiso.engine.advice import explain, require_runnable
 from torch_hiso.engine.observer import DirectObserver, Observer, Snapshot, is_mark
 from torch_hiso.engine.stopping import Judge, Measurement
-from torch_hiso.engine.tree_watch import TreeWatch
 from torch_hiso.network.network import Network
 from torch_hiso.problems.problem import Problem
 from torch_hiso.solvers.solver import Solver
@@ -75,11 +74,9 @@ def iterate(
     judge.notes = dict(start.notes) if start else {}
     agree_form(problem, network, solver)
     require_runnable(problem, network, solver)
-    observer = (
-        TreeWatch(problem, network, solver.exchanges, tol)
-        if network.group.is_remote
-        else DirectObserver(judge)
-    )
+    observer: Observer = DirectObserver(judge)
+    if network.observer:
+        observer = network.observer(problem, network, solver.exchanges, tol)
     return _steps(problem, network, solver, observer, limit, start, tol)
 
 

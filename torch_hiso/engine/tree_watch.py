@@ -72,7 +72,7 @@ class TreeWatch(Observer):
         self, problem: Problem, network: Network, exchanges: bool, tol: float | None
     ) -> None:
         assert isinstance(network.group, SiteGroup)
-        self._problem, self._group, self._outbox = problem, network.group, network.group.outbox
+        self._problem, self._group, self._exchange = problem, network.group, network.group.masked
         self._judge = _RootJudge(problem, network, tol, alone=True)
         self._traffic, tree = network.traffic, network.graph.tree
         self._depth, self._level = tree.depth, int(tree.level[self._group.rank])
@@ -80,7 +80,7 @@ class TreeWatch(Observer):
         self._exchanges = exchanges
         # Looks that are under way when a fit ends must not be taken for those of the next.
         self._group.fits += 1
-        self._lane = self._outbox.main.fork(f"fit {self._group.fits}")
+        self._lane = self._exchange.main.fork(f"fit {self._group.fits}")
         self._began = time.perf_counter()
         self._open: list[Look] = []
         self._has_means = self._needs_hessian = False
@@ -100,7 +100,7 @@ class TreeWatch(Observer):
             if look.status:
                 self._charge_steps_since(look)
                 # What is summed from here on is a question about this model.
-                self._outbox.main.absorb(look.lane.digest)
+                self._exchange.main.absorb(look.lane.digest)
         return verdicts
 
     def _ended_looks(self, snapshot: Snapshot, last: bool) -> list[Look]:
@@ -108,7 +108,7 @@ class TreeWatch(Observer):
         # A solver whose root has the sums at one of its points offers that point to be judged.
         state = state.get("_at_root", state)
         if state["x"].ndim == 1:
-            look = Look(step, counts, last, state["x"], state["x"], self._outbox.main)
+            look = Look(step, counts, last, state["x"], state["x"], self._exchange.main)
             return [self._at_once(look, state)]
         if last or (is_mark(step, 16) and (step or self._exchanges)):
             own = state["x"][0].clone()
@@ -117,14 +117,14 @@ class TreeWatch(Observer):
         ended = self._advance(step)
         while last and not (ended and ended[-1].status):
             step += 1
-            self._outbox.charge("stopping", 1 if self._exchanges else 2 * self._depth, 0)
+            self._traffic.add("stopping", 1 if self._exchanges else 2 * self._depth, 0)
             ended += self._advance(step)
         return ended
 
     def _charge_steps_since(self, look: Look) -> None:
         """The steps that were taken while its verdict was on the way count as stopping."""
         traffic, (rounds, bytes_sent) = self._traffic, look.counts
-        self._outbox.charge("stopping", traffic.rounds - rounds, traffic.bytes_sent - bytes_sent)
+        self._traffic.add("stopping", traffic.rounds - rounds, traffic.bytes_sent - bytes_sent)
         traffic.rounds, traffic.bytes_sent = look.counts
 
     def _advance(self, step: int) -> list[Look]:
@@ -149,13 +149,13 @@ class TreeWatch(Observer):
 
     def _down(self, tensor: Tensor, lane: Lane) -> Tensor:
         message = Message(VERDICT, [tensor.numpy(force=True)])
-        return tensor.new_tensor(self._outbox.reveal(message, lane, "stopping")())
+        return tensor.new_tensor(self._exchange.from_root(message, lane, "stopping"))
 
     def _up(self, own: Tensor, lane: Lane) -> Tensor:
         """At the root, the total. Any other site gets its own term back."""
         message = Message(STOPPING_SUMS, [own.numpy(force=True)])
-        total = self._outbox.total(message, lane, "stopping")()
-        return own if total is None else own.new_tensor(total.sum)
+        total = self._exchange.sum_over_tree(message, lane, "stopping")
+        return own if total is None else own.new_tensor(total)
 
     def _hessian_up(self, look: Look) -> Tensor:
         hessian = self._problem.hessians(look.point).total()
@@ -291,9 +291,9 @@ class TreeWatch(Observer):
         return self._check_curvature(look, torch.stack([start, end]))
 
     def _check_curvature(self, look: Look, span: Tensor) -> bool:
-        self._outbox.charge("stopping", 2 * self._depth, 0)
+        self._traffic.add("stopping", 2 * self._depth, 0)
         return self._holds_up(self._down(span, look.lane), look.lane)
 
     def _sum_hessians(self, look: Look) -> Tensor:
-        self._outbox.charge("stopping", 2 * self._depth, 0)
+        self._traffic.add("stopping", 2 * self._depth, 0)
         return self._hessian_up(look)

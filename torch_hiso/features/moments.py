@@ -1,6 +1,6 @@
 """Columns' means and scales, from summaries that sites can merge."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,9 +14,6 @@ class Moments:
     count: np.ndarray
     mean: np.ndarray
     squares: np.ndarray
-
-    def summary(self) -> list[list[float]]:
-        return [self.count.tolist(), self.mean.tolist(), self.squares.tolist()]
 
     def scale(self, rows: int) -> np.ndarray:
         """Standard deviations over `rows` rows whose gaps hold the mean; 1 where constant."""
@@ -53,14 +50,14 @@ def sparse_moments(matrix: sparse.csr_array) -> Moments:
     return Moments(np.full(width, float(rows)), mean, squares)
 
 
-def merge_moments(summaries: Sequence[list[list[float]]]) -> Moments:
-    """Pool the sites' summaries in order, by Chan's update, which never subtracts large sums."""
-    count, mean, squares = np.array(summaries[0], dtype=np.float64)
-    for summary in summaries[1:]:
-        site_count, site_mean, site_squares = np.array(summary, dtype=np.float64)
-        weight = site_count / np.maximum(count + site_count, 1)
-        gap = site_mean - mean
-        squares = squares + site_squares + gap**2 * count * weight
+def merge_moments(sites: Iterable[Moments]) -> Moments:
+    """Chan's update, site by site. Released checkpoints hold checksums of rows scaled by it."""
+    first, *others = sites
+    count, mean, squares = first.count, first.mean, first.squares
+    for site in others:
+        weight = site.count / np.maximum(count + site.count, 1)
+        gap = site.mean - mean
+        squares = squares + site.squares + gap**2 * count * weight
         mean = mean + gap * weight
-        count = count + site_count
+        count = count + site.count
     return Moments(count, mean, squares)

@@ -60,6 +60,7 @@ def decode(
             source,
             f"{source} is not UTF-8 (line {line}), and was read as Western text (cp1252). "
             f"If names look wrong: {advice}.",
+            quotes_cells=True,
         )
     content = content.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
     if b"\r" in content:

@@ -36,4 +36,4 @@ class Source:
 
     def notice(self, kind: str, text: str) -> None:
         """Add a notice that starts with the file's path and goes on with `text`."""
-        self.remarks.notice(kind, self.path, self.path + text)
+        self.remarks.notice(kind, self.path, self.path + text, quotes_cells=True)

@@ -54,6 +54,8 @@ def blamed_on(key: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
+        if type(error) is not InputError:  # a site's refusal must stay one
+            raise
         raise InputError(f"In {key}: {error}") from None
 
 

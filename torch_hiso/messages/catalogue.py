@@ -60,7 +60,9 @@ LABELS = _declare(
     applies=lambda plan: _has_classes(plan) and not plan.job.data.classes.negative,
 )
 CATEGORIES = _declare("categories", "set-up", "the names of each text column's categories")
-HOLDERS = _declare("holders", "set-up", "how many sites hold rows", FLAGS)
+HOLDERS = _declare(
+    "holders", "set-up", "how many sites hold rows, and each label of data.negative", FLAGS
+)
 LABEL_COUNTS = _declare(
     "label_counts", "set-up", "the rows of each class, or with an outcome above 0", WHOLE
 )
@@ -73,6 +75,12 @@ OUTCOME_SUMS = _declare(
 )
 CELL_KINDS = _declare(
     "cell_kinds", "set-up", "how many cells are numbers, words or dates, and how varied", WHOLE
+)
+SKETCHES = _declare(
+    "sketches",
+    "set-up",
+    "hashes of a doubtful column's values, to count them, if each has enough rows to be named",
+    FLAGS,
 )
 COMPLETE_ROWS = _declare(
     "complete_rows",
@@ -174,12 +182,13 @@ SANDWICH = _declare(
 )
 
 VERDICT = _declare(
-    "verdict", "stopping", "the model to check, and whether to stop", route=Route.ROOT
+    "verdict", "stopping", "the model or the step to check, and whether to stop", route=Route.ROOT
 )
 STOPPING_SUMS = _declare(
     "stopping_sums",
     "stopping",
-    "the features' sums, and the cost, gradient and at times Hessian at that model",
+    "the features' sums and squares, the untrained cost, the cost, gradient and at times Hessian "
+    "at that model, and whether a step moves any row far",
     REAL,
     Route.ROOT,
 )

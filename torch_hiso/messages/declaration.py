@@ -86,14 +86,15 @@ class Message:
     """What the sites of this process have to send under a declaration.
 
     Attributes:
-        terms: one for each of those sites: an array for a total, or a JSON value to reveal.
+        terms: one for each of those sites: an array for a total, or a JSON value to reveal. The
+            terms of a total may also come added up as one, or over a network as `Summands`.
         detail: the first site's term in words, with the columns' names.
         supports: each part of that term that describes some of its rows, and how many those are.
         rows: how many rows that site would train on, if this message settles it.
     """
 
     declared: Declaration
-    terms: Sequence[Any]
+    terms: Any
     detail: str = ""
     supports: Sequence[tuple[str, int]] = ()
     rows: int = 0

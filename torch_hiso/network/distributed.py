@@ -37,8 +37,7 @@ class DistributedNetwork(Network):
 
     def __init__(self, graph: Graph, **options: Any) -> None:
         super().__init__(graph, **options)
-        if not self.group.is_remote:
-            self.group.use_device(self._like.device)
+        self.group.use_device(self._like.device)
         blocks = np.diff(block_starts(graph.agents, self.group.size))
         self._process_of = np.repeat(np.arange(self.group.size), blocks)
         self._is_own = self._process_of == self.group.rank

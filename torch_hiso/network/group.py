@@ -1,14 +1,14 @@
 """The processes of a job, for setting it up and measuring it. Solvers never use this."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from torch_hiso.messages.declaration import Declaration
-from torch_hiso.messages.outbox import Outbox
+from torch_hiso.messages.exchange import Exchange
 
 
 def block_starts(agents: int, processes: int) -> np.ndarray:
@@ -21,14 +21,22 @@ class Group:
 
     rank = 0
     size = 1
-    # True for sites that share no network, where every collective costs rounds on the graph.
-    is_remote = False
-    # Only such sites have one, and it takes the place of the collectives below.
-    outbox: Outbox | None = None
+
+    @property
+    def local(self) -> "Group":
+        """The processes whose collectives this one may use. A site of a study is alone in that."""
+        return self
+
+    def exchange(self, site_names: Sequence[str], min_count: int) -> Exchange:
+        """Runs the steps of a job's set-up, before there is a network."""
+        return Exchange(site_names, min_count, self.gather)
 
     def own(self, agents: int) -> range:
         """The block of the job's `agents` that this process holds."""
         return range(*block_starts(agents, self.size)[self.rank : self.rank + 2])
+
+    def use_device(self, device: torch.device) -> None:
+        """Get ready to send tensors that live on `device`."""
 
     def gather(self, payload: Any) -> list[Any]:
         """Every process's JSON value, in order of rank."""
@@ -43,9 +51,4 @@ class Group:
     @contextmanager
     def together(self) -> Iterator[None]:
         """Stop all processes with the message of one that fails inside. Use only `gather` here."""
-        yield
-
-    @contextmanager
-    def declaring(self, declared: Declaration) -> Iterator[None]:
-        """Say what the network's averages inside are, where they are not the solver's."""
         yield

@@ -1,12 +1,16 @@
 """A solver's only way to other agents. This form holds them all in one process."""
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_hiso.messages.catalogue import SOLVER_SUMS
+from torch_hiso.messages.declaration import Declaration, Message
+from torch_hiso.messages.exchange import Exchange, Total
 from torch_hiso.network.arithmetic import Arithmetic
 from torch_hiso.network.graph import Graph
 from torch_hiso.network.group import Group
@@ -19,7 +23,7 @@ if TYPE_CHECKING:
     from torch_hiso.network.neighbours import Arcs, Heard
 
 
-def _triangles(matrices: Summands) -> Summands:
+def triangles(matrices: Summands) -> Summands:
     return Summands(lambda: triangle(matrices.each()), lambda: triangle(matrices.total()))
 
 
@@ -59,6 +63,8 @@ class Network:
 
     # What a solver must use to work on the results of averages.
     arithmetic = Arithmetic()
+    # Makes the observer of a fit, where that can't use the processes' collectives.
+    observer: Callable[..., Any] | None = None
 
     def __init__(
         self,
@@ -83,6 +89,11 @@ class Network:
     @property
     def has_root(self) -> bool:
         return self.graph.tree.root in self.own
+
+    @property
+    def pooling(self) -> Exchange:
+        """Runs the statistics' steps over these agents. Solvers have no use for it."""
+        return _TreeExchange(self)
 
     def awake(self) -> Tensor | None:
         """Tell which agents take part in the next round. Nothing is sent.
@@ -131,21 +142,31 @@ class Network:
         Returns:
             The mean of each part, without the first axis.
         """
+        return [total / self.graph.agents for total in self.totals(*parts)]
+
+    def totals(
+        self, *parts: Tensor | Summands, declared: Declaration = SOLVER_SUMS
+    ) -> list[Tensor]:
+        """As `average`, but the sums. A study tells its sites what they hold, as `declared`."""
         totals = self._totals([Summands.of(p) if isinstance(p, Tensor) else p for p in parts])
         self.traffic.charge_tree(sum(total.nbytes for total in totals))
-        return [total / self.graph.agents for total in totals]
+        return totals
 
-    def average_with_matrix(self, *parts: Tensor | Summands, matrices: Summands) -> list[Tensor]:
+    def average_with_matrix(
+        self, *parts: Tensor | Summands, matrices: Summands, declared: Declaration = SOLVER_SUMS
+    ) -> list[Tensor]:
         """As `average`, with symmetric matrices of which only one triangle is sent.
 
         Args:
             parts: as for `average`.
             matrices: `Summands` that stand for [n, d, d].
+            declared: as for `totals`.
 
         Returns:
             The mean of each part, and then the mean matrix [d, d].
         """
-        *means, entries = self.average(*parts, _triangles(matrices))
+        totals = self.totals(*parts, triangles(matrices), declared=declared)
+        *means, entries = (total / self.graph.agents for total in totals)
         return [*means, from_triangle(entries)]
 
     def collect(
@@ -167,7 +188,7 @@ class Network:
             totals = split_like(self._up_the_tree(joined_rows(terms), squeezer), terms)
             numbers = squeezer.packed_length(self._like)
         else:
-            totals = self._totals_at_root([*parts, _triangles(matrices)] if matrices else [*parts])
+            totals = self._totals_at_root([*parts, triangles(matrices)] if matrices else [*parts])
             numbers = sum(total.numel() for total in totals)
             if matrices is not None:
                 totals[-1] = from_triangle(totals[-1])
@@ -244,3 +265,48 @@ class Network:
 
     def _largest(self, values: Tensor) -> Tensor:
         return values.amax(0)
+
+
+class _TreeExchange(Exchange):
+    """Takes its totals over a network's tree, where they are counted."""
+
+    def __init__(self, network: Network) -> None:
+        super().__init__(gather=network.group.gather)
+        self._network = network
+
+    def _trip(self, messages: list[Message], phase: str | None) -> list[Any]:
+        traffic, summed = self._network.traffic, [m for m in messages if m.declared.width]
+        revealed = [message for message in messages if not message.declared.width]
+        values = iter(super()._trip(revealed, phase) if revealed else ())
+        with traffic.apart(phase or traffic.phase):
+            totals = iter(self._add(summed))
+        return [next(totals if message.declared.width else values) for message in messages]
+
+    def _add(self, messages: list[Message]) -> list[Total]:
+        own = {
+            index: np.sum(message.terms, 0)
+            for index, message in enumerate(messages)
+            if not isinstance(message.terms, Summands)
+        }
+        parts = {
+            index: self._of_first_agent(own[index]) if index in own else message.terms
+            for index, message in enumerate(messages)
+            if index not in own or own[index].size
+        }
+        sums = dict(own)
+        totals = self._network.totals(*parts.values()) if parts else []
+        for index, total in zip(parts, totals, strict=True):
+            array = total.numpy(force=True)
+            sums[index] = array.astype(own[index].dtype) if index in own else array
+        return [Total(sums[index], {}) for index in range(len(messages))]
+
+    def _of_first_agent(self, term: np.ndarray) -> Summands:
+        """A term that this process has added up already is sent by one of its agents."""
+        own = torch.from_numpy(np.asarray(term, float)).to(self._network.degrees.device)
+
+        def each() -> Tensor:
+            terms = own.new_zeros(len(self._network.own), *own.shape)
+            terms[0] = own
+            return terms
+
+        return Summands(each, lambda: own)

@@ -7,10 +7,10 @@ import numpy as np
 from torch_hiso.files.cells.spelling import Vocabulary, column_key
 from torch_hiso.network.graph import Graph
 from torch_hiso.settings.data import Options, stem_of
-from torch_hiso.support.remarks import Remarks, listed, quoted
+from torch_hiso.support.remarks import Remark, Remarks, listed, quoted
 
 
-def pair_nodes(graph: Graph, data: Options) -> tuple[Graph, list[str]]:
+def pair_nodes(graph: Graph, data: Options) -> tuple[Graph, list[Remark]]:
     """The graph with site i at node i, and the lines that say how they were paired."""
     nodes, remarks = graph.names, Remarks()
     if nodes is None:
@@ -35,7 +35,7 @@ def pair_nodes(graph: Graph, data: Options) -> tuple[Graph, list[str]]:
     pairs = ", ".join(f"{quoted(n)} is {site}" for n, site in zip(nodes[:12], sites, strict=False))
     rest = f", and {len(nodes) - 12:,} more" if len(nodes) > 12 else ""
     remarks.facts.append(f"graph nodes, paired {how}: {pairs}{rest}")
-    return graph, remarks.lines()
+    return graph, remarks.all()
 
 
 def _find_nodes(nodes: list[str], data: Options) -> list[int]:

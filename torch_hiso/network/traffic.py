@@ -37,6 +37,9 @@ class Traffic:
     @contextmanager
     def apart(self, name: str) -> Iterator[None]:
         """Count what is sent inside under `name`, and leave the fit's counts and draws alone."""
+        if name == self.phase:
+            yield
+            return
         fit = self.rounds, self.bytes_sent, self.phase
         self.phase = name
         self.rounds, self.bytes_sent = self.others.get(name, (0, 0))
@@ -46,6 +49,14 @@ class Traffic:
             if self.rounds:
                 self.others[name] = self.rounds, self.bytes_sent
             self.rounds, self.bytes_sent, self.phase = fit
+
+    def add(self, phase: str, rounds: int, size: int) -> None:
+        """Count rounds and bytes that the caller has measured."""
+        if phase == self.phase:
+            self.rounds, self.bytes_sent = self.rounds + rounds, self.bytes_sent + size
+        else:
+            before = self.others.get(phase, (0, 0))
+            self.others[phase] = before[0] + rounds, before[1] + size
 
     def total(self) -> tuple[int, int]:
         """The rounds and bytes of the fit, of cross-validation and of inference, added up."""

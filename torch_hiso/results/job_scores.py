@@ -1,6 +1,6 @@
-"""The scores of a job's training and test rows."""
+"""The scores of a job's training and test rows, over all agents and for each site."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,16 @@ from scipy import sparse
 from torch_hiso.data.dataset import Rows
 from torch_hiso.engine.job import Job
 from torch_hiso.features.row_roles import offset_of
-from torch_hiso.statistics.safe_scores import Card, protected
-from torch_hiso.statistics.scores import Predicted, exact_scorecard, likeliest
-from torch_hiso.statistics.site_scores import pooled_scores
+from torch_hiso.messages.catalogue import MEAN_INTERCEPT, OWN_INTERCEPT, OWN_ROWS, OWN_SCORES
+from torch_hiso.messages.declaration import Declaration
+from torch_hiso.messages.exchange import Steps, known, reveal, together, total
+from torch_hiso.statistics.analysis import Findings
+from torch_hiso.statistics.pooled_scores import Card, Shard, class_card, outcome_card, protected
+from torch_hiso.statistics.scores import Predicted, exact_scorecard
 from torch_hiso.support.blocks import row_blocks
-from torch_hiso.support.small_counts import DEFAULT_MIN_COUNT
+
+_PARTS = ("train", "test")
+_OF_ALL_ROWS_ONLY = ("roc", "auc_error_bound")
 
 
 @dataclass(frozen=True)
@@ -28,17 +33,69 @@ class Scores:
     rows: list[dict[str, int | None]]
 
 
-def site_rows(job: Job) -> list[int]:
-    """[N]: each agent's training rows. Every process must call this, and no site of a study."""
+def _own_sites(job: Job) -> range:
+    """The agents here, unless they were dealt their rows."""
+    return range(0) if job.dataset.train.sites is None else job.network.own
+
+
+def _disclosed(job: Job, declared: Declaration, own: list[Any]) -> Steps[list[Any]]:
+    """Each agent's value, or None for those of other sites if the study does not disclose it."""
+    values = (yield from reveal(declared, own)) or [None] * job.network.graph.agents
+    values[job.network.own.start : job.network.own.stop] = own
+    return values
+
+
+def _row_counts(job: Job, rows: Rows | None) -> np.ndarray:
+    """Of each agent here. The rows of a test file are no agent's."""
     own = job.network.own
-    counts = np.bincount(job.design.owners - own.start, minlength=len(own)).tolist()
-    return [count for block in job.network.group.gather(counts) for count in block]
+    owners = np.arange(0) if rows is None or rows.sites is None else rows.sites[rows.sites >= 0]
+    return np.bincount(owners - own.start, minlength=len(own))
 
 
-def mean_intercept(job: Job, grid: np.ndarray) -> np.ndarray:
+def site_rows(job: Job) -> Steps[list[dict[str, int | None]]]:
+    if not _own_sites(job):
+        return []
+    counts = zip(*(_row_counts(job, rows).tolist() for rows in (job.train, job.test)), strict=True)
+    own = [
+        {
+            part: None if 0 < n < job.dataset.min_count else n
+            for part, n in zip(_PARTS, site, strict=True)
+        }
+        for site in counts
+    ]
+    return [site or dict.fromkeys(_PARTS) for site in (yield from _disclosed(job, OWN_ROWS, own))]
+
+
+def mean_intercept(job: Job, grid: np.ndarray) -> Steps[np.ndarray]:
     """[K]: for rows of no known site, the mean of the intercepts over the training rows."""
-    intercepts = job.design.split(grid)[1]
-    return np.average(intercepts, 0, site_rows(job)) if job.design.sites else intercepts[0]
+    intercepts, own = job.design.split(grid)[1], job.network.own
+    if not job.design.sites:
+        return intercepts[0]
+    rows = _row_counts(job, job.train)
+    sums = yield from total(MEAN_INTERCEPT, [np.r_[rows @ intercepts[own], rows.sum()]])
+    return sums.sum[:-1] / sums.sum[-1]
+
+
+def with_all_intercepts(job: Job, findings: Findings) -> Steps[Findings]:
+    """The findings with the intercepts, and their errors, that the other sites disclose."""
+    if not job.design.sites:
+        return findings
+    grid, width = findings.grid.copy(), job.design.width
+    errors = None if findings.errors is None else findings.errors.copy()
+    own = [
+        [grid[width + site].tolist(), None if errors is None else errors[site].tolist()]
+        for site in job.network.own
+    ]
+    withheld = []
+    for site, told in enumerate((yield from _disclosed(job, OWN_INTERCEPT, own))):
+        if told is None:
+            withheld.append(site)
+            continue
+        grid[width + site] = told[0]
+        if errors is not None:
+            errors[site] = told[1]
+    terms = replace(findings.terms, withheld=tuple(withheld))
+    return replace(findings, terms=terms, grid=grid, errors=errors)
 
 
 def logits_of(job: Job, rows: Rows, grid: np.ndarray, mean: np.ndarray) -> np.ndarray:
@@ -59,61 +116,63 @@ def logits_of(job: Job, rows: Rows, grid: np.ndarray, mean: np.ndarray) -> np.nd
     return logits
 
 
-def accuracies(job: Job, x: torch.Tensor) -> dict[str, float | None]:
-    """For a run's curves. Every process must call this, with the same x [d]."""
-    if not job.design.classes:
-        return {}
-    counts, grid = np.zeros((2, 2)), job.design.grid(x)
-    mean = mean_intercept(job, grid)
-    for tally, rows in zip(counts, (job.train, job.test), strict=True):
-        if rows is not None:
-            for block in row_blocks(len(rows.labels), grid.shape[1]):
-                best = likeliest(logits_of(job, rows[block], grid, mean))
-                tally += len(best), (best == rows.labels[block]).sum()
-    pooled = job.network.group.sum(torch.from_numpy(counts)).tolist()
-    names = ("train_accuracy", "test_accuracy")
-    return {name: hits / n if n else None for name, (n, hits) in zip(names, pooled, strict=True)}
-
-
-def final_scores(job: Job, grid: np.ndarray, mean: np.ndarray, has_test_file: bool) -> Scores:
-    """The "train" and "test" scores overall, and of each site. Every process must call this."""
-    by_site = job.dataset.train.sites is not None
-
-    def pooled(rows: Rows) -> tuple[Card, list[Card]]:
-        assert rows.sites is not None
-        predicted = Predicted.of(logits_of(job, rows, grid, mean), rows.labels, overwrite=True)
-        return pooled_scores(job.network, predicted, rows.sites, by_site)
-
-    with job.network.traffic.apart("scores"):
-        train, train_sites = pooled(job.train)
-        test: Any = None
-        test_sites: list[Card] = [None] * len(train_sites)
-        if job.test is not None and by_site and not has_test_file:
-            test, test_sites = pooled(job.test)
-        elif job.dataset.test is not None:
-            # These rows are all in the first process, which can rank them exactly.
-            if job.test is not None and len(job.test.labels):
-                test = exact_scorecard(
-                    Predicted.of(logits_of(job, job.test, grid, mean), job.test.labels)
-                )
-            test = job.network.group.gather(test)[0]
-    if not by_site:
-        return Scores({"train": train, "test": test}, [], [])
-    parts = {"train": train_sites, "test": test_sites}
-    safe = {part: protected(cards, DEFAULT_MIN_COUNT) for part, cards in parts.items()}
-    sites = range(len(train_sites))
-    return Scores(
-        {
-            part: protected([card], DEFAULT_MIN_COUNT)[0]
-            for part, card in (("train", train), ("test", test))
-        },
-        [{part: safe[part][site] for part in parts} for site in sites],
-        [
-            {part: shown_rows((parts[part][site] or {}).get("rows", 0)) for part in parts}
-            for site in sites
-        ],
+def final_scores(
+    job: Job, grid: np.ndarray, has_test_file: bool
+) -> Steps[tuple[Scores, np.ndarray]]:
+    """The scores of the model `grid`, and its mean intercept."""
+    averaging, mean = mean_intercept(job, grid), grid[-1]
+    if has_test_file:  # only its rows need the mean
+        mean = yield from averaging
+        averaging = known(mean)
+    rows = {"train": job.train}
+    if job.dataset.test is not None:
+        rows["test"] = job.test or job.train[:0]
+    # Test rows that are no site's are all in the first process.
+    is_whole = {"train": False, "test": has_test_file or not _own_sites(job)}
+    scored = {part: _score(job, rows[part], grid, mean, is_whole[part]) for part in rows}
+    own = [
+        dict.fromkeys(_PARTS) | {part: cards[index] for part, (cards, _) in scored.items()}
+        for index in range(len(_own_sites(job)))
+    ]
+    mean, counts, by_site, *overall = yield from together(
+        averaging,
+        site_rows(job),
+        _site_cards(job, own),
+        *(pooling for _, pooling in scored.values()),
     )
+    cards = dict.fromkeys(_PARTS) | dict(zip(scored, overall, strict=True))
+    return Scores(cards, by_site, counts), mean
 
 
-def shown_rows(count: int, least: int = DEFAULT_MIN_COUNT) -> int | None:
-    return None if 0 < count < least else count
+def _score(
+    job: Job, rows: Rows, grid: np.ndarray, mean: np.ndarray, is_whole: bool
+) -> tuple[list[Card], Steps[Card]]:
+    """The card of each site here, and the steps that give the card of all rows."""
+    family, logits, sites = job.design.family, logits_of(job, rows, grid, mean), _own_sites(job)
+    limits = job.dataset.min_count, job.network.pooling.min_sent
+    if family.has_classes:
+        predicted = Predicted.of(logits, rows.labels, overwrite=True)
+        exact = (exact_scorecard(predicted[np.flatnonzero(rows.sites == site)]) for site in sites)
+        cards = [c and {k: v for k, v in c.items() if k not in _OF_ALL_ROWS_ONLY} for c in exact]
+        return cards, class_card(predicted, *limits, is_whole)
+    predictors, response = logits[:, 0], rows.response
+    members = {-1: np.arange(len(predictors))}
+    # Agents count apart if they are sites, or strata.
+    if len(predictors) and (sites or not family.has_independent_rows):
+        members = {a: np.flatnonzero(response.owners == a) for a in np.unique(response.owners)}
+    shards = {a: Shard.of(family, predictors[own], response[own]) for a, own in members.items()}
+    cards = [shards[site].card(family) if site in shards else None for site in sites]
+    return cards, outcome_card(family, list(shards.values()), *limits)
+
+
+def _site_cards(job: Job, own: list[dict[str, Card]]) -> Steps[list[dict[str, Card] | None]]:
+    if not own:
+        return []
+    min_sent = job.network.pooling.min_sent
+    own = [{p: c if c and c["rows"] >= min_sent else None for p, c in site.items()} for site in own]
+    sites = yield from _disclosed(job, OWN_SCORES, own)
+    safe = {
+        part: protected([site and site[part] for site in sites], job.dataset.min_count)
+        for part in _PARTS
+    }
+    return [site and {part: safe[part][at] for part in _PARTS} for at, site in enumerate(sites)]

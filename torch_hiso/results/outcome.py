@@ -1,34 +1,28 @@
 """What a finished run has found: its model, its coefficients and its scores."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import product
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from torch_hiso.data.table_one import TableOne, table_one
 from torch_hiso.engine.job import Job
 from torch_hiso.engine.loop import Solution
-from torch_hiso.messages.outbox import Outbox
-from torch_hiso.results.job_scores import (
-    Scores,
-    final_scores,
-    mean_intercept,
-    shown_rows,
-    site_rows,
-)
-from torch_hiso.results.outcome_scores import outcome_scores
-from torch_hiso.results.result import make_result
-from torch_hiso.results.study_scores import study_scores
-from torch_hiso.results.table_one import TableOne, table_one
+from torch_hiso.families.logistic import LOGISTIC
+from torch_hiso.messages.exchange import Steps, distinct_names, together
+from torch_hiso.results.job_scores import Scores, final_scores, site_rows, with_all_intercepts
 from torch_hiso.settings.job import JobSettings, ModelSettings
 from torch_hiso.statistics.analysis import Findings, conclude
 from torch_hiso.statistics.cross_validation import PenaltyPath
-from torch_hiso.statistics.masked_scores import in_shared_trips
+from torch_hiso.statistics.pooled_scores import WIDE_BOUND, Card
 from torch_hiso.statistics.terms import Terms, terms_of
 from torch_hiso.support.remarks import counted
-from torch_hiso.support.small_counts import DEFAULT_MIN_COUNT, shown
+from torch_hiso.support.small_counts import shown
 
-_ROUGH_AUC = 0.02
 KEPT_ALL_COLUMNS = (
     "The checkpoint's run left no column out and had no reference levels, and so does this one. "
     "Its estimates are then not unique, and it can't converge. A run without resume can."
@@ -50,9 +44,7 @@ class Outcome:
 
 
 def job_terms(settings: JobSettings, job: Job) -> Terms:
-    sites = settings.data.site_names if settings.data.paths else []
-    if len(set(sites)) < len(sites):
-        sites = [f"{name}-{index}" for index, name in enumerate(sites)]
+    sites = distinct_names(settings.data.site_names) if settings.data.paths else []
     references = settings.data.columns.reference if settings.model.l2 == 0 else None
     return terms_of(job.dataset.encoding, sites, references, settings.data.columns.use)
 
@@ -76,10 +68,7 @@ def model_notices(model: ModelSettings, job: Job) -> list[str]:
     if job.design.classes and "weights" in job.train.roles:
         notices.append("The scores of classes count each row once, whatever its weight.")
     if model.inference and job.dataset.filled_cells:
-        outbox, filled = job.network.group.outbox, job.dataset.filled_cells
-        least = (
-            outbox.least if outbox else DEFAULT_MIN_COUNT * (job.dataset.train.sites is not None)
-        )
+        filled, least = job.dataset.filled_cells, job.dataset.min_count
         cells = (
             counted(filled, "missing cell")
             if filled >= least
@@ -100,41 +89,34 @@ def assess(
     path: PenaltyPath | None,
     solution: Solution,
     x: Tensor,
+    closing: Steps[None],
 ) -> Outcome:
-    """Work out the errors and the scores of the model x [d]. Every process must call this."""
-    is_study = job.network.group.is_remote
+    """Work out the errors and the scores of the model x [d]. Every process must call this.
+
+    The host's `closing` steps share the trips of the scores.
+    """
+    pooling = job.network.pooling
     if solution.status == "diverged":
-        counts = (
-            [None] * len(terms.sites)
-            if is_study or not terms.sites
-            else map(shown_rows, site_rows(job))
-        )
-        rows = [{"train": count, "test": 0} for count in counts]
+        rows, _ = pooling.run(together(site_rows(job), closing), "scores")
         result = make_result(
             settings, job, solution, path, None, Scores(None, [None] * len(rows), rows)
         )
         return Outcome(result, terms, None, solution.message)
     converged, inference = solution.status == "converged", settings.model.inference
     findings = conclude(job.design, job.problem, job.network, terms, x, converged, settings.model)
-    if is_study:
-        findings, mean, scores, described = study_scores(job, findings)
-    else:
-        outbox = Outbox([""])
-        if settings.data.paths:
-            outbox = Outbox(terms.sites, job.network.group.gather, DEFAULT_MIN_COUNT)
-        (described,) = in_shared_trips(
-            [table_one(job.dataset.descriptives, outbox, terms.variables)]
-        )
-        mean = mean_intercept(job, findings.grid)
-        if job.design.classes:
-            scores = final_scores(job, findings.grid, mean, settings.data.test_path is not None)
-        else:
-            scores = outcome_scores(job, findings.grid, mean)
+    steps = together(
+        with_all_intercepts(job, findings),
+        final_scores(job, findings.grid, settings.data.test_path is not None),
+        table_one(job.dataset.descriptives, job.dataset.min_count, terms.variables),
+        closing,
+    )
+    findings, (scores, mean), described, _ = pooling.run(steps, "scores")
     result = make_result(settings, job, solution, path, findings, scores)
     warning, card = findings.warning(solution, inference), (scores.overall or {}).get("train")
     if card and not warning and settings.model.errors != "robust":
         warning = job.design.family.misfit(card, job.design.freedom)
-    warning = " ".join(filter(None, [warning, *(_rough_aucs(scores) if is_study else [])])) or None
+    rough = _rough_aucs(scores) if pooling.min_sent > 1 else []
+    warning = " ".join(filter(None, [warning, *rough])) or None
     return Outcome(result, findings.terms, findings, warning, mean, described)
 
 
@@ -144,5 +126,66 @@ def _rough_aucs(scores: Scores) -> list[str]:
         f"The AUC of all {'training' if part == 'train' else part} rows may be off by as much as "
         f"{bound:.2f}, because its bins are wide. Each site's own AUC is exact."
         for part, card in cards.items()
-        if (bound := card.get("auc_error_bound") or 0) > _ROUGH_AUC
+        if (bound := card.get("auc_error_bound") or 0) > WIDE_BOUND
     ]
+
+
+def make_result(
+    settings: JobSettings,
+    job: Job,
+    solution: Solution,
+    path: PenaltyPath | None,
+    findings: Findings | None,
+    scores: Scores,
+) -> dict[str, Any]:
+    """The fields of result.json."""
+    measured = {
+        key: getattr(solution, key) for key in ("objective", "grad_norm", "consensus_error")
+    }
+    traffic = {"training": (solution.rounds, solution.bytes_sent)} | job.network.traffic.others
+    rounds, bytes_sent = job.network.traffic.total()
+    sites = [
+        {"path": str(path), "rows": rows["train"], "test_rows": rows["test"]} | _headlines(job, own)
+        for path, own, rows in zip(settings.data.paths, scores.by_site, scores.rows, strict=True)
+    ]
+    group, likelihood = job.network.group, findings.likelihood if findings else None
+    return {
+        "status": solution.status,
+        "family": job.design.family.name,
+        "solver": settings.solver.name,
+        "agents": job.network.graph.agents,
+        "rows": int(job.dataset.class_counts.sum()),
+        "features": job.train.features.shape[1],
+        "l2": job.l2,
+        "steps": solution.steps,
+        "rounds": rounds,
+        "bytes_sent": bytes_sent,
+        **{key: value if math.isfinite(value) else None for key, value in measured.items()},
+        "log_likelihood": likelihood and likelihood.log_likelihood,
+        "aic": likelihood and likelihood.aic,
+        "errors": likelihood and settings.model.errors,
+        "clusters": likelihood and (likelihood.clusters or None),
+        "joint_tests": findings.joint_tests if findings and likelihood else None,
+        "seconds": max(group.local.gather(solution.seconds)),
+        "curvature": job.problem.form,
+        "traffic": {name: {"rounds": r, "bytes_sent": b} for name, (r, b) in traffic.items()},
+        "cross_validation": path
+        and [
+            {"l2": l2, "log_loss": f.mean(), "folds": f.tolist(), "rough": is_rough}
+            for l2, f, is_rough in zip(path.grid, path.losses, path.is_rough, strict=False)
+        ],
+        **_headlines(job, scores.overall),
+        "sites": sites or None,
+    }
+
+
+def _score(scores: Mapping[str, Card] | None, part: str, name: str) -> Any:
+    return ((scores or {}).get(part) or {}).get(name)
+
+
+def _headlines(job: Job, scores: Mapping[str, Card] | None) -> dict[str, Any]:
+    # Those of classes are always there, so that scripts can rely on them.
+    names = product(dict(LOGISTIC.headlines + job.design.family.headlines), ("train", "test"))
+    return {f"{part}_{name}": _score(scores, part, name) for name, part in names} | {
+        "scores": scores
+    }

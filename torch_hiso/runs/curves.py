@@ -37,18 +37,18 @@ def _tag(score: str, part: str) -> str:
 class CurveRecorder:
     """Turns steps into points. With the central `optimum` [d] it adds the true errors.
 
-    Every process must make the same calls. A site of a study sends nothing for its curves, and so
-    has only what it knows anyway: the objective, the common model and the final scores.
+    Every process must make the same calls. Unless it `scores_rows`, it sends nothing, and so has
+    only what is known anyway: the objective, the common model and the final scores.
     """
 
-    def __init__(self, job: Job, optimum: Tensor | None) -> None:
+    def __init__(self, job: Job, optimum: Tensor | None, scores_rows: bool) -> None:
         self._job, self._group, self._optimum = job, job.network.group, optimum
         if optimum is not None:
             value = job.problem.evaluate(optimum.to(job.problem.x0))[0].total()
             self._least = self._group.sum(value).item()
         self._samples: dict[str, Sample] = {}
         self._is_large = False
-        if not self._group.is_remote:
+        if scores_rows:
             samples = {"train": Sample(job, job.train), "test": Sample(job, job.test)}
             self._samples = {part: each for part, each in samples.items() if not each.is_empty}
             cells = sum(self._group.gather(int(job.train.features.size)))

@@ -8,10 +8,12 @@ from typing import Any
 from torch_hiso.display.console import Console
 from torch_hiso.engine.job import Job
 from torch_hiso.engine.loop import Progress
+from torch_hiso.messages.exchange import Steps, known
 from torch_hiso.network.group import Group
 from torch_hiso.settings.commands import TrainSettings
 from torch_hiso.storage.checkpoint_file import Part
 from torch_hiso.storage.folders import Launch
+from torch_hiso.support.remarks import Remark
 
 Curves = list[dict[str, float]]
 
@@ -26,6 +28,8 @@ class Host(ABC):
     folder: Path
     # Of the processes that share a folder, one writes the result and the model.
     keeps_files = True
+    # Whether the curves may score all processes' rows while the run goes on.
+    scores_each_step = True
 
     @abstractmethod
     def build_job(self) -> Job:
@@ -42,10 +46,14 @@ class Host(ABC):
     def after_step(self, progress: Progress, curves: Curves) -> None:
         return
 
+    def closing(self, job: Job) -> Steps[None]:
+        """Anything of the host's own that travels with the scores."""
+        return known(None)
+
     def completed(self, result: dict[str, Any]) -> dict[str, Any]:
         """The fields of result.json, with any that only this host has."""
         return result
 
-    def all_told(self) -> list[str]:
+    def all_told(self) -> list[Remark]:
         """The facts, notices and warnings for the report."""
         return self.console.told

@@ -24,10 +24,12 @@ from torch_hiso.storage import folders, identity
 from torch_hiso.storage.checkpoint_file import Part
 from torch_hiso.storage.checkpoints import Checkpoints, earlier_readings
 from torch_hiso.support.errors import InputError
+from torch_hiso.support.remarks import Remark
 
-_QUOTES_CELLS = (
-    "notice: Some notices quote cells of a site's file, so only the terminal showed them. Read "
-    "them there before you rely on this page."
+_QUOTES_CELLS = Remark(
+    "notice",
+    "Some notices quote cells of a site's file, so only the terminal showed them. Read "
+    "them there before you rely on this page.",
 )
 
 
@@ -55,8 +57,9 @@ class ProcessHost(Host):
                 f"metric={metric} needs test rows. Set data.test_fraction or data.test_path, "
                 "or choose another metric."
             )
-        if group.rank and job.dataset.own_notices:
-            print(*job.dataset.own_notices, sep="\n", flush=True)
+        quoting = [remark for remark in job.dataset.remarks if remark.quotes_cells]
+        if group.rank and self.settings.job.data.paths and quoting:
+            print(*quoting, sep="\n", flush=True)
         return job
 
     def _agree_on_folder(self) -> None:
@@ -72,12 +75,13 @@ class ProcessHost(Host):
     def _read_as_before(self, readings: dict[str, Any]) -> None:
         job = self.settings.job
         if (job.data.path or job.data.paths) and readings["plain_types"]:
-            self.console.tell(
-                "notice: The run was started by an earlier release, so it still ignores any order "
-                "of classes, durations and weights that its files declare. A new run follows them."
-                + " Dates, True, False and limits such as <0.1 stay words."
-                * readings["plain_words"]
+            text = (
+                "The run was started by an earlier release, so it still ignores any order of "
+                "classes, durations and weights that its files declare. A new run follows them."
             )
+            if readings["plain_words"]:
+                text += " Dates, True, False and limits such as <0.1 stay words."
+            self.console.tell(Remark("notice", text))
         job = replace(job, data=replace(job.data, **readings))
         self.settings = replace(self.settings, job=job)
 
@@ -91,9 +95,9 @@ class ProcessHost(Host):
         for source in sources + ([] if resume is None else [Path(resume)]):
             part, skipped = self._checkpoints.load(source)
             if part and skipped:
-                warning = f"warning: the checkpoint of step {skipped[0]} is not whole."
+                warning = Remark("warning", f"the checkpoint of step {skipped[0]} is not whole.")
                 self.console.told.append(warning)
-                self.console.say(warning, is_warning=True)
+                self.console.say(str(warning), is_warning=True)
             if part:
                 self._source, self._first = source, part.snapshot.steps
                 self.console.say(f"Resuming from step {self._first}.")
@@ -139,8 +143,9 @@ class ProcessHost(Host):
             self.console.say(f"\nSaved at step {step}. To go on, add {resume}", is_warning=True)
             sys.exit(128 + stop)
 
-    def all_told(self) -> list[str]:
+    def all_told(self) -> list[Remark]:
         # The report of several sites is passed around, and such a notice may be of one person.
-        quoting = self._job.dataset.own_notices if len(self.settings.job.data.paths) > 1 else []
-        told = [_QUOTES_CELLS if line in quoting else line for line in self.console.told]
-        return [line for lines in self.group.gather(told) for line in lines]
+        told = self.console.told
+        if len(self.settings.job.data.paths) > 1:
+            told = [_QUOTES_CELLS if remark.quotes_cells else remark for remark in told]
+        return [Remark(*fields) for own in self.group.gather(told) for fields in own]

@@ -23,6 +23,7 @@ from torch_hiso.storage.checkpoints import KeptAllColumns
 from torch_hiso.storage.outputs import write_outputs
 from torch_hiso.support.errors import HisoError
 from torch_hiso.support.hardware import full_precision
+from torch_hiso.support.remarks import Remark
 
 
 class Diverged(HisoError):
@@ -53,7 +54,7 @@ class Run:
             except KeptAllColumns:
                 self._job, self._terms = as_read, replace(self._terms, text=())
                 self._console.told = [line for line in self._console.told if line not in notices]
-                self._console.tell(f"notice: {KEPT_ALL_COLUMNS}")
+                self._console.tell(Remark("notice", KEPT_ALL_COLUMNS))
                 self._start = host.find_start(as_read)
             job, start = self._job, self._start.snapshot if self._start else None
             self._console.say(describe_job(settings.job, job))
@@ -61,7 +62,7 @@ class Run:
             self._steps = iterate(job.problem, job.network, job.solver, *limits, start)
             self._optimum = central_optimum(job) if settings.reporting.log_distance else None
 
-    def _prepare(self) -> list[str]:
+    def _prepare(self) -> list[Remark]:
         """Choose the penalty and the columns. Returns the notices of that."""
         job, model = self._job, self._settings.job.model
         if model.l2 == "cv":
@@ -72,14 +73,14 @@ class Run:
         self._path, start = ready.path, ready.path.start if ready.path else None
         self._job = replace(job, design=ready.design, l2=ready.l2, start=start)
         self._terms = ready.terms
-        notices = [f"notice: {n}" for n in ready.notices + model_notices(model, job)]
+        notices = [Remark("notice", text) for text in ready.notices + model_notices(model, job)]
         self._console.tell(*notices)
         return notices
 
     def train(self) -> dict[str, Any]:
         start, steps = self._start, self._steps
         curves = [r for r in start.curves if r["step"] < start.snapshot.steps] if start else []
-        recorder = CurveRecorder(self._job, self._optimum)
+        recorder = CurveRecorder(self._job, self._optimum, self._host.scores_each_step)
         with self._host.training(), ExitStack() as stack:
             stack.enter_context(full_precision(self._job.problem.x0.device))
             if self._console.prints:
@@ -135,7 +136,9 @@ class Run:
         solution, seen, has_report = end.solution, end.measurement, self._settings.reporting.report
         assert solution is not None
         assert seen is not None
-        outcome = assess(self._settings.job, job, self._terms, self._path, solution, seen.mean)
+        outcome = assess(
+            self._settings.job, job, self._terms, self._path, solution, seen.mean, host.closing(job)
+        )
         result = host.completed(outcome.result)
         outcome = replace(outcome, result=result)
         with host.group.together():

@@ -124,6 +124,8 @@ class Options:
     plain_words: bool = False
     # No key: to resume one from before declared order, durations and weights were followed.
     plain_types: bool = False
+    # No key: to resume one whose rows were scaled by moments that differ in their last digit.
+    merged_moments: bool = False
     # No key: in a study, and with `site`, `paths` are the sites' names, and this gives their files.
     files: Mapping[str, str] = field(default_factory=dict)
 

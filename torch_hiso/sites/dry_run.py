@@ -32,10 +32,10 @@ def dry_run(member: Membership) -> None:
                 )
             )
     print()
-    if error := rehearsal.refusal() or rehearsal.flaw:
+    if error := rehearsal.refusal() or rehearsal.study_error:
         raise error
-    if rehearsal.fault:
-        raise InputError(f"With this site's rows alone, set-up stops: {rehearsal.fault}")
+    if rehearsal.own_error:
+        raise InputError(f"With this site's rows alone, set-up stops: {rehearsal.own_error}")
     verdict = (
         f"The policy allows this: {briefing.rules(member)}. The real run checks it again, since "
         "other sites may add categories, lack rows or leave a cell of a cross-table small."

@@ -1,13 +1,16 @@
 """A site's own rules for what may leave it."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
-from torch_hiso.agreement.outcome.label_code import OTHER_FAMILIES
+from torch_hiso.agreement.outcomes import OTHER_FAMILIES
 from torch_hiso.engine.job import Job
 from torch_hiso.files.cells.numbers import is_number
-from torch_hiso.messages.catalogue import COLUMN_NAMES, LABELS
+from torch_hiso.messages.catalogue import COLUMN_NAMES, LABELS, OWN_SCORES
 from torch_hiso.messages.declaration import Message, Plan
-from torch_hiso.messages.outbox import Guard
+from torch_hiso.network.remote.exchange import Guard
 from torch_hiso.settings.site import Policy
 from torch_hiso.sites.header_check import header_doubt
 from torch_hiso.sites.membership import Membership
@@ -39,7 +42,7 @@ def told_of_refusal(site: str, key: str) -> str:
 class SiteGuard(Guard):
     def __init__(self, member: Membership) -> None:
         self._member, self._policy = member, member.site.policy
-        self.min_count, self.min_cell = self._policy.min_count, self._policy.min_cell
+        super().__init__(self._policy.min_count, self._policy.min_cell)
         job = member.settings.job
         solver = make_solver(job.solver.name, **job.solver.arguments)
         self.plan = Plan(job, member.disclose, solver.exchanges)
@@ -56,8 +59,10 @@ class SiteGuard(Guard):
             raise Refusal("policy.disclose", cause, f"Ask for a study with disclose=[{allowed}].")
         self._require_sites(len(self._member.study.sites))
 
-    def screen(self, message: Message) -> None:
+    def screen(self, message: Message) -> Message | None:
         if not message.declared.applies(self.plan):
+            if not message.declared.width:
+                return None
             raise TypeError(f"{message.declared.name} is not declared for this study")
         header = message.terms[0] if message.declared is COLUMN_NAMES else {}
         if header.get("named") and (doubt := header_doubt(self._member, header["names"])):
@@ -68,6 +73,23 @@ class SiteGuard(Guard):
         advice = f" {OTHER_FAMILIES}" if len(labels) > 2 and all(map(is_number, labels)) else ""
         for what, rows in message.supports:
             _require_count(self._policy, what, rows, advice=advice)
+        if message.declared is OWN_SCORES:
+            (cards,) = message.terms
+            told = {part: card and self._without_detail(card) for part, card in cards.items()}
+            return replace(message, terms=[told])
+        return message
+
+    def _without_detail(self, card: dict[str, Any]) -> dict[str, Any]:
+        """A site's bins and cells stay in its own folder."""
+        card = card | {"confusion": None, "calibration": []}
+        if "rows" in self.plan.disclose:
+            return card
+        # With all its digits, a share such as the accuracy would tell its denominator.
+        rounded = {key: float(f"{v:.2g}") for key, v in card.items() if isinstance(v, float)}
+        return card | rounded | {key: None for key, v in card.items() if isinstance(v, int)}
+
+    def check_count(self, what: str, rows: int) -> None:
+        _require_count(self._policy, what, rows)
 
     def check_holders(self, sites: int, remarks: Remarks) -> None:
         self._require_sites(sites)
@@ -80,16 +102,14 @@ class SiteGuard(Guard):
             cause = f"the study has {counted(sites, 'site')} with rows, and needs {needed}"
             raise Refusal("policy.min_sites", cause, "Ask for more sites, or lower that key.")
 
-    def check_cell(
-        self, rows: int, columns: str, strictest: tuple[int, str], remarks: Remarks
-    ) -> None:
+    def check_cell(self, rows: int, columns: str, remarks: Remarks) -> None:
         remedy = "Merge rare categories with data.recode, or drop one of the columns"
         if rows < self.min_cell:
             cause = f"the pooled cross-table of {columns} has a cell of under {self.min_cell} rows"
             raise Refusal("policy.min_cell", cause, f"{remedy}, or lower that key.")
         # All sites know of the refusal now, so none goes on to send a Hessian.
-        if rows < strictest[0]:
-            raise StudyError(told_of_refusal(strictest[1], "policy.min_cell"))
+        if rows < self.strictest_cell[0]:
+            raise StudyError(told_of_refusal(self.strictest_cell[1], "policy.min_cell"))
         if rows < (least := self.min_count or DEFAULT_MIN_COUNT):
             text = (
                 f"The pooled cross-table of {columns} has a cell of fewer than {least} rows, which "

@@ -1,64 +1,84 @@
 """The set-up of a study with this site alone, to find what it would send before it sends any."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
-import numpy as np
-
-from torch_hiso.engine.job import Job, build_job
+from torch_hiso.engine.job import Job
 from torch_hiso.features.column_names import Finder
 from torch_hiso.features.encoding import TableLayout
 from torch_hiso.files.cells.spelling import find_value
 from torch_hiso.messages.declaration import Message
-from torch_hiso.messages.outbox import Outbox, Total
+from torch_hiso.messages.exchange import Exchange
 from torch_hiso.network.group import Group
+from torch_hiso.network.network import Network
+from torch_hiso.network.remote.exchange import Guard
 from torch_hiso.network.topologies import make_graph
-from torch_hiso.results.outcome import job_terms
 from torch_hiso.settings.job import JobSettings
 from torch_hiso.sites.membership import Membership
 from torch_hiso.sites.policy import Refusal, SiteGuard
-from torch_hiso.statistics.analysis import require_every_class
+from torch_hiso.sites.site_host import site_job
+from torch_hiso.statistics.analysis import require_own_classes
 from torch_hiso.support.errors import InputError
 from torch_hiso.support.remarks import Remarks, listed, quoted
 
 
-class Rehearsal(Outbox):
-    """It keeps the `messages`, and answers each with the site's own term.
+class _OwnTerms(Exchange):
+    """Keeps the `messages` that would leave, and answers each with the site's own term."""
 
-    A `fault` may vanish among the other sites. A `flaw` is in the study, and would not.
+    def __init__(self, name: str, guard: SiteGuard) -> None:
+        super().__init__([name], guard.min_count)
+        self._plan = guard.plan
+        self.messages: list[Message] = []
+
+    def refuse(self, error: InputError) -> None:
+        """The other sites' rows may mend it."""
+
+    def _trip(self, messages: list[Message], phase: str | None) -> list[Any]:
+        leaving = [message.declared.applies(self._plan) for message in messages]
+        self.messages += compress(messages, leaving)
+        answers = zip(super()._trip(messages, phase), leaving, strict=True)
+        return [answer if leaves else None for answer, leaves in answers]
+
+
+class _Alone(Group):
+    def __init__(self, exchange: Exchange) -> None:
+        self._exchange = exchange
+
+    def exchange(self, site_names: Sequence[str], min_count: int) -> Exchange:
+        return self._exchange
+
+
+class Rehearsal:
+    """`messages` are those that the site would send.
+
+    `own_error` stopped the set-up, but might not with the other sites' rows. `study_error` is a
+    fault of the study that no rows could mend.
     """
 
-    is_private = is_rehearsal = True
-
     def __init__(self, member: Membership) -> None:
-        super().__init__([member.site.name], least=member.site.policy.min_count)
         self.policy = SiteGuard(member)
-        self.messages: list[Message] = []
         self.job: Job | None = None
-        self.fault: InputError | None = None
-        self.flaw: InputError | None = None
-        settings, name, group = member.settings.job, member.site.name, Group()
+        self.own_error: InputError | None = None
+        self.study_error: InputError | None = None
+        settings, name = member.settings.job, member.site.name
         own = {site: entry for site, entry in settings.data.by_site.items() if site == name}
         data = replace(settings.data, paths=(name,), by_site=own)
         alone = replace(settings, data=data, model=replace(settings.model, class_weight=None))
-        group.outbox = self
+        exchange = _OwnTerms(name, self.policy)
+        self.messages = exchange.messages
+        # What the policy asks of pooled counts can't be judged from one site's.
+        lenient = Guard(self.policy.min_count)
         try:
-            self.job = build_job(alone, group, make_graph("path", 1))
-            self.flaw = _ruled_out_reference(alone, self.job)
+            self.job = site_job(alone, _Alone(exchange), make_graph("path", 1), Network, lenient)
+            self.study_error = _ruled_out_reference(alone, self.job)
             if self.job.design.sites:
-                _require_own_classes(alone, self.job)
+                require_own_classes(
+                    self.job.design, range(1), [name], self.job.dataset.encoding.labels.class_names
+                )
         except InputError as error:
-            self.fault = error
-
-    def total(self, message: Message) -> Callable[[], Total]:
-        self.messages.append(message)
-        own = np.asarray(message.terms[0])
-        return lambda: Total(own, {self.site_names[0]: own})
-
-    def reveal(self, message: Message) -> Callable[[], list[Any]]:
-        self.messages.append(message)
-        return lambda: list(message.terms)
+            self.own_error = error
 
     def refusal(self) -> Refusal | None:
         try:
@@ -70,12 +90,6 @@ class Rehearsal(Outbox):
         except Refusal as refusal:
             return refusal
         return None
-
-
-def _require_own_classes(settings: JobSettings, job: Job) -> None:
-    columns = replace(settings.data.columns, reference={})
-    terms = job_terms(replace(settings, data=replace(settings.data, columns=columns)), job)
-    require_every_class(job.design, job.network, terms, 0 * job.design.owners, 1)
 
 
 def _ruled_out_reference(settings: JobSettings, job: Job) -> InputError | None:

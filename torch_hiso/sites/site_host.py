@@ -7,25 +7,50 @@ import numpy as np
 
 from torch_hiso.display.console import Console
 from torch_hiso.engine.job import Job, build_job
-from torch_hiso.engine.loop import Progress
 from torch_hiso.messages.catalogue import BYTES_SENT, FINISHED
 from torch_hiso.messages.declaration import Message
+from torch_hiso.messages.exchange import Steps, total
+from torch_hiso.network.graph import Graph
+from torch_hiso.network.group import Group
+from torch_hiso.network.network import Network
+from torch_hiso.network.remote.exchange import Guard
 from torch_hiso.network.remote.frames import LinkSet
 from torch_hiso.network.remote.group import SiteGroup
-from torch_hiso.runs.host import Curves, Host
-from torch_hiso.settings.job import SolverSettings
+from torch_hiso.network.remote.network import SiteNetwork
+from torch_hiso.problems.curvature.forms import FORMS, Shapes
+from torch_hiso.runs.host import Host
+from torch_hiso.settings.job import JobSettings, SolverSettings
 from torch_hiso.sites.membership import Membership
 from torch_hiso.sites.policy import SiteGuard
+from torch_hiso.sites.screening import SiteScreening
 from torch_hiso.solvers import make_solver
 from torch_hiso.solvers.lazy.solver import LazyNewton
+from torch_hiso.support.remarks import Remark
 
-_LAST_WORD = Message(FINISHED, [np.ones(1)])
 # Of a Hessian that a study sends unasked. Under masks, so many take 6 MB.
 _MOST_ENTRIES = 2**18
 
 
+def site_job(
+    settings: JobSettings, group: Group, graph: Graph, network_type: type[Network], guard: Guard
+) -> Job:
+    """The job of one site, which keeps its intercept and its size to itself."""
+    job = build_job(settings, group, graph, network_type, SiteScreening(guard))
+    design, dataset = job.design, job.dataset
+    if design.sites:
+        design = replace(design, profiled_site=group.rank)
+    if settings.computing.curvature == "auto":
+        sizes = np.full(design.agents, dataset.class_counts.sum() / design.agents)
+        shapes = Shapes(sizes, design.width + 1, design.shape[1], 0)
+        typical = np.array([1.0 if dataset.encoding.scaling else np.inf])
+        form = shapes.best_form(shapes.summary(FORMS, typical), any(job.solver.matrices_kept))
+        design = replace(design, options={**design.options, "curvature": form})
+    return replace(job, design=design)
+
+
 class SiteHost(Host):
     group: SiteGroup
+    scores_each_step = False
 
     def __init__(
         self, member: Membership, group: SiteGroup, guard: SiteGuard, lost: LinkSet
@@ -34,16 +59,18 @@ class SiteHost(Host):
         self.folder, self.console = member.launch.folder, Console(True, member.launch.sweep_log)
         self._member, self._guard, self._lost = member, guard, sorted(lost)
         for one, other in self._lost:
-            self.console.told.append(f"notice: The link {one}–{other} was lost, and not used.")
+            self.console.told.append(
+                Remark("notice", f"The link {one}–{other} was lost, and not used.")
+            )
 
     def build_job(self) -> Job:
-        job = build_job(self.settings.job, self.group, self.group.graph)
+        job = site_job(self.settings.job, self.group, self.group.graph, SiteNetwork, self._guard)
         self._guard.screen_model(job)
         job = self._with_fitting_solver(job)
         # Masks then cancel only if all sites have come to the same columns and classes.
         layout, labels = job.dataset.encoding.layout, job.dataset.encoding.labels
         fields = [(f.name, f.role, f.categories) for f in getattr(layout, "fields", ())]
-        self.group.outbox.main.absorb(repr([fields or layout, labels.class_names]).encode())
+        self.group.masked.main.absorb(repr([fields or layout, labels.class_names]).encode())
         return job
 
     def _with_fitting_solver(self, job: Job) -> Job:
@@ -57,26 +84,16 @@ class SiteHost(Host):
         self.settings = replace(self.settings, job=replace(self.settings.job, solver=chosen))
         return replace(job, solver=make_solver(fallback))
 
-    def after_step(self, progress: Progress, curves: Curves) -> None:
-        if progress.solution:
-            self.group.outbox.phase = "closing"
-            # Only a site itself knows what it sent for the looks that were still under way.
-            own = np.array([float(self.group.bytes_sent("stopping"))])
-            self._sent_to_stop = self.group.outbox.total(Message(BYTES_SENT, [own]))
+    def closing(self, job: Job) -> Steps[None]:
+        # Only a site itself knows what it sent for the checks that were still under way.
+        sent = yield from total(BYTES_SENT, [[float(self.group.bytes_sent("stopping"))]])
+        job.network.traffic.add("stopping", 0, int(sent.sum[0]))
 
     def completed(self, result: dict[str, Any]) -> dict[str, Any]:
-        outbox = self.group.outbox
-        outbox.phase = "closing"
-        outbox.charge("stopping", 0, int(self._sent_to_stop().sum[0]))
-        spent = dict(outbox.spent)
-        rounds, size = spent.get("closing", (0, 0))
-        last_rounds, last_size = outbox.price([_LAST_WORD])
-        spent["closing"] = rounds + last_rounds, size + last_size
-        phases = {name: {"rounds": r, "bytes_sent": b} for name, (r, b) in spent.items()}
+        rounds, size = self.group.masked.price([Message(FINISHED, [np.ones(1)])])
+        last = {"closing": {"rounds": rounds, "bytes_sent": size}}
         return result | {
-            "traffic": dict.fromkeys(("setup", "training", "stopping"))
-            | result["traffic"]
-            | phases,
+            "traffic": dict.fromkeys(("setup", "training", "stopping")) | result["traffic"] | last,
             "site": self._member.site.name,
             "lost_links": list(map(list, self._lost)),
             "disclose": sorted(self._member.disclose),
@@ -84,4 +101,4 @@ class SiteHost(Host):
 
     def wait_for_all(self) -> None:
         """Until every site has written its files."""
-        self.group.outbox.total(_LAST_WORD)()
+        self.group.masked.run(total(FINISHED, [[1]]), "closing")

@@ -46,7 +46,7 @@ def take_part(member: Membership) -> None:
             print(f"This study has ended, and its results are in {folders.portable(folder)}.")
             return
         rehearsal = Rehearsal(member)
-        refusal = rehearsal.refusal() or rehearsal.flaw
+        refusal = rehearsal.refusal() or rehearsal.study_error
         if refusal and journal.has_sent():
             raise refusal
         folders.save_settings(folder, member.launch.record)
@@ -123,8 +123,8 @@ class _Part:
                     f"giving up the link {names}. All sites begin again on the links that are left."
                 )
             graph = _graph(member.study, lost)
-            group = SiteGroup(post, graph, member.rank, self._masks, self._guard, member.disclose)
-            host, self._posted = SiteHost(member, group, self._guard, lost), group.outbox.latest
+            group = SiteGroup(post, graph, member.rank, self._masks, self._guard)
+            host, self._posted = SiteHost(member, group, self._guard, lost), group.masked.latest
             try:
                 try:
                     Run(host).train()

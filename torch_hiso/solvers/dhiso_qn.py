@@ -130,7 +130,7 @@ class DhisoQn(Solver):
         state = secants.empty(problem.x0, self._pairs(problem.dim))
         state |= {"steps": 0, "distance": math.inf, "stalled": False}
         state |= {"least_f": math.inf, "least_g": math.inf, "improved_at": 0}
-        if network.group.is_remote:
+        if network.observer:
             # There the root judges from the solver's own gradient, which must be exact.
             anchors.abandon(state)
         point = self._visit(problem, network, state, problem.x0, refresh=True)

@@ -48,8 +48,7 @@ def _merged(curvature: Curvature, problem: Problem) -> Tensor:
 def agree(problem: Problem, network: Network) -> Tensor:
     """G, the mean Hessian at the start. This is the only matrix that is ever sent."""
     own = Summands.of(_merged(problem.curvature(problem.x0), problem))
-    with network.group.declaring(SOLVER_METRIC):
-        (mean,) = network.average_with_matrix(matrices=own)
+    (mean,) = network.average_with_matrix(matrices=own, declared=SOLVER_METRIC)
     # Collinear columns with no penalty must not leave it singular.
     return shifted(mean[None], torch.finfo(mean.dtype).eps ** 0.75 * mean.diagonal())[0]
 

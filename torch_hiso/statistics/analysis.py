@@ -1,5 +1,6 @@
 """The steps before and after the fit, as `train` and the estimators both take them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,8 +11,8 @@ from torch import Tensor
 
 from torch_hiso.engine.loop import Solution
 from torch_hiso.engine.stopping import LARGEST_POOLED_HESSIAN
-from torch_hiso.messages.catalogue import DERIVATIVES, FOLD_CLASSES, GRAM
-from torch_hiso.messages.declaration import Message
+from torch_hiso.messages.catalogue import FOLD_CLASSES
+from torch_hiso.messages.exchange import total
 from torch_hiso.network.network import Network
 from torch_hiso.problems.design import Design
 from torch_hiso.problems.linear_model import LinearModel
@@ -34,7 +35,6 @@ from torch_hiso.statistics.cross_validation import (
 from torch_hiso.statistics.joint_tests import joint_tests
 from torch_hiso.statistics.redundancy import redundant_columns
 from torch_hiso.statistics.separation import describe_separation
-from torch_hiso.statistics.sums import pooled_counts
 from torch_hiso.statistics.terms import Terms
 from torch_hiso.support.errors import InputError
 from torch_hiso.support.remarks import counted, quoted
@@ -126,11 +126,17 @@ def prepare(
     folds = model.cv_folds if model.l2 == "cv" else 1
     fold_of = assign_folds(design.labels, design.owners, folds) if folds > 1 else 0 * design.owners
     with network.traffic.apart("checks"):
-        if design.sites or folds > 1:
-            require_every_class(design, network, terms, fold_of, folds)
+        if design.sites:
+            with network.group.together():
+                require_own_classes(design, network.own, terms.sites, terms.classes, fold_of, folds)
+        if folds > 1:
+            own = _classes_in_folds(design, fold_of, folds, np.zeros_like(fold_of), 1).astype(int)
+            present = network.pooling.run(total(FOLD_CLASSES, own)).sum > 0
+            _require_two_folds(present, design, terms.classes)
+            if not present.any(0).all():
+                raise InputError(f"There are too few rows for {folds} folds. Lower cv_folds.")
         if model.l2 == 0 and _holds_hessian(design):
-            with network.group.declaring(GRAM):
-                left_out, notices = redundant_columns(design, network, terms)
+            left_out, notices = network.pooling.run(redundant_columns(design, terms))
             design = replace(design, left_out=left_out)
             if model.inference and design.family.has_dispersion and design.freedom <= 0:
                 raise InputError(
@@ -154,41 +160,57 @@ def prepare(
     return Prepared(design, terms, path.best, path, path.notices())
 
 
-def require_every_class(
-    design: Design, network: Network, terms: Terms, fold_of: np.ndarray, folds: int
+def require_own_classes(
+    design: Design,
+    own: range,
+    sites: Sequence[str],
+    classes: Sequence[str],
+    fold_of: np.ndarray | int = 0,
+    folds: int = 1,
 ) -> None:
-    """An intercept is infinite if the rows that it is fitted to lack a class, or lack any count."""
-    own = design.profiled_site
-    sites = terms.sites if own is None else terms.sites[own : own + 1]
-    shape = (len(sites) if design.sites else 1, max(1, design.classes), folds)
-    site_of = design.owners if shape[0] > 1 else 0 * design.owners
-    counted = design.family.centring_weights(design.response) > 0
-    labels = design.labels if design.classes else 0 * design.owners
-    kinds = [f" of the class {quoted(name)}" for name in terms.classes]
-    kinds = kinds or [" with a count above 0" * (design.family.ratio == "rate_ratio")]
-    places = np.ravel_multi_index((site_of, labels, fold_of), shape)[counted, None]
-    if not network.group.outbox:
-        counts = pooled_counts(network, design.owners[counted], places, int(np.prod(shape)))
-    else:
-        # A site checks its own intercept alone, and tells only which classes each fold has.
-        counts = np.isin(np.arange(np.prod(shape)), places).astype(int)
-        if own is None:
-            counts = network.group.outbox.total(Message(FOLD_CLASSES, [counts]))().sum
-    counts, merging = counts.reshape(shape), ", merge classes" * bool(design.classes)
-    for site, label in np.argwhere(counts.sum(2) == 0)[:1]:
+    """A site's intercept is infinite if its rows lack a class, or lack any count."""
+    present = _classes_in_folds(design, fold_of, folds, design.owners - own.start, len(own))
+    if len(lacking := np.argwhere(~present.any(2))):
+        site, label = lacking[0]
+        kind, merging = _kind_of_rows(design, classes, label)
         raise InputError(
-            f"The site {quoted(sites[site])} has no training row{kinds[label]}, so an intercept of "
+            f"The site {quoted(sites[own[site]])} has no training row{kind}, so an intercept of "
             f"its own would be infinite. Leave that site out{merging}, or set "
             "site_intercepts=false."
         )
-    for site, label in np.argwhere((counts > 0).sum(2) < min(2, folds))[:1]:
-        where = f" at the site {quoted(sites[site])}" if design.sites else ""
+    if folds > 1:
+        worst = int(present.sum(2).min(1).argmin())
+        _require_two_folds(present[worst], design, classes, sites[own[worst]])
+
+
+def _classes_in_folds(
+    design: Design, fold_of: np.ndarray | int, folds: int, site_of: np.ndarray, sites: int
+) -> np.ndarray:
+    """[sites, classes, folds]: True where there is a row that an intercept can be fitted to."""
+    present = np.zeros((sites, max(1, design.classes), folds), bool)
+    labels = design.labels if design.classes else np.zeros_like(site_of)
+    counts = design.family.centring_weights(design.response) > 0
+    present[site_of[counts], labels[counts], np.broadcast_to(fold_of, counts.shape)[counts]] = True
+    return present
+
+
+def _require_two_folds(
+    present: np.ndarray, design: Design, classes: Sequence[str], site: str | None = None
+) -> None:
+    if (present.sum(1) < 2).any():
+        kind, merging = _kind_of_rows(design, classes, int(present.sum(1).argmin()))
+        where = "" if site is None else f" at the site {quoted(site)}"
         raise InputError(
-            f"l2=cv would hold out all the rows{kinds[label]}{where} at once, as there are so few. "
+            f"l2=cv would hold out all the rows{kind}{where} at once, as there are so few. "
             f"Add rows{merging}, or set l2 to a number."
         )
-    if not counts.sum((0, 1)).all():
-        raise InputError(f"There are too few rows for {folds} folds. Lower cv_folds.")
+
+
+def _kind_of_rows(design: Design, classes: Sequence[str], label: int) -> tuple[str, str]:
+    """The words for the rows that are lacking, and for the remedy that only classes have."""
+    if design.classes:
+        return f" of the class {quoted(classes[label])}", ", merge classes"
+    return " with a count above 0" if design.family.ratio == "rate_ratio" else "", ""
 
 
 def conclude(
@@ -206,11 +228,11 @@ def conclude(
         if x.dtype != torch.float64:
             problem, x = design.problem(0, dtype=torch.float64, curvature="diagonal"), x.double()
         if converged:
-            with network.traffic.apart("inference"), network.group.declaring(DERIVATIVES):
+            with network.traffic.apart("inference"):
                 likelihood, x = likelihood_at(design, problem, network, x, model.errors == "robust")
         # With a loose `tol`, a run on separated rows passes for converged.
         if likelihood is None or likelihood.is_drifting:
-            with network.traffic.apart("checks"), network.group.declaring(DERIVATIVES):
+            with network.traffic.apart("checks"):
                 trouble = describe_separation(design, problem, network, terms, x)
         likelihood = None if trouble else likelihood
         grid = likelihood.grid if likelihood else grid

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg, special
 from torch import Tensor
 
+from torch_hiso.messages.catalogue import DERIVATIVES
 from torch_hiso.network.network import Network
 from torch_hiso.problems.design import Design
 from torch_hiso.problems.linear_model import LinearModel
@@ -52,7 +53,7 @@ def likelihood_at(
     mean. They act on no direction that is reported, and so change no standard error.
     """
     for _ in range(_MOST_HESSIANS):
-        value, gradient, hessian = pooled_derivatives(problem, network, x)
+        value, gradient, hessian = network.pooling.run(pooled_derivatives(problem, x, DERIVATIVES))
         try:
             root = linalg.solve_triangular(linalg.cholesky(hessian), np.eye(len(hessian)))
         except (linalg.LinAlgError, ValueError):

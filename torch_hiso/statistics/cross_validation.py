@@ -19,6 +19,7 @@ from torch_hiso.settings.commands import Stopping
 from torch_hiso.solvers.dhiso_qn import DhisoQn
 from torch_hiso.solvers.lazy.solver import LazyNewton
 from torch_hiso.solvers.solver import Solver
+from torch_hiso.statistics.sums import tensor_totals
 from torch_hiso.support.errors import InputError
 
 # scikit-learn's default, as LogisticRegressionCV(Cs=10).
@@ -94,8 +95,8 @@ def penalty_path(
         models = _fit_all(problems, network, solver, until)
         fits = zip(held_out, problems, models, strict=True)
         parts = [s for part, fitted, x in fits for s in part.loss_and_weight(fitted.completed(x))]
-        with network.group.declaring(FOLD_LOSSES):
-            sums = torch.stack(network.average(*parts)).view(folds, 2).double().cpu().numpy()
+        totals = network.pooling.run(tensor_totals(FOLD_LOSSES, *parts))
+        sums = np.array(totals, float).reshape(folds, 2)
         return models, sums[:, 0] / sums[:, 1] * design.baseline.unit**2
 
     models, start, least = [whole.x0] * folds, whole.x0, np.inf

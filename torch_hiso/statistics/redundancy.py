@@ -8,9 +8,10 @@ from scipy import linalg, sparse
 from torch import Tensor
 
 from torch_hiso.families.logistic import LOGISTIC
-from torch_hiso.network.network import Network
+from torch_hiso.messages.catalogue import GRAM
+from torch_hiso.messages.exchange import Steps, total
 from torch_hiso.problems.design import Design
-from torch_hiso.statistics.sums import pooled_derivatives, pooled_tally
+from torch_hiso.statistics.sums import tensor_totals
 from torch_hiso.statistics.terms import Terms
 from torch_hiso.support.remarks import listed, quoted
 from torch_hiso.support.summands import Summands
@@ -20,11 +21,9 @@ _NOTHING_LEFT = 1e-10
 _MOST_NAMED = 8
 
 
-def redundant_columns(
-    design: Design, network: Network, terms: Terms
-) -> tuple[tuple[int, ...], list[str]]:
+def redundant_columns(design: Design, terms: Terms) -> Steps[tuple[tuple[int, ...], list[str]]]:
     """Their indices, and notices. As in R, the later of two collinear columns is the one to go."""
-    gram = _gram(design, network)
+    gram = yield from _gram(design)
     order, references = list(range(design.width)), {column.reference for column in terms.text}
     for column in terms.text:
         others = [index for index in column.features if index != column.reference]
@@ -62,7 +61,7 @@ def redundant_columns(
     return tuple(sorted(i for i in causes if i < design.width)), notices
 
 
-def _gram(design: Design, network: Network) -> np.ndarray:
+def _gram(design: Design) -> Steps[np.ndarray]:
     """[w, w]: a multiple of AᵀA. Centring keeps the digits of a column that is far from 0."""
     features = design.features
     if not design.family.has_intercept:
@@ -70,49 +69,42 @@ def _gram(design: Design, network: Network) -> np.ndarray:
         _, firsts, strata = np.unique(design.owners, return_index=True, return_inverse=True)
         within = replace(design, features=features - features[firsts[strata]], offset=None)
         problem = within.problem(0, dtype=torch.float64, curvature="diagonal")
-        return pooled_derivatives(problem, network, problem.x0)[2]
+        return (yield from tensor_totals(GRAM, matrices=problem.hessians(problem.x0)))[0]
     if isinstance(features, np.ndarray):
-        counted = np.column_stack([features, np.ones(len(features))])
-        places = np.broadcast_to(np.arange(design.width + 1), counted.shape)
-        sums = pooled_tally(network, design.owners, places, counted, design.width + 1)
+        sums = (yield from total(GRAM, [np.r_[features.sum(0, float), len(features)]])).sum
         features = features - sums[:-1] / sums[-1]
     else:
-        features = _centred_where_full(features, design, network)
+        features = yield from _centred_where_full(features)
     plain = replace(design, features=features, labels=np.zeros_like(design.owners), classes=2)
     plain = replace(plain, family=LOGISTIC, offset=None)
     if design.profiled_site is not None:
         plain = replace(plain, site_intercepts=False, profiled_site=None)
     problem = plain.problem(0, dtype=torch.float64, curvature="diagonal")
     if design.profiled_site is None:
-        return pooled_derivatives(problem, network, problem.x0)[2]
-    return _within_sites(problem.hessians(problem.x0).total(), design, network)
+        return (yield from tensor_totals(GRAM, matrices=problem.hessians(problem.x0)))[0]
+    return (yield from _within_sites(problem.hessians(problem.x0).total(), design))
 
 
-def _within_sites(own: Tensor, design: Design, network: Network) -> np.ndarray:
+def _within_sites(own: Tensor, design: Design) -> Steps[np.ndarray]:
     """A matrix that leaves of each column what the sites' intercepts would, without their sums."""
     width = design.width
     within = own[:-1, :-1] - own[:-1, -1].outer(own[:-1, -1]) / own[-1, -1]
-    means = network.average_with_matrix(
-        own.diagonal()[None, :-1], matrices=Summands.of(within[None])
+    squares, pooled = yield from tensor_totals(
+        GRAM, Summands.of(own.diagonal()[None, :-1]), matrices=Summands.of(within[None])
     )
     # Through the first intercept, each column gets back the size that tells rounding from a rest.
     loads = np.zeros(design.shape[0])
-    loads[:width], loads[width] = means[0].sqrt().numpy(force=True), 1
+    loads[:width], loads[width] = np.sqrt(squares), 1
     gram = np.outer(loads, loads) + np.diag(np.arange(len(loads)) > width)
-    gram[:width, :width] += means[1].numpy(force=True)
+    gram[:width, :width] += pooled
     return gram
 
 
-def _centred_where_full(
-    features: sparse.csr_array, design: Design, network: Network
-) -> sparse.csr_array:
+def _centred_where_full(features: sparse.csr_array) -> Steps[sparse.csr_array]:
     """Only a column that every row stores can be far from 0 beside its standard deviation."""
-    width, owners = design.width, design.owners
-    # First each row, then each stored entry's count, and then its value.
-    places = np.r_[np.full(len(owners), 2 * width), features.indices, width + features.indices]
-    values = np.r_[np.ones(len(owners) + features.nnz), features.data]
-    holders = np.r_[owners, np.tile(owners.repeat(np.diff(features.indptr)), 2)]
-    sums = pooled_tally(network, holders, places[:, None], values[:, None], 2 * width + 1)
+    rows, width = features.shape
+    stored = (np.bincount(features.indices, values, width) for values in (None, features.data))
+    sums = (yield from total(GRAM, [np.r_[*stored, rows].astype(float)])).sum
     means = np.where(sums[:width] > sums[-1] - 0.5, sums[width:-1] / sums[-1], 0)
     data = features.data - means[features.indices]
     return sparse.csr_array((data, features.indices, features.indptr), features.shape)

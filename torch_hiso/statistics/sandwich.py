@@ -9,6 +9,7 @@ from torch_hiso.features.encoding import Features
 from torch_hiso.messages.catalogue import SANDWICH
 from torch_hiso.network.network import Network
 from torch_hiso.problems.design import Design
+from torch_hiso.statistics.sums import tensor_totals
 from torch_hiso.support.summands import Summands
 
 _BLOCK_CELLS = 2**22
@@ -42,14 +43,14 @@ def robust_root(design: Design, network: Network, x: Tensor, root: Tensor) -> tu
 
     own = squares(np.arange(len(owners)))
     counts = np.bincount(owners - network.own.start, minlength=len(network.own))
-    with network.group.declaring(SANDWICH):
-        clusters, pooled = network.average_with_matrix(
-            x.new_tensor(counts * (design.clusters is not None))[:, None],
-            matrices=Summands(by_agent, lambda: own[:shared, :shared]),
-        )
-    own[:shared, :shared] = pooled * network.graph.agents
+    own_clusters = x.new_tensor(counts * (design.clusters is not None))[:, None]
+    matrices = Summands(by_agent, lambda: own[:shared, :shared])
+    clusters, pooled = network.pooling.run(
+        tensor_totals(SANDWICH, Summands.of(own_clusters), matrices=matrices)
+    )
+    own[:shared, :shared] = x.new_tensor(pooled)
     variances, directions = torch.linalg.eigh(own)
-    return root @ directions * variances.clamp(min=0).sqrt(), round(clusters.item() * design.agents)
+    return root @ directions * variances.clamp(min=0).sqrt(), round(clusters.item())
 
 
 def _dense(matrix: Features) -> np.ndarray:

@@ -49,13 +49,16 @@ class Predicted:
         return self.log_probabilities.shape[1]
 
     def ranked(self) -> tuple[np.ndarray, np.ndarray]:
-        """[R, C] twice: the log odds of each class that has an AUC, and whether a row is of it."""
+        """[R, C] twice: the log odds of each class that has an AUC, and whether a row is of it.
+
+        The odds go through arcsinh, so that one far-out row can't squeeze the others into one bin.
+        """
         logs = self.log_probabilities
         if self.classes == 2:
-            return logs[:, 1:] - logs[:, :1], self.labels[:, None] == 1
+            return np.arcsinh(logs[:, 1:] - logs[:, :1]), self.labels[:, None] == 1
         logs = logs[:, : self.classes if self.classes <= MOST_CLASSES else 0]
         odds = logs - np.log((-np.expm1(logs)).clip(1e-300))
-        return odds, self.labels[:, None] == np.arange(logs.shape[1])
+        return np.arcsinh(odds), self.labels[:, None] == np.arange(logs.shape[1])
 
     def entries(self) -> tuple[np.ndarray, np.ndarray]:
         """Places and values [R, k]: what each row adds to a tally of `tally_size` numbers."""

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import linalg
 from torch import Tensor
 
+from torch_hiso.messages.catalogue import DERIVATIVES
 from torch_hiso.network.network import Network
 from torch_hiso.problems.design import Design
 from torch_hiso.problems.problem import Problem
@@ -24,8 +25,8 @@ def describe_separation(
 
     Along a separating direction every row is ever more surely right, so the curvature vanishes.
     """
-    value, _, now = pooled_derivatives(problem, network, x)
-    first_value, _, first = pooled_derivatives(problem, network, x * 0)
+    value, _, now = network.pooling.run(pooled_derivatives(problem, x, DERIVATIVES))
+    first_value, _, first = network.pooling.run(pooled_derivatives(problem, x * 0, DERIVATIVES))
     # Curvature also vanishes where a solver has gone astray.
     if not value < first_value:
         return None

@@ -21,7 +21,7 @@ from torch_hiso.support.errors import InputError
 _NAME = re.compile(r"step-(\d+)\.part-\d+-of-(\d+)\.npz")
 _KEPT = 2
 # Fields of `Options`. Each is true of a checkpoint that does not have it.
-_READINGS = ("plain_words", "plain_types")
+_READINGS = ("plain_words", "plain_types", "merged_moments")
 
 
 def _name(step: int, rank: int, size: int) -> str:

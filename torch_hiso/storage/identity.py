@@ -97,6 +97,7 @@ def job_identity(settings: JobSettings, job: Job) -> dict[str, Any]:
         **asdict(settings.faults),
         "plain_words": settings.data.plain_words,
         "plain_types": settings.data.plain_types,
+        "merged_moments": settings.data.merged_moments,
         "class_weight": job.class_weights.tolist(),
     }
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from torch_hiso.data.table_one import Cell
 from torch_hiso.engine.job import Job
 from torch_hiso.results.outcome import Outcome
-from torch_hiso.results.table_one import Cell
 from torch_hiso.statistics.analysis import Findings
 from torch_hiso.storage.csv_text import write_csv
 from torch_hiso.storage.folders import TABLES

@@ -2,9 +2,26 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 _MOST_WARNINGS_OF_A_KIND = 4
+LEVELS = ("fact", "notice", "warning")
+
+
+class Remark(NamedTuple):
+    """One line, of one of `LEVELS`.
+
+    A notice that `quotes_cells` may be about one person, so it stays at its site. The fact that
+    describes a file has a form `without_rows`, for where that count must be hidden.
+    """
+
+    level: str
+    text: str
+    quotes_cells: bool = False
+    without_rows: str | None = None
+
+    def __str__(self) -> str:
+        return self.text if self.level == "fact" else f"{self.level}: {self.text}"
 
 
 @dataclass
@@ -13,28 +30,38 @@ class Remarks:
 
     facts: list[str] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
-    _kinds: dict[tuple[str, str], dict[str, str]] = field(default_factory=dict)
+    _without_rows: dict[str, str] = field(default_factory=dict)
+    _kinds: dict[tuple[str, str], dict[str, Remark]] = field(default_factory=dict)
 
-    def notice(self, kind: str, subject: str, text: str) -> None:
+    def file(self, path: str, rows: int, form: str) -> None:
+        self.facts.append(text := f"data: {path} ({counted(rows, 'row')}, {form})")
+        self._without_rows[text] = f"data: {path} ({form})"
+
+    def notice(self, kind: str, subject: str, text: str, quotes_cells: bool = False) -> None:
         """Of the notices of one `kind`, the first is printed, and the others' subjects named."""
-        self._kinds.setdefault(("notice", kind), {}).setdefault(subject, text)
+        remark = Remark("notice", text, quotes_cells)
+        self._kinds.setdefault(("notice", kind), {}).setdefault(subject, remark)
 
     def warning(self, kind: str, subject: str, text: str) -> None:
-        self._kinds.setdefault(("warning", kind), {}).setdefault(subject, text)
+        self._kinds.setdefault(("warning", kind), {}).setdefault(subject, Remark("warning", text))
+
+    def all(self) -> list[Remark]:
+        found = [Remark("fact", text, False, self._without_rows.get(text)) for text in self.facts]
+        found += [Remark("notice", text) for text in dict.fromkeys(self.notices)]
+        for (level, _), by_subject in self._kinds.items():
+            shown = 1 if level == "notice" else _MOST_WARNINGS_OF_A_KIND
+            found += list(by_subject.values())[:shown]
+            if others := list(by_subject)[shown:]:
+                text = f"{found[-1].text} The same goes for {listed(others, 8, str)}."
+                found[-1] = found[-1]._replace(text=text)
+        return in_order(found)
 
     def lines(self) -> list[str]:
-        lines = self.facts + [f"notice: {notice}" for notice in dict.fromkeys(self.notices)]
-        for (level, _), texts in self._kinds.items():
-            shown = 1 if level == "notice" else _MOST_WARNINGS_OF_A_KIND
-            lines += [f"{level}: {text}" for text in list(texts.values())[:shown]]
-            if others := list(texts)[shown:]:
-                lines[-1] += f" The same goes for {listed(others, 8, str)}."
-        return in_order(lines)
+        return list(map(str, self.all()))
 
 
-def in_order(lines: list[str]) -> list[str]:
-    """Sort lines: facts, then notices, then warnings."""
-    return sorted(lines, key=lambda line: (line.startswith("warning:"), line.startswith("notice:")))
+def in_order(remarks: list[Remark]) -> list[Remark]:
+    return sorted(remarks, key=lambda remark: LEVELS.index(remark.level))
 
 
 def quoted(value: object) -> str:

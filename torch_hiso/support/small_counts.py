@@ -30,12 +30,20 @@ def shown(count: float, least: int) -> str:
     return f"fewer than {least}" if 0 < count < least else f"{int(count):,}"
 
 
-def shown_parts(counts: Sequence[int] | np.ndarray, least: int) -> list[str]:
-    """For the parts of a total that is shown too."""
+def shown_parts(
+    counts: Sequence[int] | np.ndarray, least: int, wholes: Sequence[int] = ()
+) -> list[str]:
+    """For the parts of a total that is shown too. Those that may be shown get their `wholes`."""
     sizes = np.asarray(counts)
     small = is_small(sizes, least)
-    withheld = with_complements(small, sizes) & ~small
-    return ["not shown" if w else shown(n, least) for n, w in zip(sizes, withheld, strict=True)]
+    hidden = with_complements(small, sizes)
+    texts = [shown(size, least) for size in sizes]
+    for index in range(len(texts)):
+        if hidden[index] and not small[index]:
+            texts[index] = "not shown"
+        elif wholes and not hidden[index]:
+            texts[index] += f" of {wholes[index]:,}"
+    return texts
 
 
 def merged_bins(counts: np.ndarray, least: int) -> np.ndarray:

@@ -1,21 +1,18 @@
 """The facts of a run that its report shows."""
 
-import re
 import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
 
+from torch_hiso.data.table_one import Cell
 from torch_hiso.engine.job import Job
 from torch_hiso.results.outcome import Outcome
-from torch_hiso.results.table_one import Cell
 from torch_hiso.settings.admission import key_of
 from torch_hiso.settings.job import JobSettings
 from torch_hiso.storage.folders import Launch
 from torch_hiso.storage.identity import version
-
-_LEVELS = ("warning: ", "notice: ")
-_FILE_ROWS = re.compile(r"^(data: .* \()[\d,]+ rows?, ")
+from torch_hiso.support.remarks import Remark
 
 
 @dataclass(frozen=True)
@@ -27,7 +24,7 @@ class Account:
     job: Job
     outcome: Outcome
     curves: Sequence[Mapping[str, float]]
-    said: Sequence[str]
+    said: Sequence[Remark]
 
     @property
     def made(self) -> str:
@@ -55,17 +52,17 @@ class Account:
 
     @property
     def facts(self) -> list[str]:
-        facts = [line for line in dict.fromkeys(self.said) if not line.startswith(_LEVELS)]
+        facts = [remark for remark in dict.fromkeys(self.said) if remark.level == "fact"]
+        # Each process describes its own files, and those lines belong together.
+        facts.sort(key=lambda fact: fact.without_rows is None)
         data = self.settings.data
         if data.paths and data.columns.complete_rows:
             # A file's rows, less its site's training rows, would tell a count that is hidden.
-            facts = [_FILE_ROWS.sub(r"\1", line) for line in facts]
-        # Each process describes its own files, and those lines belong together.
-        return sorted(facts, key=lambda line: not line.startswith("data: "))
+            return [fact.without_rows or fact.text for fact in facts]
+        return [fact.text for fact in facts]
 
     def remarks(self, level: str) -> list[str]:
-        start = f"{level}: "
-        return [s.removeprefix(start) for s in dict.fromkeys(self.said) if s.startswith(start)]
+        return [remark.text for remark in dict.fromkeys(self.said) if remark.level == level]
 
     @property
     def command(self) -> str:

@@ -8,13 +8,13 @@ from pathlib import Path
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
+from torch_hiso.data.table_one import Cell
 from torch_hiso.display.estimates import p_value
 from torch_hiso.display.report import charts
 from torch_hiso.display.report.account import Account
 from torch_hiso.display.report.forest import forest_of
 from torch_hiso.display.report.graph_view import graph_view
 from torch_hiso.display.terminal import counted_phases
-from torch_hiso.results.table_one import Cell
 from torch_hiso.support.atomic import atomic_write
 
 # Control characters, those that turn the direction of the text, and bytes that were no text.

@@ -56,7 +56,8 @@ class Table:
 
     def notice(self, kind: str, position: int, text: str) -> None:
         path, name = self.source.path, quoted(self.names[position])
-        self.source.remarks.notice(kind, f"{name} in {path}", f"{path}, column {name}: {text}")
+        text = f"{path}, column {name}: {text}"
+        self.source.remarks.notice(kind, f"{name} in {path}", text, quotes_cells=True)
 
 
 def read_cells(raw: RawTable, rules: Mapping[int, CellRules]) -> Table:

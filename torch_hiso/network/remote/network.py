@@ -6,13 +6,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hiso.messages.catalogue import NEWTON_SUMS, NEXT_MODEL, SOLVER_POINTS, SOLVER_SCALE
-from torch_hiso.messages.declaration import Message
+from torch_hiso.engine.tree_watch import TreeWatch
+from torch_hiso.messages.catalogue import (
+    NEWTON_SUMS,
+    NEXT_MODEL,
+    SOLVER_POINTS,
+    SOLVER_SCALE,
+    SOLVER_SUMS,
+)
+from torch_hiso.messages.declaration import Declaration, Message
+from torch_hiso.messages.exchange import reveal
 from torch_hiso.network.distributed import DistributedNetwork
 from torch_hiso.network.graph import Graph
 from torch_hiso.network.network import joined_rows, split_like
+from torch_hiso.network.remote.exchange import SiteExchange, sizes_of
 from torch_hiso.network.remote.group import SiteGroup
-from torch_hiso.network.remote.outbox import sizes_of
 from torch_hiso.support.summands import Summands
 
 
@@ -20,10 +28,16 @@ class SiteNetwork(DistributedNetwork):
     """Averages are masked totals. What is exchanged with neighbours is revealed to them."""
 
     group: SiteGroup  # type: ignore[assignment]
+    observer = TreeWatch
 
     def __init__(self, graph: Graph, **options: Any) -> None:
         super().__init__(graph, **options)
         self._peers: list[int] = graph.arcs[0, self.own_arcs].tolist()
+        self.traffic = self.pooling.traffic
+
+    @property
+    def pooling(self) -> SiteExchange:
+        return self.group.masked
 
     def _tables(self, tensors: tuple[Tensor, ...], per_link: Tensor | None) -> list[Tensor]:
         pieces = {
@@ -34,7 +48,7 @@ class SiteNetwork(DistributedNetwork):
         parts = tensors if per_link is None else (*tensors, per_link)
         widths = [part.shape[1] for part in parts]
         message = Message(SOLVER_POINTS, [outgoing])
-        sent, heard = self.group.outbox.reveal(message, phase=self.traffic.phase)()
+        sent, heard = self.pooling.with_neighbours(message, self.traffic.phase)
         for peer, recorded in sent.items():
             # A replay may round differently, and must go on from what the neighbour got.
             if not np.array_equal(recorded, outgoing[peer], equal_nan=True):
@@ -45,18 +59,22 @@ class SiteNetwork(DistributedNetwork):
         shares = rows.to(self._like.device).split(widths, 1)
         return [torch.cat(pair) for pair in zip(parts, shares, strict=True)]
 
-    def _through_tree(self, partial: Tensor, largest: bool = False) -> Tensor:
-        own, outbox = partial[0].numpy(force=True), self.group.outbox
-        if largest:
-            values = outbox.reveal(Message(SOLVER_SCALE, [own.tolist()]))()
-            return partial.new_tensor(values).amax(0)
-        message = Message(self.group.averages_as, [own])
-        total = outbox.total(message, phase=self.traffic.phase)().sum
-        # The caller counts plain numbers, and masked ones are longer.
-        self.traffic.bytes_sent += (self.graph.agents - 1) * (
-            sum(sizes_of([message])) - 2 * own.nbytes
-        )
-        return partial.new_tensor(total)
+    def totals(
+        self, *parts: Tensor | Summands, declared: Declaration = SOLVER_SUMS
+    ) -> list[Tensor]:
+        terms = [part if isinstance(part, Tensor) else part.each() for part in parts]
+        own = joined_rows(terms)[0]
+        message = Message(declared, [own.numpy(force=True)])
+        total = self.pooling.sum_over_tree(message, self.pooling.main, self.traffic.phase)
+        self.traffic.charge_tree(own.nbytes)
+        # That counts plain numbers, and masked ones are longer.
+        longer = sum(sizes_of([message])) - 2 * own.nbytes
+        self.traffic.bytes_sent += (self.graph.agents - 1) * longer
+        return split_like(own.new_tensor(total), terms)
+
+    def _largest(self, values: Tensor) -> Tensor:
+        by_site = self.pooling.run(reveal(SOLVER_SCALE, values.tolist()), "setup")
+        return values.new_tensor(by_site).amax(0)
 
     def collect(
         self, *parts: Summands, matrices: Summands | None = None, squeeze: bool = False
@@ -68,10 +86,12 @@ class SiteNetwork(DistributedNetwork):
         terms = [part.each() for part in parts]
         own = joined_rows(terms)[0]
         message = Message(NEWTON_SUMS, [own.numpy(force=True)])
-        total = self.group.outbox.total(message, phase=self.traffic.phase)()
+        total = self.pooling.sum_over_tree(message, self.pooling.main, self.traffic.phase)
         self.traffic.bytes_sent += (self.graph.agents - 1) * (sizes_of([message])[0] - own.nbytes)
-        return split_like(own if total is None else own.new_tensor(total.sum), terms)
+        return split_like(own if total is None else own.new_tensor(total), terms)
 
     def _down_the_tree(self, row: Tensor) -> Tensor:
         message = Message(NEXT_MODEL, [row.numpy(force=True)])
-        return row.new_tensor(self.group.outbox.reveal(message, phase=self.traffic.phase)())
+        return row.new_tensor(
+            self.pooling.from_root(message, self.pooling.main, self.traffic.phase)
+        )

@@ -1,4 +1,4 @@
-"""The ways that a message takes over the graph's links. Only the outbox uses them."""
+"""The ways that a message takes over the graph's links. Only the exchange uses them."""
 
 import json
 from collections.abc import Iterable, Mapping, Sequence

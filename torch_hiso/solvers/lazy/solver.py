@@ -90,7 +90,7 @@ class LazyNewton(Solver):
         state["_tried_x"] = state["best"].repeat(problem.agents, 1)
         # Near the end, the observer may judge by the Newton step, as the root could.
         state["has_hessian"] = is_whole and state["is_short"]
-        if network.group.is_remote:
+        if network.observer:
             state["_at_root"] = _evidence(state, network) if means else {"x": state["best"]}
         return state | {"x": answer.repeat(problem.agents, 1), "steps": state["steps"] + 1}
 

@@ -1,17 +1,108 @@
-"""Table 1: the training rows' variables, overall and by outcome, with no small group in it."""
+"""Table 1: the training rows' variables, overall and by outcome, with no small group in it.
+
+`describe` takes each site's sums while its cells still have their gaps, and `table_one` pools them.
+"""
 
 import math
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_hiso.data.descriptives import Descriptives, lines_of
-from torch_hiso.features.encoding import Field
+from torch_hiso.agreement.outcomes import Labelling
+from torch_hiso.agreement.roles import SiteTable
+from torch_hiso.features.encoding import Encoding, Field, TableLayout
+from torch_hiso.features.row_roles import Roles, response_of
+from torch_hiso.features.table_features import category_indices
 from torch_hiso.messages.catalogue import SAFE_CELLS, TABLE_ONE
-from torch_hiso.messages.declaration import Message
-from torch_hiso.messages.outbox import Outbox
+from torch_hiso.messages.exchange import Steps, total
 from torch_hiso.support.small_counts import is_small
+
+# A numeric variable has a line for the rows that have a value, one for those that lack it, and one
+# for each side of its centre. A text variable has a line for each category, and one for its gaps.
+NUMERIC_LINES = 4
+_MOST_CELLS = 100_000
+
+
+@dataclass(frozen=True)
+class Descriptives:
+    """`sums` has [lines, groups, 4] for each site here. The first line is for all rows.
+
+    A cell has its rows, their weight, and the weighted sums of a value and of its square. That is a
+    number less its variable's `fill`, over its entry in `units`. For a category it is the events.
+    """
+
+    variables: Sequence[Field]
+    units: Sequence[float]
+    groups: Sequence[str]
+    sums: list[np.ndarray]
+
+
+def describe(
+    sites: Sequence[SiteTable],
+    labelling: Labelling,
+    roles: Sequence[Roles],
+    encoding: Encoding,
+    scales: np.ndarray,
+) -> Descriptives | None:
+    """Of the sites' training rows, unless the table would be huge.
+
+    `scales` are those of the fields' own features, before any formula.
+    """
+    layout, family, classes = encoding.layout, encoding.family, encoding.labels.class_names
+    assert isinstance(layout, TableLayout)
+    target = layout.outcome
+    centre = 0 if family.ratio else labelling.baseline.origin
+    groups = [f"{target}={name}" for name in classes] or [g.format(target) for g in family.groups]
+    fields = {index: field for index, field in enumerate(layout.fields) if field.width}
+    for index in (layout.roles[key] for key in ("time", "exposure") if key in layout.roles):
+        fields.setdefault(index, Field(layout.fields[index].name, "number"))
+    has_amounts = not classes and family.has_independent_rows
+    variables = [*fields.values(), *[Field(target, "number", centre)] * has_amounts]
+    starts = np.cumsum([0, *(field.width for field in layout.fields)])
+    units = [scales[starts[index]] if layout.fields[index].width else 1 for index in fields]
+    units += [labelling.baseline.unit] * has_amounts
+    if sum(map(lines_of, variables)) * max(1, len(groups)) > _MOST_CELLS:
+        return None
+
+    def tally(site: SiteTable, outcomes: np.ndarray, own: Roles) -> Iterator[np.ndarray]:
+        rows = response_of(outcomes, own)[site.rows]
+        group, size = family.kinds(rows.values), max(1, len(groups))
+
+        def cells(line: np.ndarray | int, lines: int, *values: np.ndarray) -> np.ndarray:
+            places, sums = line * size + group, np.zeros((4, lines * size))
+            for part, value in zip(sums, (None, rows.weights, *values), strict=False):
+                part[:] = np.bincount(places, value, lines * size)
+            return sums.T.reshape(lines, size, 4)
+
+        def numbers(values: np.ndarray) -> np.ndarray:
+            gaps = np.isnan(values)
+            values[gaps] = 0
+            weighted = rows.weights * values
+            sides = cells(1 + (values > 0) - gaps, 3, weighted, weighted * values)
+            return np.concatenate([sides[None, 1] + sides[2], sides])
+
+        yield cells(0, 1)
+        events = [rows.weights * rows.values] * (len(groups) == 2)
+        for (index, field), unit in zip(fields.items(), units, strict=False):
+            if field.role == "number":
+                yield numbers((site.numbers(index) - field.fill) / unit)
+            else:
+                categories = category_indices(site.column(index), field)[site.rows]
+                yield cells(categories % lines_of(field), lines_of(field), *events)
+        if has_amounts:
+            yield numbers((rows.values - centre) / units[-1])
+
+    sums = [
+        np.concatenate([*tally(*site)])
+        for site in zip(sites, labelling.classes, roles, strict=True)
+    ]
+    return Descriptives(variables, units, groups, sums)
+
+
+def lines_of(variable: Field) -> int:
+    return NUMERIC_LINES if variable.role == "number" else len(variable.categories) + 1
 
 
 class Cell(NamedTuple):
@@ -32,22 +123,18 @@ class Cell(NamedTuple):
 TableOne = list[list[Cell]]
 
 
-def table_one(
-    own: Descriptives | None, outbox: Outbox, order: Sequence[str]
-) -> Generator[None, None, TableOne]:
-    """It takes two trips, and yields before each. Variables come in the given `order`.
+def table_one(own: Descriptives | None, min_count: int, order: Sequence[str]) -> Steps[TableOne]:
+    """Variables come in the given `order`.
 
     The sites first count how many of them have enough rows in each cell, and how many too few. They
     then leave out of the total all cells that would give a small group away.
     """
     if own is None:
         return []
-    least, columns = max(1, outbox.least), ["overall", *own.groups]
+    least, columns = max(1, min_count), ["overall", *own.groups]
     sums = [np.hstack([site.sum(1, keepdims=True), site])[:, : len(columns)] for site in own.sums]
     flags = [np.array([s[..., 0] >= least, is_small(s[..., 0], least)], int) for s in sums]
-    read_flags = outbox.total(Message(SAFE_CELLS, flags))
-    yield
-    enough, few = read_flags().sum
+    enough, few = (yield from total(SAFE_CELLS, flags)).sum
     # So many rows are sure to be left of a cell when any one site takes its own away.
     others = enough * least + few
     if enough[0, 0] + few[0, 0] > 1:
@@ -63,18 +150,17 @@ def table_one(
         for v, p in zip(own.variables, parts, strict=True)
     ]
     blank = np.concatenate(blanks)
-    read = outbox.total(Message(TABLE_ONE, [site[..., 1:][~blank] for site in sums]))
-    yield
+    shown = yield from total(TABLE_ONE, (site[..., 1:][~blank] for site in sums))
     pooled = np.full(blank.shape, np.nan)
-    pooled[~blank] = read().sum
+    pooled[~blank] = shown.sum
     sizes, *totals = np.split(pooled, starts)
     table = [[Cell(None, None, c, n) for c, n in zip(columns, sizes[0, :, 0], strict=True)]]
     place = {name: index for index, name in enumerate(order)}
     described = zip(own.variables, own.units, totals, strict=True)
-    for variable, unit, total in sorted(
+    for variable, unit, lines in sorted(
         described, key=lambda each: place.get(each[0].name, math.inf)
     ):
-        by_column = (_cells(variable, unit, head, total[:, i]) for i, head in enumerate(table[0]))
+        by_column = (_cells(variable, unit, head, lines[:, i]) for i, head in enumerate(table[0]))
         table += map(list, zip(*by_column, strict=True))
     return [[Cell(*map(_plain, cell)) for cell in line] for line in table]
 
@@ -128,11 +214,11 @@ def _cells(variable: Field, unit: float, head: Cell, totals: np.ndarray) -> Iter
     is_text = variable.role == "text"
     size, missing = np.float64(head.rows), totals[-1 if is_text else 1, 0]
     whole = head._replace(variable=variable.name, rows=size - missing, missing=missing)
-    weight, total, squares = totals[0]
+    weight, amount, squares = totals[0]
     with np.errstate(divide="ignore", invalid="ignore"):
         shares = totals[:, 0] / size
-        mean = variable.fill + unit * total / weight
-        sd = unit * np.sqrt(np.maximum(squares - total**2 / weight, 0) / (weight - 1))
+        mean = variable.fill + unit * amount / weight
+        sd = unit * np.sqrt(np.maximum(squares - amount**2 / weight, 0) / (weight - 1))
     if is_text:
         yield whole
         for name, (rows, events, _), share in zip(

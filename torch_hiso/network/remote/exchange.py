@@ -1,137 +1,145 @@
-"""The outbox of a site in a study. All that leaves the site goes through `total` or `reveal`."""
+"""The exchange of a site in a study, which masks every sum. All that leaves goes through it."""
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from torch_hiso.messages.catalogue import CATALOGUE, KEYS
 from torch_hiso.messages.declaration import WHOLE, Message, Route, Width
-from torch_hiso.messages.outbox import OTHER_SITES, Guard, Outbox, Total
+from torch_hiso.messages.exchange import OTHER_SITES, Exchange, Total
 from torch_hiso.network.graph import Graph
 from torch_hiso.network.remote.fixed_point import Residues
 from torch_hiso.network.remote.masks import Lane, Masks
 from torch_hiso.network.remote.routes import Heading, Routes
+from torch_hiso.network.traffic import Traffic
 from torch_hiso.support.errors import StudyError
+from torch_hiso.support.remarks import Remarks
+from torch_hiso.support.summands import Summands
 
 # Masked terms may go straight to every site, in half the tree's rounds on a ring. That is done
 # while all the copies stay under so many bytes.
 _MOST_BYTES_TO_ALL = 2**21
 # Each sum carries so many zeros, which stay zero only if the masks have cancelled.
 _CHECK_WORDS = 2
+# The fewest rows between two quantiles that a study seeks, and beyond the outer ones.
+_MIN_TAIL = 5
 
 
-class SiteOutbox(Outbox):
-    """`attempt` tells this start from any earlier one with the same keys, on other links.
+@dataclass
+class Guard:
+    """A site's policy, which may refuse at each of these points. This one allows everything.
 
-    Messages for all sites wait until an answer is needed, and their trip is counted in `spent`. The
-    other routes go at once, on the `main` lane or a fork of it, and the caller counts them.
+    The site wants `min_count` rows behind any figure, and `min_cell` in a cell of a cross-table.
     """
 
-    is_private = True
+    min_count: int = 0
+    min_cell: int = 0
+    # The largest `min_cell` of any site, and that site, once the sites have met.
+    strictest_cell: tuple[int, str] = (0, "")
 
-    def __init__(
-        self, routes: Routes, graph: Graph, rank: int, masks: Masks, guard: Guard, attempt: str = ""
-    ) -> None:
+    def screen(self, message: Message) -> Message | None:
+        """The message as it may leave, or None if the study keeps such values at home."""
+        return message
+
+    def check_holders(self, sites: int, remarks: Remarks) -> None:
+        """So many sites have rows."""
+
+    def check_count(self, what: str, rows: int) -> None:
+        """A figure would rest on so many rows of all sites."""
+
+    def check_cell(self, rows: int, columns: str, remarks: Remarks) -> None:
+        """The smallest cell of all pooled cross-tables has `rows`, and is in that of `columns`."""
+
+
+class SiteExchange(Exchange):
+    """`run` counts its trips in `traffic`. The solver and the observer use the other routes, on the
+    `main` lane or a fork of it, and count those themselves.
+    """
+
+    def __init__(self, routes: Routes, graph: Graph, rank: int, masks: Masks, guard: Guard) -> None:
         super().__init__(graph.names or [])
         self._routes, self._graph, self._rank, self._masks = routes, graph, rank, masks
-        self.guard, self.phase = guard, "setup"
-        self.spent: dict[str, tuple[int, int]] = {}
+        self.guard, self.traffic = guard, Traffic(graph, 0, 0)
         self.main = Lane("main", masks.study_digest)
-        self.main.absorb(attempt.encode())
+        # This tells a start from any earlier one with the same keys, on other links.
+        self.main.absorb(str(graph.arcs.tolist()).encode())
         # For the audit's page.
         self.latest: dict[str, Message] = {}
-        self._waiting: list[tuple[Message, list[Any]]] = []
-        offer = masks.offer(min_count=guard.min_count, min_cell=guard.min_cell)
-        self._offers: Callable[[], list[Any]] | None = self.reveal(Message(KEYS, [offer]))
+        self._has_keys = False
 
-    def charge(self, phase: str, rounds: int, size: int) -> None:
-        before = self.spent.get(phase, (0, 0))
-        self.spent[phase] = before[0] + rounds, before[1] + size
+    def _trip(self, messages: list[Message], phase: str | None) -> list[Any]:
+        phase, leaving = phase or self.traffic.phase, list(map(self._screened, messages))
+        masked = [message for message in leaving if message and message.declared.width]
+        revealed = [message for message in leaving if message and not message.declared.width]
+        values, totals = [], []
+        if not self._has_keys:
+            values, revealed = self._trade_keys(revealed), []
+        if masked and not self._goes_to_all(masked, bool(revealed)):
+            self.traffic.add(phase, *self._price_over_tree(masked))
+            totals, masked = self._over_tree(masked, self.main, phase), []
+        if revealed or masked:
+            more_values, more_totals = self._to_all(revealed, masked, phase)
+            values, totals = values + more_values, totals + more_totals
+        return [m and (totals if m.declared.width else values).pop(0) for m in leaving]
 
-    def total(
-        self, message: Message, lane: Lane | None = None, phase: str | None = None
-    ) -> Callable[[], Any]:
-        """Gives a `Total`, or None at a site that does not get it. If a site's term did not fit its
-        width, the whole total is NaN.
-        """
-        self._screen(message, is_masked=True)
-        if message.declared.route == Route.ALL:
-            return self._post(message)
-        self._settle_keys()
-        totals = self._over_tree([message], lane or self.main, phase or self.phase)
-        return lambda: totals[0] if totals else None
+    def sum_over_tree(self, message: Message, lane: Lane, phase: str) -> np.ndarray | None:
+        """The total, or None at a site that does not get it. It is NaN if a term did not fit."""
+        totals = self._over_tree([self._ready(message, is_masked=True)], lane, phase)
+        return totals[0].sum if totals else None
 
-    def reveal(
-        self, message: Message, lane: Lane | None = None, phase: str | None = None
-    ) -> Callable[[], Any]:
-        """Gives every site's value, or else the root's array. For arrays by neighbour, it gives two
-        such mappings: what was sent, and what came.
-        """
-        self._screen(message, is_masked=False)
-        (own,), route, lane = message.terms, message.declared.route, lane or self.main
-        if route == Route.ALL:
-            return self._post(message)
-        self._settle_keys()
-        heading = Heading(lane.name, phase or self.phase, [message.declared])
-        if route == Route.ROOT:
-            lane.absorb(body := self._routes.down(_bytes_of(own), heading))
-            return lambda: _array_of(body, own)
-        heading = heading._replace(lane="neighbours")
+    def from_root(self, message: Message, lane: Lane, phase: str) -> np.ndarray:
+        """The root's array, which has the shape of this site's."""
+        (own,) = self._ready(message, is_masked=False).terms
+        heading = Heading(lane.name, phase, [message.declared])
+        lane.absorb(body := self._routes.down(_bytes_of(own), heading))
+        return _array_of(body, own)
+
+    def with_neighbours(self, message: Message, phase: str) -> list[Mapping[int, np.ndarray]]:
+        """Trade an array with each neighbour. Returns what was sent, and what came."""
+        (own,) = self._ready(message, is_masked=False).terms
+        heading = Heading("neighbours", phase, [message.declared])
         sent = self._routes.send({peer: _bytes_of(own[peer]) for peer in own}, heading)
         heard = {peer: self._routes.receive(peer, heading.lane, own[peer].nbytes) for peer in own}
-        return lambda: [{p: _array_of(each[p], own[p]) for p in own} for each in (sent, heard)]
+        return [{peer: _array_of(each[peer], own[peer]) for peer in own} for each in (sent, heard)]
 
-    def _screen(self, message: Message, is_masked: bool) -> None:
+    def _ready(self, message: Message, is_masked: bool) -> Message:
+        leaving = self._screened(message)
+        if leaving is None or bool(message.declared.width) != is_masked:
+            raise TypeError(f"{message.declared.name} is not declared for this call")
+        if not self._has_keys:
+            self._trade_keys([])
+        return leaving
+
+    def _screened(self, message: Message) -> Message | None:
         declared = message.declared
-        if CATALOGUE.get(declared.name) is not declared or bool(declared.width) != is_masked:
-            raise TypeError(f"{declared.name} is not declared for this call")
-        self.guard.screen(message)
-        if declared.route == Route.ALL:
-            self.latest[declared.name] = message
+        if CATALOGUE.get(declared.name) is not declared:
+            raise TypeError(f"{declared.name} is not declared")
+        if isinstance(message.terms, Summands):
+            message = replace(message, terms=[message.terms.total().numpy(force=True)])
+        leaving = self.guard.screen(message)
+        if leaving and declared.route == Route.ALL:
+            self.latest[declared.name] = leaving
+        return leaving
 
-    def _post(self, message: Message) -> Callable[[], Any]:
-        answer: list[Any] = []
-        self._waiting.append((message, answer))
-
-        def read() -> Any:
-            if not answer:
-                self._settle_keys()
-                self._send_waiting()
-            return answer[0]
-
-        return read
-
-    def _settle_keys(self) -> None:
+    def _trade_keys(self, revealed: list[Message]) -> list[Any]:
         """The first trip takes only what is revealed, since nothing can be masked before it."""
-        if self._offers is None:
-            return
-        read_offers, self._offers = self._offers, None
-        totals = [entry for entry in self._waiting if entry[0].declared.width]
-        self._waiting = [entry for entry in self._waiting if not entry[0].declared.width]
-        offers = read_offers()
-        self._waiting = totals
+        offer = self._masks.offer(min_count=self.guard.min_count, min_cell=self.guard.min_cell)
+        self.latest[KEYS.name] = keys = Message(KEYS, [offer])
+        offers, *values = self._to_all([keys, *revealed], [], "setup")[0]
         self._masks.accept(offers)
-        self.least = max(offer["min_count"] for offer in offers)
-        self.strictest_cell = max(
-            zip((o["min_cell"] for o in offers), self.site_names, strict=True)
-        )
-
-    def _send_waiting(self) -> None:
-        waiting, self._waiting = self._waiting, []
-        masked = [message for message, _ in waiting if message.declared.width]
-        revealed = [message for message, _ in waiting if not message.declared.width]
-        totals = []
-        if masked and not self._goes_to_all(masked, bool(revealed)):
-            self.charge(self.phase, *self._price_over_tree(masked))
-            totals, masked = self._over_tree(masked, self.main, self.phase), []
-        values, more = self._to_all(revealed, masked) if revealed or masked else ([], [])
-        totals += more
-        for message, answer in waiting:
-            answer.append((totals if message.declared.width else values).pop(0))
+        self._has_keys = True
+        self.min_count = self.min_sent = max(offer["min_count"] for offer in offers)
+        self.min_tail = max(_MIN_TAIL, self.min_count)
+        cells = (offer["min_cell"] for offer in offers)
+        self.guard.strictest_cell = max(zip(cells, self.site_names, strict=True))
+        return values
 
     def _goes_to_all(self, masked: list[Message], rides_along: bool = False) -> bool:
+        if any(message.declared.route != Route.ALL for message in masked):
+            return False
         sites, is_shorter = self._graph.agents, self._routes.diameter < 2 * self._graph.tree.depth
         copies = sites * (sites - 1) * sizes_of(masked)[0]
         return (rides_along or is_shorter) and copies <= _MOST_BYTES_TO_ALL
@@ -147,14 +155,14 @@ class SiteOutbox(Outbox):
         return self._routes.diameter, sites * (sites - 1) * sizes_of(masked)[0]
 
     def _to_all(
-        self, revealed: list[Message], masked: list[Message]
+        self, revealed: list[Message], masked: list[Message], phase: str
     ) -> tuple[list[Any], list[Total]]:
         own = {message.declared.name: message.terms[0] for message in revealed}
-        heading = Heading("main", self.phase, [m.declared for m in revealed + masked], own or None)
+        heading = Heading("main", phase, [m.declared for m in revealed + masked], own or None)
         residues = self._masked(masked, self.main) if masked else Residues([], [], 1)
         text = json.dumps([m.terms[0] for m in revealed], separators=(",", ":")).encode()
         bodies = self._routes.everywhere(residues.to_bytes() + text, heading)
-        self.charge(self.phase, self._routes.diameter, (len(bodies) - 1) * sum(map(len, bodies)))
+        self.traffic.add(phase, self._routes.diameter, (len(bodies) - 1) * sum(map(len, bodies)))
         self.main.absorb(*bodies)
         residues.clear()
         by_site = []

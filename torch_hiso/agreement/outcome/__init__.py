@@ -1,1 +1,0 @@
-"""How sites agree on the outcome: its classes, or its numbers."""
