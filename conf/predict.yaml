@@ -1,6 +1,6 @@
 # python -m torch_hiso.predict model=RUN/model.npz data.path=FILE output=OUT.csv
 defaults:
-  - optional hydra/keys: predict  # the structured config, from torch_hiso/settings
+  - optional hydra/keys: predict  # the structured config, from torch_hiso/base/settings
   - _self_
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none

@@ -3,7 +3,7 @@ defaults:
   - data: digits
   - graph: ring
   - solver: dhiso_qn
-  - optional hydra/keys: train  # the structured config, from torch_hiso/settings
+  - optional hydra/keys: train  # the structured config, from torch_hiso/base/settings
   - _self_
   - experiment: null  # a whole study from conf/experiment
   - override hydra/job_logging: disabled

@@ -13,15 +13,15 @@ import numpy as np
 import torch
 from scipy import sparse
 
-from torch_hiso.data.splits import deal
-from torch_hiso.data.synthetic import two_gaussians
-from torch_hiso.engine.loop import run
-from torch_hiso.families import FAMILIES
-from torch_hiso.network.network import Network
-from torch_hiso.network.topologies import make_graph
-from torch_hiso.problems.curvature.forms import FORMS
-from torch_hiso.problems.linear_model import LinearModel
+from torch_hiso.encoding.builtin import two_gaussians
+from torch_hiso.encoding.splits import deal
+from torch_hiso.exchange.network import Network
+from torch_hiso.exchange.topologies import make_graph
+from torch_hiso.models.curvature.forms import FORMS
+from torch_hiso.models.families import FAMILIES
+from torch_hiso.models.linear_model import LinearModel
 from torch_hiso.solvers import SOLVERS, make_solver
+from torch_hiso.solvers.fit import run
 
 _AGENTS, _STEPS, _AGREEMENT = 6, 8, 1e-6
 

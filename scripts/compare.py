@@ -14,9 +14,9 @@ import sys
 from dataclasses import asdict
 from pathlib import Path
 
-from torch_hiso.settings.command_line import one_message_on_failure
-from torch_hiso.settings.job import JobSettings
-from torch_hiso.support.checks import number, whole_number
+from torch_hiso.base.checks import number, whole_number
+from torch_hiso.base.settings.command_line import one_message_on_failure
+from torch_hiso.base.settings.job import JobSettings
 
 
 def parse_arguments(arguments: list[str]) -> argparse.Namespace:
@@ -68,8 +68,8 @@ def main(arguments: list[str]) -> None:
     from comparing.outputs import summary_table, write_report
     from comparing.overrides import train_settings
 
-    from torch_hiso.engine.job import build_job
     from torch_hiso.solvers import SOLVERS
+    from torch_hiso.statistics.job import build_job
 
     solvers = parse_solvers(options.solvers or list(SOLVERS))
     settings = train_settings(options.overrides)

@@ -14,12 +14,11 @@ import numpy as np
 import pandas as pd
 from hydra import compose, initialize_config_dir
 
-from torch_hiso.engine.job import build_job
-from torch_hiso.engine.loop import run
-from torch_hiso.results.job_scores import logits_of, mean_intercept
-from torch_hiso.settings.admission import admit
-from torch_hiso.settings.command_line import CONFIG_DIR
-from torch_hiso.settings.commands import TrainSettings
+from torch_hiso.base.settings.command_line import CONFIG_DIR, admit
+from torch_hiso.base.settings.job import TrainSettings
+from torch_hiso.solvers.fit import run
+from torch_hiso.statistics.job import build_job
+from torch_hiso.statistics.job_scores import logits_of, mean_intercept
 from torch_hiso.statistics.scores import Predicted, exact_scorecard
 
 HOSPITALS = ("cleveland", "hungarian", "switzerland", "va")
@@ -36,10 +35,10 @@ def held_out_scores(files: list[Path], overrides: list[str]) -> list[Any]:
     solution = run(job.problem, job.network, job.solver)
     if solution.status != "converged":
         raise SystemExit(solution.message)
-    grid = job.design.grid(solution.x.mean(0))
+    coefficients = job.design.coefficients(solution.x.mean(0))
     assert job.test is not None
-    mean = job.network.pooling.run(mean_intercept(job, grid))
-    test = Predicted.of(logits_of(job, job.test, grid, mean), job.test.labels)
+    mean = job.network.pooling.run(mean_intercept(job, coefficients))
+    test = Predicted.of(logits_of(job, job.test, coefficients, mean), job.test.labels)
     return [
         exact_scorecard(test[np.flatnonzero(job.test.sites == site)]) for site in range(len(files))
     ]

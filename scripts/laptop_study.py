@@ -13,7 +13,7 @@ import sys
 from contextlib import ExitStack
 from pathlib import Path
 
-from torch_hiso.data.bundled import load_bundled
+from torch_hiso.encoding.builtin import load_bundled
 
 NAMES = ("north", "east", "south", "west")
 STUDY = """\

@@ -8,8 +8,8 @@ import argparse
 import sys
 from pathlib import Path
 
-from torch_hiso.settings.command_line import one_message_on_failure
-from torch_hiso.support.checks import number, whole_number
+from torch_hiso.base.checks import number, whole_number
+from torch_hiso.base.settings.command_line import one_message_on_failure
 
 
 def parse_arguments(arguments: list[str]) -> argparse.Namespace:

@@ -19,11 +19,10 @@ from hydra import compose, initialize_config_dir
 from oracles import model_distance
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from torch_hiso.runs.run import train
-from torch_hiso.settings.admission import admit
-from torch_hiso.settings.command_line import CONFIG_DIR
-from torch_hiso.settings.commands import TrainSettings
-from torch_hiso.storage.folders import Launch
+from torch_hiso.base.settings.command_line import CONFIG_DIR, admit
+from torch_hiso.base.settings.job import TrainSettings
+from torch_hiso.run.run import train
+from torch_hiso.run.storage.folders import Launch
 
 TRAIN = ["-m", "torch_hiso.train"]
 ENVIRONMENT = {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo"}

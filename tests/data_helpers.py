@@ -11,13 +11,13 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import expit
 
-from torch_hiso.data.load import load_dataset
-from torch_hiso.messages.exchange import Exchange
+from torch_hiso.base.settings.data import parse_options
+from torch_hiso.base.settings.job import PredictSettings
+from torch_hiso.base.settings.keys import read
+from torch_hiso.encoding.load import load_dataset
+from torch_hiso.exchange.steps import Exchange
 from torch_hiso.predict import predict
-from torch_hiso.settings.commands import PredictSettings
-from torch_hiso.settings.data import parse_options
-from torch_hiso.settings.keys import read
-from torch_hiso.storage.model_file import save_model
+from torch_hiso.run.storage.model_file import save_model
 
 
 def write(path, content):

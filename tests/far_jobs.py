@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-from torch_hiso.families import FAMILIES
-from torch_hiso.problems.linear_model import LinearModel
+from torch_hiso.models.families import FAMILIES
+from torch_hiso.models.linear_model import LinearModel
 
 KINDS = ("logistic", "softmax", "poisson", "gaussian", "cox")
 TROUBLES = ("cell", "offset", "scale", "standardised cell")

@@ -65,7 +65,7 @@ def assert_pooled_model(study):
 
 
 def _die(phase, sent, count):
-    from torch_hiso.network.remote.journal import Journal
+    from torch_hiso.study.transport.journal import Journal
 
     add, seen = Journal.add, []
 

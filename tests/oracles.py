@@ -7,10 +7,10 @@ from sklearn import datasets
 from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import StandardScaler
 
-from torch_hiso.data.splits import deal
-from torch_hiso.network.network import Network
-from torch_hiso.network.topologies import make_graph
-from torch_hiso.problems.linear_model import LinearModel
+from torch_hiso.encoding.splits import deal
+from torch_hiso.exchange.network import Network
+from torch_hiso.exchange.topologies import make_graph
+from torch_hiso.models.linear_model import LinearModel
 
 
 def bundled(name, standardize=True):

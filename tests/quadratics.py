@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from oracles import distance
 
-from torch_hiso.engine.loop import iterate, run
-from torch_hiso.network.network import Network
-from torch_hiso.network.topologies import make_graph
-from torch_hiso.problems.custom import CustomProblem
+from torch_hiso.exchange.network import Network
+from torch_hiso.exchange.topologies import make_graph
+from torch_hiso.models.custom import CustomProblem
 from torch_hiso.solvers import make_solver
+from torch_hiso.solvers.fit import iterate, run
 
 # A triangle 0-1-2 with a tail 2-3. It has 8 arcs, and its tree is rooted at 2, with depth 1.
 KITE = torch.tensor([[0, 0, 1, 2], [1, 2, 2, 3]])

@@ -8,8 +8,8 @@ import sys
 import numpy as np
 from oracles import blobs, careful_optimum, distance, setup
 
-from torch_hiso.engine.loop import run
 from torch_hiso.solvers import make_solver
+from torch_hiso.solvers.fit import run
 
 GRAPHS = ["ring", "path", "star", "complete", "grid", "erdos_renyi"]
 UNEVEN = ["constant", "multiple", "own category", "constant everywhere", "sizes"]

@@ -6,16 +6,15 @@ from datetime import UTC, datetime, timedelta
 from functools import cache
 from queue import SimpleQueue
 
-from torch_hiso.messages.declaration import Plan
-from torch_hiso.network.graph import Graph
-from torch_hiso.network.remote.certificates import make_pair
-from torch_hiso.network.remote.exchange import Guard
-from torch_hiso.network.remote.group import SiteGroup
-from torch_hiso.network.remote.masks import Masks
-from torch_hiso.network.remote.network import SiteNetwork
-from torch_hiso.network.topologies import make_graph
-from torch_hiso.sites.site_host import site_job
-from torch_hiso.support.errors import PeerError
+from torch_hiso.errors import PeerError
+from torch_hiso.exchange.catalogue import Plan
+from torch_hiso.exchange.graph import Graph
+from torch_hiso.exchange.topologies import make_graph
+from torch_hiso.study.exchange import Guard
+from torch_hiso.study.host import site_job
+from torch_hiso.study.masks import Masks
+from torch_hiso.study.network import SiteGroup, SiteNetwork
+from torch_hiso.study.transport.certificates import make_pair
 
 
 class Wires:

@@ -6,14 +6,14 @@ The names in `__all__` are the Python interface; the modules behind them are int
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from torch_hiso.support import moved
+from torch_hiso.base import moved
 
 if TYPE_CHECKING:
     from torch_hiso.api.estimator import HISOClassifier
     from torch_hiso.api.regressor import HISORegressor
     from torch_hiso.api.solving import solve
-    from torch_hiso.engine.loop import Solution
-    from torch_hiso.problems.custom import CustomProblem
+    from torch_hiso.models.custom import CustomProblem
+    from torch_hiso.solvers.fit import Solution
     from torch_hiso.solvers.solver import Solver
 
 moved.install()
@@ -21,10 +21,10 @@ moved.install()
 __all__ = ["CustomProblem", "HISOClassifier", "HISORegressor", "Solution", "Solver", "solve"]
 
 _HOMES = {
-    "CustomProblem": "problems.custom",
+    "CustomProblem": "models.custom",
     "HISOClassifier": "api.estimator",
     "HISORegressor": "api.regressor",
-    "Solution": "engine.loop",
+    "Solution": "solvers.fit",
     "Solver": "solvers.solver",
     "solve": "api.solving",
 }

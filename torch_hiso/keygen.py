@@ -3,10 +3,9 @@
 from hydra.conf import HydraConf
 from omegaconf import DictConfig
 
-from torch_hiso.network.remote.certificates import write_pair
-from torch_hiso.settings.admission import admit
-from torch_hiso.settings.command_line import hydra_main, run_command
-from torch_hiso.settings.site import KeygenSettings
+from torch_hiso.base.settings.command_line import admit, hydra_main, run_command
+from torch_hiso.base.settings.site import KeygenSettings
+from torch_hiso.study.transport.certificates import write_pair
 
 
 @hydra_main("keygen")

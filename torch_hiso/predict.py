@@ -5,10 +5,9 @@ from pathlib import Path
 from hydra.conf import HydraConf
 from omegaconf import DictConfig
 
-from torch_hiso.settings.admission import admit
-from torch_hiso.settings.command_line import hydra_main, run_command
-from torch_hiso.settings.commands import PredictSettings
-from torch_hiso.support.errors import InputError
+from torch_hiso.base.settings.command_line import admit, hydra_main, run_command
+from torch_hiso.base.settings.job import PredictSettings
+from torch_hiso.errors import InputError
 
 _UNFINISHED = (
     "warning: This model's run ended as max_steps, before it converged, so the predictions may be "
@@ -21,12 +20,10 @@ def predict(settings: PredictSettings) -> list[str]:
     # Imported here, so that --help is quick.
     import numpy as np
 
-    from torch_hiso.features.row_roles import offset_of
-    from torch_hiso.prediction.new_rows import read_rows
-    from torch_hiso.prediction.predictions import write_predictions
-    from torch_hiso.prediction.score_lines import score_lines
-    from torch_hiso.storage.model_file import load_model
-    from torch_hiso.support.remarks import Remarks, counted
+    from torch_hiso.base.remarks import Remarks, counted
+    from torch_hiso.encoding.features.row_roles import offset_of
+    from torch_hiso.run.prediction import read_rows, score_lines, write_predictions
+    from torch_hiso.run.storage.model_file import load_model
 
     paths = (settings.files.model, settings.data.path, settings.files.output)
     model_path, source, output = (Path(str(path)).expanduser() for path in paths)

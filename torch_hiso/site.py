@@ -6,11 +6,9 @@ from pathlib import Path
 from hydra.conf import HydraConf
 from omegaconf import DictConfig, OmegaConf
 
-from torch_hiso.settings.admission import admit
-from torch_hiso.settings.command_line import hydra_main, run_command
-from torch_hiso.settings.site import SiteSettings
-from torch_hiso.sites.membership import join_study
-from torch_hiso.support.start_up import loading_libraries
+from torch_hiso.base.settings.command_line import admit, hydra_main, loading_libraries, run_command
+from torch_hiso.base.settings.site import SiteSettings
+from torch_hiso.study.membership import join_study
 
 
 @hydra_main("site")
@@ -20,8 +18,8 @@ def main(config: DictConfig, context: HydraConf) -> None:
         member = join_study(*admit(SiteSettings, config, context.overrides.task), folder)
         # Imported here so that --help and a refusal do not wait for PyTorch.
         with loading_libraries():
-            from torch_hiso.sites.dry_run import dry_run
-            from torch_hiso.sites.taking_part import take_part
+            from torch_hiso.study.dry_run import dry_run
+            from torch_hiso.study.taking_part import take_part
 
         (dry_run if member.site.dry_run else take_part)(member)
     finally:

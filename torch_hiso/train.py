@@ -11,14 +11,25 @@ from hydra.conf import HydraConf
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from torch_hiso.settings.admission import admit
-from torch_hiso.settings.command_line import config_flags, hydra_main, run_command
-from torch_hiso.settings.commands import TrainSettings, Waiting
-from torch_hiso.settings.keys import read
-from torch_hiso.storage.folders import Launch
-from torch_hiso.storage.sweep import SweepJob, SweepLog, closing_table, named_lines, varied, worded
-from torch_hiso.support.errors import HisoError, InputError
-from torch_hiso.support.start_up import loading_libraries
+from torch_hiso.base.settings.command_line import (
+    admit,
+    config_flags,
+    hydra_main,
+    loading_libraries,
+    run_command,
+)
+from torch_hiso.base.settings.job import TrainSettings, Waiting
+from torch_hiso.base.settings.keys import read
+from torch_hiso.errors import HisoError, InputError
+from torch_hiso.run.storage.folders import Launch
+from torch_hiso.run.storage.sweep import (
+    SweepJob,
+    SweepLog,
+    closing_table,
+    named_lines,
+    varied,
+    worded,
+)
 
 _sweep_log = SweepLog()
 
@@ -61,7 +72,7 @@ def _train(config: DictConfig, context: HydraConf, job: SweepJob | None) -> floa
     except InputError:
         if int(os.environ.get("WORLD_SIZE", 1)) == 1:
             raise
-        from torch_hiso.network.processes import join
+        from torch_hiso.exchange.processes import join
 
         # The other processes may have sound settings, and would wait for this one.
         with join(read(Waiting, config).timeout).together():
@@ -69,8 +80,8 @@ def _train(config: DictConfig, context: HydraConf, job: SweepJob | None) -> floa
 
     # Imported here so that --help and a refusal do not wait for PyTorch.
     with loading_libraries():
-        from torch_hiso.engine.loop import load_libraries
-        from torch_hiso.runs.run import Diverged, train
+        from torch_hiso.run.run import Diverged, train
+        from torch_hiso.solvers.fit import load_libraries
 
         load_libraries(message_passing=False)
 

@@ -13,16 +13,16 @@ from pathlib import Path
 from typing import Any, Self
 
 from benchmarking.relay import Relay
-from torch_hiso.network.remote.certificates import write_pair
+from torch_hiso.study.transport.certificates import write_pair
 
 _FORKS = multiprocessing.get_context("forkserver")
 # gRPC does not survive a fork, so it is not among these.
 _FORKS.set_forkserver_preload(
     [
-        *("torch_hiso.site", "torch_hiso.sites.site_host", "torch_hiso.network.neighbours"),
+        *("torch_hiso.site", "torch_hiso.study.host", "torch_hiso.exchange.neighbours"),
         *(
-            "torch_hiso.display.board",
-            "torch_hiso.display.graph_picture",
+            "torch_hiso.run.display.board",
+            "torch_hiso.run.display.graph_picture",
             "torch._dynamo",
             "pandas",
         ),

@@ -16,14 +16,14 @@ _MNIST_STEPS = 300
 
 
 def _job(device: str, *overrides: str) -> Any:
-    from torch_hiso.engine.job import build_job
+    from torch_hiso.statistics.job import build_job
 
     return build_job(train_settings([f"device={device}", *overrides]))
 
 
 def _solved(job: Any, max_steps: int | None = None) -> Any:
-    from torch_hiso.engine.loop import run
     from torch_hiso.solvers import make_solver
+    from torch_hiso.solvers.fit import run
 
     return run(job.problem, job.network, make_solver("dhiso"), max_steps=max_steps)
 

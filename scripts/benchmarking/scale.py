@@ -22,12 +22,12 @@ TRAIN = ("-m", "torch_hiso.train")
 
 def _time_step(agents: int, rows_per_agent: int, device: str) -> Iterator[tuple[float, int]]:
     """Seconds a step over the first steps, refreshes included, and the bytes that the job adds."""
-    from torch_hiso.engine.loop import run
-    from torch_hiso.network.network import Network
-    from torch_hiso.network.topologies import make_graph
-    from torch_hiso.problems.linear_model import LinearModel
+    from torch_hiso.base.hardware import choose_device
+    from torch_hiso.exchange.network import Network
+    from torch_hiso.exchange.topologies import make_graph
+    from torch_hiso.models.linear_model import LinearModel
     from torch_hiso.solvers import make_solver
-    from torch_hiso.support.hardware import choose_device
+    from torch_hiso.solvers.fit import run
 
     def seconds(agents: int, rows: int) -> float:
         X, y, place = *gaussians(rows, _FEATURES), choose_device(device)

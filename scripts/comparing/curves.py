@@ -10,11 +10,11 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_hiso.engine.loop import iterate
-from torch_hiso.engine.reference import relative_distance
-from torch_hiso.network.network import Network
-from torch_hiso.problems.problem import Problem
+from torch_hiso.exchange.network import Network
+from torch_hiso.models.problem import Problem
+from torch_hiso.run.curves import relative_distance
 from torch_hiso.solvers.dhiso import FORM_DEFAULTS, Dhiso
+from torch_hiso.solvers.fit import iterate
 from torch_hiso.solvers.solver import Solver, State
 
 # A run that is this many times ‖x*‖ away has diverged, though its cost may still be finite.

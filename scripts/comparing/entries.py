@@ -11,12 +11,12 @@ from yaml import YAMLError
 
 from comparing.curves import Course, Curve
 from comparing.tuning import Tuning, has_main_setting, tune
-from torch_hiso.engine.job import Job
-from torch_hiso.engine.reference import central_optimum
-from torch_hiso.network.network import Network
+from torch_hiso.errors import InputError
+from torch_hiso.exchange.network import Network
+from torch_hiso.run.curves import central_optimum
 from torch_hiso.solvers import make_solver
 from torch_hiso.solvers.solver import Solver
-from torch_hiso.support.errors import InputError
+from torch_hiso.statistics.job import Job
 
 
 @dataclass(frozen=True)

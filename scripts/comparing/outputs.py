@@ -12,7 +12,7 @@ from comparing.curves import Course, Curve
 from comparing.entries import Entry
 from comparing.method_groups import FAMILIES, family_of, worth_drawing
 from comparing.tables import as_code, as_text, markdown_table
-from torch_hiso.storage.csv_text import write_csv
+from torch_hiso.run.storage.csv_text import write_csv
 
 _POINTS = 400
 _HIGHEST_SHOWN = 30

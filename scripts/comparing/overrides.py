@@ -6,11 +6,9 @@ from hydra import compose, initialize_config_dir
 from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 
-from torch_hiso.settings.admission import admit, key_of
-from torch_hiso.settings.command_line import CONFIG_DIR
-from torch_hiso.settings.commands import TrainSettings
-from torch_hiso.settings.job import JobSettings
-from torch_hiso.support.errors import InputError
+from torch_hiso.base.settings.command_line import CONFIG_DIR, admit, key_of
+from torch_hiso.base.settings.job import JobSettings, TrainSettings
+from torch_hiso.errors import InputError
 
 # Keys of `train` that a comparison would ignore, and what does their job.
 _REPLACED = {

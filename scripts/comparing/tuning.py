@@ -9,7 +9,7 @@ from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any
 
 from comparing.curves import Course, Curve
-from torch_hiso.support.errors import InputError
+from torch_hiso.errors import InputError
 
 # Grid point k is the default value times 2^(k/2). The search walks the even ones first.
 _PER_DOUBLING = 2

@@ -12,7 +12,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torch_hiso.problems.curvature.base import solve_matrices
+from torch_hiso.models.curvature.base import solve_matrices
 
 
 class Costs(Protocol):

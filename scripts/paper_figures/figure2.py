@@ -13,7 +13,7 @@ from torch import Tensor
 from paper_figures import central
 from paper_figures.central import Descent
 from paper_figures.claims import Claim, claim_rows, median_rows
-from torch_hiso.storage.csv_text import write_csv
+from torch_hiso.run.storage.csv_text import write_csv
 
 TARGET = 1e-6
 # The paper does not give its start, and its claims depend on it.

@@ -14,14 +14,14 @@ from comparing.tables import markdown_table
 from torch import Tensor
 
 from paper_figures.claims import Claim, claim_rows, median_rows
-from torch_hiso.engine.job import Job, build_job
-from torch_hiso.engine.loop import iterate
-from torch_hiso.engine.reference import central_optimum, relative_distance
-from torch_hiso.network.network import Network
-from torch_hiso.problems.problem import Problem
+from torch_hiso.exchange.network import Network
+from torch_hiso.models.problem import Problem
+from torch_hiso.run.curves import central_optimum, relative_distance
+from torch_hiso.run.storage.csv_text import write_csv
 from torch_hiso.solvers import make_solver
+from torch_hiso.solvers.fit import iterate
 from torch_hiso.solvers.solver import Solver
-from torch_hiso.storage.csv_text import write_csv
+from torch_hiso.statistics.job import Job, build_job
 
 PROBLEM = ("data=gaussians", "data.features=5", "data.rows_per_agent=10", "graph=paper", "l2=2")
 # The gap is about the square of the distance, so these two ask for the same accuracy.

@@ -12,7 +12,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import torch_hiso
 from torch_hiso import CustomProblem, HISOClassifier
-from torch_hiso.support.errors import InputError
+from torch_hiso.errors import InputError
 
 RING = torch.tensor([[0, 1, 2, 3, 4], [1, 2, 3, 4, 0]])
 

@@ -18,9 +18,9 @@ from pyarrow import parquet
 from sklearn.linear_model import Ridge
 from sklearn.preprocessing import StandardScaler
 
-from torch_hiso.features.encoding import IndexLayout
-from torch_hiso.storage.model_file import load_model
-from torch_hiso.support.errors import InputError
+from torch_hiso.encoding.features.layout import IndexLayout
+from torch_hiso.errors import InputError
+from torch_hiso.run.storage.model_file import load_model
 
 NAMES = np.array(["card", "fee", "top up"])
 X, CLASSES = blobs(90, 5, 3)

@@ -19,7 +19,7 @@ from data_helpers import (
     write,
 )
 
-from torch_hiso.support.errors import InputError
+from torch_hiso.errors import InputError
 
 CODES = pd.DataFrame(
     {

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from data_helpers import write
 
+from torch_hiso.errors import InputError
 from torch_hiso.files.readers.graphs import read_graph
-from torch_hiso.support.errors import InputError
 
 
 def read(tmp_path, content):

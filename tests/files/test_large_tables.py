@@ -7,11 +7,11 @@ import pandas as pd
 import pytest
 from data_helpers import dense, encoded_by_pandas, labels_of, patients, raw, write
 
-from torch_hiso.features import table_features
-from torch_hiso.files.cells import column_builder
+from torch_hiso.encoding.features import table_features
+from torch_hiso.errors import InputError
+from torch_hiso.files.cells import column as column_builder
 from torch_hiso.files.dialects import records
 from torch_hiso.files.readers import delimited
-from torch_hiso.support.errors import InputError
 
 NUMBERS = [
     lambda r: str(r.randint(-30, 300)),

@@ -5,7 +5,7 @@ from scipy import sparse
 from sklearn.datasets import dump_svmlight_file
 from sklearn.preprocessing import StandardScaler
 
-from torch_hiso.support.errors import InputError
+from torch_hiso.errors import InputError
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from data_helpers import case, encoded_by_pandas, raw, report, write
 
-from torch_hiso.support.errors import InputError
+from torch_hiso.errors import InputError
 
 
 def measured(rows=60):

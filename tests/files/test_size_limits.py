@@ -9,9 +9,9 @@ import zipfile
 import pytest
 from data_helpers import load, write
 
-from torch_hiso.files import limits
-from torch_hiso.support import hardware
-from torch_hiso.support.errors import InputError
+from torch_hiso.base import hardware
+from torch_hiso.errors import InputError
+from torch_hiso.files import source as limits
 
 ROWS = b"x,y\n" + b"1,a\n2,b\n" * 2**15
 

@@ -13,8 +13,8 @@ import pandas as pd
 import pytest
 from data_helpers import encoded_by_pandas, load, patients, report, write
 
+from torch_hiso.errors import InputError
 from torch_hiso.files.cells.numbers import read_number
-from torch_hiso.support.errors import InputError
 
 FRAME = patients()
 CLEAN = FRAME.to_csv(index=False, lineterminator="\n")

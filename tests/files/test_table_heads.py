@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from data_helpers import assert_predicts, case, encoded_by_pandas, labels_of, raw, report, write
 
-from torch_hiso.support.errors import InputError
+from torch_hiso.errors import InputError
 
 PLAIN = pd.read_csv(case("plain.csv"))
 FEATURES = PLAIN[["age", "dose"]]

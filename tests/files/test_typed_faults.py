@@ -12,8 +12,8 @@ import pytest
 from data_helpers import assert_predicts, case, field_of, raw, report, write
 from pyarrow import parquet
 
-from torch_hiso.files import limits
-from torch_hiso.support.errors import InputError
+from torch_hiso.errors import InputError
+from torch_hiso.files import source as limits
 
 
 def test_a_stray_byte_in_an_unused_label_does_no_harm():

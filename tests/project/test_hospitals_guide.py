@@ -15,8 +15,8 @@ from local_studies import start_all
 from oracles import pooled_fit
 from sklearn.metrics import log_loss
 
-from torch_hiso.agreement.outcomes import hold_out
-from torch_hiso.settings.command_line import CONFIG_DIR
+from torch_hiso.base.settings.command_line import CONFIG_DIR
+from torch_hiso.encoding.agreement.outcomes import hold_out
 
 
 def test_the_guide_prints_what_statsmodels_finds(tmp_path, data_dir):

@@ -7,9 +7,9 @@ from pathlib import Path
 import pytest
 
 import torch_hiso
-from torch_hiso.families.family import Family
-from torch_hiso.network.network import Network
-from torch_hiso.problems.problem import Problem
+from torch_hiso.exchange.network import Network
+from torch_hiso.models.families.family import Family
+from torch_hiso.models.problem import Problem
 
 PACKAGE = Path(torch_hiso.__file__).parent
 

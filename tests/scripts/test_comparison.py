@@ -17,17 +17,16 @@ from hydra import compose, initialize_config_dir
 from matplotlib.image import imread
 from oracles import blobs, libsvm, optimum, setup
 
-from torch_hiso.engine.job import build_job
-from torch_hiso.network.network import Network
-from torch_hiso.network.topologies import make_graph
-from torch_hiso.problems.custom import CustomProblem
-from torch_hiso.settings.admission import admit
-from torch_hiso.settings.command_line import CONFIG_DIR
-from torch_hiso.settings.commands import TrainSettings
+from torch_hiso.base.settings.command_line import CONFIG_DIR, admit
+from torch_hiso.base.settings.job import TrainSettings
+from torch_hiso.errors import InputError
+from torch_hiso.exchange.network import Network
+from torch_hiso.exchange.topologies import make_graph
+from torch_hiso.models.custom import CustomProblem
+from torch_hiso.run.storage.csv_text import write_csv
 from torch_hiso.solvers import make_solver
 from torch_hiso.solvers.baselines import BASELINES
-from torch_hiso.storage.csv_text import write_csv
-from torch_hiso.support.errors import InputError
+from torch_hiso.statistics.job import build_job
 
 SMALL = ["data=gaussians", "graph=paper", "l2=2"]
 

@@ -9,10 +9,10 @@ from oracles import blobs, distance, optimum, setup
 from torch.testing import assert_close
 
 from torch_hiso import CustomProblem
-from torch_hiso.engine.loop import iterate, run
-from torch_hiso.network.network import Network
-from torch_hiso.network.topologies import make_graph
+from torch_hiso.exchange.network import Network
+from torch_hiso.exchange.topologies import make_graph
 from torch_hiso.solvers import SOLVERS, make_solver
+from torch_hiso.solvers.fit import iterate, run
 
 FORMS = ["euler", "clipped", "semi_implicit"]
 ROWS = blobs(50, 5)

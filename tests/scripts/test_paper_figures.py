@@ -12,7 +12,7 @@ from paper_figures import central, figure2, figure3
 from paper_figures.claims import Claim, claim_rows
 from torch.func import grad, hessian
 
-from torch_hiso.support.errors import InputError
+from torch_hiso.errors import InputError
 
 
 class Bowls:

@@ -9,14 +9,14 @@ from random_jobs import random_job
 from scipy import linalg, sparse
 
 from torch_hiso import HISOClassifier
-from torch_hiso.engine.loop import iterate, run
-from torch_hiso.problems.curvature.forms import FORMS
+from torch_hiso.base import hardware
+from torch_hiso.errors import InputError
+from torch_hiso.models.curvature.forms import FORMS
 from torch_hiso.solvers import make_solver
 from torch_hiso.solvers.adaptive import gains
-from torch_hiso.solvers.adaptive.krylov import mean_ratio
-from torch_hiso.solvers.adaptive.plan import Plan
-from torch_hiso.support import hardware
-from torch_hiso.support.errors import InputError
+from torch_hiso.solvers.adaptive.models import mean_ratio
+from torch_hiso.solvers.adaptive.schedule import Schedule
+from torch_hiso.solvers.fit import iterate, run
 
 SOLVER = make_solver("dhiso_adaptive")
 
@@ -30,7 +30,7 @@ def solved(X, y, tolerance=1e-5, **options):
 
 def gain_matrices(problem, network, state):
     units = torch.eye(problem.dim, dtype=torch.float64).expand(len(state["v"]), -1, -1)
-    return gains.times(Plan.of(problem, network, 1), state, units)
+    return gains.times(Schedule.of(problem, network, 1), state, units)
 
 
 @pytest.mark.parametrize("form", FORMS)

@@ -14,16 +14,16 @@ from quadratics import ADJACENCY, L, Quadratics, W, arrives, assert_at, kite, so
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from torch_hiso.engine.loop import iterate, run
-from torch_hiso.network.topologies import make_graph
-from torch_hiso.settings.command_line import CONFIG_DIR
+from torch_hiso.base.settings.command_line import CONFIG_DIR
+from torch_hiso.errors import InputError
+from torch_hiso.exchange.topologies import make_graph
 from torch_hiso.solvers import SOLVERS, make_solver
-from torch_hiso.solvers.baselines.parts.default_steps import (
+from torch_hiso.solvers.baselines.common import (
     lowest_mixing_eigenvalue,
     mixing_gap,
     smoothness,
 )
-from torch_hiso.support.errors import InputError
+from torch_hiso.solvers.fit import iterate, run
 
 EXACT = ["dgd_kia", "dgd_sign", "nrc", "nrc_robust", "network_giant", "gradient_tracking", "nids"]
 BASELINES = [*EXACT, "network_newton"]

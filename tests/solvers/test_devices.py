@@ -8,11 +8,11 @@ from scipy import sparse
 from torch._subclasses.fake_tensor import FakeTensor, FakeTensorMode
 from torch.overrides import TorchFunctionMode
 
-from torch_hiso.engine.loop import iterate, run
-from torch_hiso.families import FAMILIES
-from torch_hiso.problems.curvature.forms import FORMS
-from torch_hiso.problems.mixed_precision import SingleCurvature
+from torch_hiso.models.curvature.forms import FORMS
+from torch_hiso.models.families import FAMILIES
+from torch_hiso.models.mixed_precision import SingleCurvature
 from torch_hiso.solvers import SOLVERS, make_solver
+from torch_hiso.solvers.fit import iterate, run
 
 META = torch.device("meta")
 JOBS = [(name, "dense") for name in SOLVERS] + [
@@ -61,7 +61,7 @@ class MetaStandIns(TorchFunctionMode):
 
 @pytest.fixture
 def on_meta(monkeypatch):
-    from torch_hiso.network import neighbours
+    from torch_hiso.exchange import neighbours
 
     # The dense stand-in for a sparse adjacency would be taken for an edge_index.
     propagate = neighbours._Passing.forward

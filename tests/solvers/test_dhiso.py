@@ -9,12 +9,12 @@ from random_jobs import random_job
 from torch.testing import assert_close
 
 from torch_hiso import CustomProblem, solve
-from torch_hiso.engine.loop import iterate, run
-from torch_hiso.families import losses
-from torch_hiso.problems.curvature.base import solve_in_blocks
+from torch_hiso.base import tensors as recorded
+from torch_hiso.errors import InputError
+from torch_hiso.models.curvature.base import solve_in_blocks
+from torch_hiso.models.families import losses
 from torch_hiso.solvers import make_solver
-from torch_hiso.support import recorded
-from torch_hiso.support.errors import InputError
+from torch_hiso.solvers.fit import iterate, run
 
 
 def spy(monkeypatch, owner, name):

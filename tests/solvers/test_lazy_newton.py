@@ -6,13 +6,13 @@ from random_jobs import random_job
 from scipy import sparse
 from sklearn.linear_model import PoissonRegressor
 
-from torch_hiso.engine.loop import run
-from torch_hiso.network.network import Network
-from torch_hiso.network.squeezing import Squeezer
-from torch_hiso.network.topologies import make_graph
-from torch_hiso.problems.custom import CustomProblem
+from torch_hiso.errors import InputError
+from torch_hiso.exchange.matrices import Quantiser
+from torch_hiso.exchange.network import Network
+from torch_hiso.exchange.topologies import make_graph
+from torch_hiso.models.custom import CustomProblem
 from torch_hiso.solvers import make_solver
-from torch_hiso.support.errors import InputError
+from torch_hiso.solvers.fit import run
 
 LAZY = make_solver("lazy_newton")
 
@@ -101,8 +101,8 @@ def test_a_squeezed_matrix_is_close_at_any_scale_and_never_indefinite(rank, dtyp
     sent = torch.from_numpy(np.c_[exact, (plain * np.outer(scales, scales)).reshape(5, -1)]).to(
         dtype
     )
-    squeezer = Squeezer(3, 12)
-    arrived = squeezer.unpack(squeezer.pack(sent))
+    quantiser = Quantiser(3, 12)
+    arrived = quantiser.unpack(quantiser.pack(sent))
     assert torch.equal(arrived[:, :3], sent[:, :3])
     found = arrived[:, 3:].view(5, 12, 12).numpy() / np.outer(scales, scales)
     np.testing.assert_allclose(found, plain, atol=1e-4 * rank + 1e-11)

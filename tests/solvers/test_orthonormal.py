@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from torch_hiso.solvers.adaptive.krylov import orthonormal
+from torch_hiso.solvers.adaptive.models import orthonormal
 
 
 @pytest.mark.parametrize(("dtype", "slack"), [(torch.float64, 1e-11), (torch.float32, 5e-3)])

@@ -25,9 +25,9 @@ from sklearn.base import clone
 from sklearn.datasets import dump_svmlight_file
 
 from torch_hiso import CustomProblem, HISOClassifier, Solver, solve
-from torch_hiso.runs.run import Diverged
+from torch_hiso.errors import InputError
+from torch_hiso.run.run import Diverged
 from torch_hiso.solvers import make_solver
-from torch_hiso.support.errors import InputError
 
 ROOT = Path(__file__).parents[2]
 PAGE = (ROOT / "docs/own-solver.md").read_text("utf-8")

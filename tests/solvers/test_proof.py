@@ -13,9 +13,9 @@ import pytest
 import torch
 from scipy import optimize, special
 
-from torch_hiso.network.network import Network
-from torch_hiso.network.topologies import make_graph
-from torch_hiso.problems.custom import CustomProblem
+from torch_hiso.exchange.network import Network
+from torch_hiso.exchange.topologies import make_graph
+from torch_hiso.models.custom import CustomProblem
 from torch_hiso.solvers import make_solver, secants
 from torch_hiso.solvers.lazy import root
 

@@ -12,13 +12,13 @@ from oracles import blobs, distance, optimum, setup
 from quadratics import ADJACENCY, L, Quadratics, W, arrives, assert_at, kite, solve_each
 from scipy import optimize, sparse, special
 
-from torch_hiso.engine.loop import run
-from torch_hiso.network.network import Network
-from torch_hiso.network.topologies import make_graph
-from torch_hiso.problems.custom import CustomProblem
-from torch_hiso.settings.command_line import CONFIG_DIR
+from torch_hiso.base.settings.command_line import CONFIG_DIR
+from torch_hiso.errors import InputError
+from torch_hiso.exchange.network import Network
+from torch_hiso.exchange.topologies import make_graph
+from torch_hiso.models.custom import CustomProblem
 from torch_hiso.solvers import SOLVERS, make_solver
-from torch_hiso.support.errors import InputError
+from torch_hiso.solvers.fit import run
 
 RIVALS = ["tree_newton", "tree_lbfgs", "admm", "dqm", "network_dane", "opapc"]
 DEGREES = ADJACENCY.sum(1)[:, None]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from torch_hiso.network.arithmetic import Arithmetic
+from torch_hiso.exchange.arithmetic import Arithmetic
 from torch_hiso.solvers import secants
 
 ARITHMETIC = Arithmetic()

@@ -12,9 +12,9 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from torch_hiso import solve
-from torch_hiso.engine.loop import iterate, run
+from torch_hiso.errors import InputError
 from torch_hiso.solvers import SOLVERS, make_solver
-from torch_hiso.support.errors import InputError
+from torch_hiso.solvers.fit import iterate, run
 
 
 @pytest.mark.parametrize(("agent_sleep", "link_loss"), [(0.5, 0), (0.3, 0.3)])
@@ -144,6 +144,6 @@ def test_the_job_that_a_memory_refusal_names_does_run(solver, options):
 
 def test_no_solver_is_named_when_none_fits(monkeypatch):
     job = setup(sparse.eye_array(20, 300_000, format="csr"), np.arange(20) % 2)
-    monkeypatch.setattr("torch_hiso.support.hardware.free_memory", lambda device: 10**6)
+    monkeypatch.setattr("torch_hiso.base.hardware.free_memory", lambda device: 10**6)
     with pytest.raises(InputError, match=r"free on cpu\. Use fewer features"):
         run(*job, make_solver("nrc"))

@@ -5,8 +5,8 @@ from commands import train_here
 from oracles import careful_optimum, distance, setup
 from random_jobs import UNEVEN, uneven_job
 
-from torch_hiso.engine.loop import run
 from torch_hiso.solvers import make_solver
+from torch_hiso.solvers.fit import run
 
 
 def rounds_of(solver, seed, kind, **options):

@@ -10,8 +10,8 @@ from scipy import sparse, special
 from sklearn import metrics
 
 from torch_hiso import HISOClassifier
-from torch_hiso.agreement.outcomes import hold_out
-from torch_hiso.support.errors import InputError
+from torch_hiso.encoding.agreement.outcomes import hold_out
+from torch_hiso.errors import InputError
 
 INFER = ("l2=0", "inference=true", "report=true")
 

@@ -9,8 +9,8 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, PredefinedSplit
 
 from torch_hiso import HISOClassifier
+from torch_hiso.errors import InputError
 from torch_hiso.statistics.cross_validation import assign_folds
-from torch_hiso.support.errors import InputError
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from oracles import blobs, pooled_fit
 from scipy import sparse, special
 
 from torch_hiso import HISOClassifier
-from torch_hiso.support.errors import InputError
+from torch_hiso.errors import InputError
 
 INFER = ("l2=0", "inference=true")
 

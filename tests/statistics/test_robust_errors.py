@@ -12,9 +12,9 @@ from fitted import SITES, clinic, design_of, fit_sites, site_files, table_of
 from local_studies import start_all
 from outcomes import assert_same_table, cohort, pooled_fit, robust_fit, with_patients
 from scipy import sparse
-from torch_hiso.errors import InputError
 
 from torch_hiso import HISOClassifier, HISORegressor
+from torch_hiso.errors import InputError
 
 INFER = ("l2=0", "inference=true", "data.use=[age,ward,dose]")
 ROBUST = (*INFER, "errors=robust")

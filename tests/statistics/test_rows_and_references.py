@@ -7,7 +7,7 @@ from commands import train_here, weights_of
 from fitted import clinic, design_of, fit_sites
 from sklearn import metrics
 
-from torch_hiso.support.errors import InputError
+from torch_hiso.errors import InputError
 
 INFER = ("l2=0", "inference=true")
 COMPLETE = "data.complete_rows=true"

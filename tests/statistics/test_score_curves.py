@@ -6,8 +6,8 @@ from scipy.special import softmax
 from sklearn import metrics
 from sklearn.calibration import calibration_curve
 
-from torch_hiso.features.labels import LabelCode
-from torch_hiso.prediction.score_lines import describe_scores
+from torch_hiso.encoding.features.layout import LabelCode
+from torch_hiso.run.prediction import describe_scores
 from torch_hiso.statistics.scores import Predicted, exact_scorecard
 
 

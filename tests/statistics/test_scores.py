@@ -9,9 +9,9 @@ from scipy.special import softmax
 from sklearn import metrics
 from sklearn.calibration import calibration_curve
 
-from torch_hiso.messages.exchange import Exchange
-from torch_hiso.network.network import Network
-from torch_hiso.network.topologies import make_graph
+from torch_hiso.exchange.network import Network
+from torch_hiso.exchange.steps import Exchange
+from torch_hiso.exchange.topologies import make_graph
 from torch_hiso.statistics.pooled_scores import class_card
 from torch_hiso.statistics.scores import Predicted, exact_scorecard
 

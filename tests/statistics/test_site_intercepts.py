@@ -7,11 +7,11 @@ from oracles import pooled_fit
 from scipy import optimize, sparse, special
 
 from torch_hiso import HISOClassifier
+from torch_hiso.base.settings.job import PredictSettings
+from torch_hiso.base.settings.keys import read
+from torch_hiso.errors import InputError
+from torch_hiso.models.curvature.forms import FORMS
 from torch_hiso.predict import predict
-from torch_hiso.problems.curvature.forms import FORMS
-from torch_hiso.settings.commands import PredictSettings
-from torch_hiso.settings.keys import read
-from torch_hiso.support.errors import InputError
 
 
 def pooled_with_dummies(X, table, classes):

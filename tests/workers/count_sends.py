@@ -9,7 +9,7 @@ from pathlib import Path
 
 import torch.distributed as dist
 
-from torch_hiso.runs import run
+from torch_hiso.run import run
 
 sent = Counter()
 real_batch, real_train = dist.batch_isend_irecv, run.train

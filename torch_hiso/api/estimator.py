@@ -11,11 +11,11 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
 from torch_hiso.api.linear_estimator import LinearEstimator
-from torch_hiso.families.logistic import LOGISTIC
-from torch_hiso.features.row_roles import response_of
+from torch_hiso.encoding.features.row_roles import response_of
+from torch_hiso.errors import InputError
+from torch_hiso.models.families.logistic import LOGISTIC
 from torch_hiso.solvers.solver import Solver
 from torch_hiso.statistics.scores import class_logits, likeliest
-from torch_hiso.support.errors import InputError
 
 
 class HISOClassifier(ClassifierMixin, LinearEstimator):

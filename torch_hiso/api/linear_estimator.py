@@ -14,25 +14,23 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from torch_hiso.data.splits import deal
-from torch_hiso.engine.loop import run
-from torch_hiso.families.family import Family
-from torch_hiso.families.response import Response
-from torch_hiso.network.graph import Graph
-from torch_hiso.network.network import Network
-from torch_hiso.network.topologies import make_graph
-from torch_hiso.problems.design import Design
-from torch_hiso.settings.commands import Stopping
-from torch_hiso.settings.job import ModelSettings
+from torch_hiso.base.checks import flag, number, one_of, whole_number
+from torch_hiso.base.hardware import choose_device, choose_dtype
+from torch_hiso.base.remarks import listed
+from torch_hiso.base.settings.job import ModelSettings, Stopping
+from torch_hiso.encoding.splits import deal
+from torch_hiso.errors import HisoError, InputError
+from torch_hiso.exchange.graph import Graph
+from torch_hiso.exchange.network import Network
+from torch_hiso.exchange.topologies import make_graph
+from torch_hiso.models.design import Design
+from torch_hiso.models.families.family import Family, Response
 from torch_hiso.solvers import SOLVERS, make_solver
+from torch_hiso.solvers.fit import run
 from torch_hiso.solvers.solver import Solver
 from torch_hiso.statistics.analysis import conclude, prepare
 from torch_hiso.statistics.cross_validation import assign_folds
 from torch_hiso.statistics.terms import Terms
-from torch_hiso.support.checks import flag, number, one_of, whole_number
-from torch_hiso.support.errors import HisoError, InputError
-from torch_hiso.support.hardware import choose_device, choose_dtype
-from torch_hiso.support.remarks import listed
 
 # scikit-learn's contract has weighted and repeated rows agree to seven digits in every
 # probability, which the trainer's own default does not reach.
@@ -100,7 +98,7 @@ class LinearEstimator(BaseEstimator):
             time=rows.time,
             entry=rows.entry,
             clusters=clusters,
-            baseline=family.baseline(family.baseline_sums(rows), "y"),
+            null_model=family.null_model(family.null_sums(rows), "y"),
         )
         features = getattr(self, "feature_names_in_", [f"x{i}" for i in range(X.shape[1])])
         terms = Terms(features, classes, list(map(str, names)))
@@ -119,8 +117,12 @@ class LinearEstimator(BaseEstimator):
             values = self.Cs
             if np.ndim(values) == 0:
                 values = np.logspace(-4, 4, whole_number("Cs", values, 1))
-            grid = tuple(1 / number("each of Cs", C) for C in values)
-            settings |= {"l2": "cv", "cv_grid": grid, "cv_folds": whole_number("cv", self.cv, 2)}
+            penalties = tuple(1 / number("each of Cs", C) for C in values)
+            settings |= {
+                "l2": "cv",
+                "cv_grid": penalties,
+                "cv_folds": whole_number("cv", self.cv, 2),
+            }
         else:
             settings["l2"] = 1 / number("C", self.C, infinite=True)
         if self.inference and settings["l2"] != 0:
@@ -166,14 +168,14 @@ class LinearEstimator(BaseEstimator):
 
         for name in _OPTIONAL_ATTRIBUTES:
             self.__dict__.pop(name, None)
-        weights, intercepts = design.split(found.grid)
+        weights, intercepts = design.split(found.coefficients)
         self.coef_, self.intercept_ = np.ascontiguousarray(weights.T), intercepts[0]
         if design.sites:
             self.site_intercepts_ = intercepts
             self.intercept_ = np.average(intercepts, 0, np.bincount(design.owners))
         self.C_ = 1 / ready.l2 if ready.l2 else math.inf
         if ready.path:
-            self.Cs_ = 1 / np.array(ready.path.grid[: len(ready.path.losses)])
+            self.Cs_ = 1 / np.array(ready.path.penalties[: len(ready.path.losses)])
             self.scores_ = -ready.path.losses.T
             self.folds_ = assign_folds(design.labels, design.owners, model.cv_folds)
         if found.likelihood:

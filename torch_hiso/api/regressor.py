@@ -9,13 +9,12 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, validate_data
 
 from torch_hiso.api.linear_estimator import LinearEstimator
-from torch_hiso.families import FAMILIES
-from torch_hiso.families.family import Family
-from torch_hiso.families.response import Response
-from torch_hiso.features.row_roles import offset_of, response_of
+from torch_hiso.base.checks import one_of
+from torch_hiso.encoding.features.row_roles import offset_of, response_of
+from torch_hiso.errors import InputError
+from torch_hiso.models.families import FAMILIES
+from torch_hiso.models.families.family import Family, Response
 from torch_hiso.solvers.solver import Solver
-from torch_hiso.support.checks import one_of
-from torch_hiso.support.errors import InputError
 
 
 class HISORegressor(RegressorMixin, LinearEstimator):

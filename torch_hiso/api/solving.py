@@ -5,14 +5,14 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_hiso.engine.loop import Solution, run
-from torch_hiso.network.network import Network
-from torch_hiso.network.topologies import make_graph
-from torch_hiso.problems.problem import Problem
+from torch_hiso.base.checks import whole_number
+from torch_hiso.errors import InputError
+from torch_hiso.exchange.network import Network
+from torch_hiso.exchange.topologies import make_graph
+from torch_hiso.models.problem import Problem
 from torch_hiso.solvers import make_solver
+from torch_hiso.solvers.fit import Solution, run
 from torch_hiso.solvers.solver import Solver
-from torch_hiso.support.checks import whole_number
-from torch_hiso.support.errors import InputError
 
 
 def solve(

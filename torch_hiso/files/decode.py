@@ -4,9 +4,9 @@ import codecs
 import re
 from contextlib import suppress
 
+from torch_hiso.base.remarks import Remarks, quoted
+from torch_hiso.errors import InputError
 from torch_hiso.files.source import Source
-from torch_hiso.support.errors import InputError
-from torch_hiso.support.remarks import Remarks, quoted
 
 # UTF-32 comes first, as its little-endian mark starts with UTF-16's.
 _MARKS = (

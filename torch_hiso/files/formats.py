@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from torch_hiso.base.remarks import counted
+from torch_hiso.base.settings.data import ColumnRoles, Options, Site, keys_in
+from torch_hiso.errors import InputError
 from torch_hiso.files.cells.raw_table import RawTable
 from torch_hiso.files.cells.table import Table
 from torch_hiso.files.decode import decode
 from torch_hiso.files.readers.arff import is_arff, read_arff
-from torch_hiso.files.readers.array_formats import mapped
-from torch_hiso.files.readers.arrays import read_arrays
+from torch_hiso.files.readers.arrays import mapped, read_arrays
 from torch_hiso.files.readers.delimited import read_delimited
 from torch_hiso.files.readers.libsvm import IndexedFile, is_libsvm, read_libsvm
 from torch_hiso.files.readers.parquet import is_parquet, read_parquet
@@ -16,9 +18,6 @@ from torch_hiso.files.readers.spreadsheets import is_workbook, read_workbook
 from torch_hiso.files.readers.statistical import is_statistical, read_statistical
 from torch_hiso.files.source import Source
 from torch_hiso.files.unpack import read_bytes
-from torch_hiso.settings.data import ColumnRoles, Options, Site, keys_in
-from torch_hiso.support.errors import InputError
-from torch_hiso.support.remarks import counted
 
 DataFile = RawTable | IndexedFile
 

@@ -11,9 +11,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from torch_hiso.files import limits
-from torch_hiso.support.errors import InputError
-from torch_hiso.support.remarks import listed
+from torch_hiso.base.remarks import listed
+from torch_hiso.errors import InputError
+from torch_hiso.files import source as limits
 
 _BLOCK = 2**22
 _DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from torch_hiso.errors import InputError
 from torch_hiso.solvers.adaptive.solver import DhisoAdaptive
 from torch_hiso.solvers.baselines import BASELINES
 from torch_hiso.solvers.dhiso import Dhiso
@@ -9,7 +10,6 @@ from torch_hiso.solvers.dhiso_qn import DhisoQn
 from torch_hiso.solvers.lazy.solver import LazyNewton
 from torch_hiso.solvers.own import build, find_class
 from torch_hiso.solvers.solver import Solver
-from torch_hiso.support.errors import InputError
 
 SOLVERS: dict[str, Any] = {
     "dhiso_qn": DhisoQn,

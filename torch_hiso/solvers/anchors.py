@@ -8,9 +8,9 @@ import math
 
 from torch import Tensor
 
-from torch_hiso.problems.problem import Problem
+from torch_hiso.base.tensors import Summands
+from torch_hiso.models.problem import Problem
 from torch_hiso.solvers.solver import State
-from torch_hiso.support.summands import Summands
 
 FIELDS = ("anchor_x",)
 # The anchor is renewed once the gradient has fallen to this share, or has long ceased to fall.

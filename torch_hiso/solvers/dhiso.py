@@ -18,16 +18,16 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from torch_hiso.network.network import Network
-from torch_hiso.problems.problem import Problem
+from torch_hiso.base.checks import number, one_of
+from torch_hiso.errors import InputError
+from torch_hiso.exchange.network import Network
+from torch_hiso.models.problem import Problem
 from torch_hiso.solvers import metric
 from torch_hiso.solvers.local_search import evaluated, searched
 from torch_hiso.solvers.solver import Solver, State
-from torch_hiso.support.checks import number, one_of
-from torch_hiso.support.errors import InputError
 
 if TYPE_CHECKING:
-    from torch_hiso.network.neighbours import Heard
+    from torch_hiso.exchange.neighbours import Heard
 
 # The step h and the gain k that each form takes unless told otherwise.
 FORM_DEFAULTS = {"semi_implicit": (1.0, math.inf), "clipped": (0.1, 1.0), "euler": (0.01, 1.0)}

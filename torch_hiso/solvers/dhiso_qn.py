@@ -10,10 +10,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_hiso.network.arithmetic import Arithmetic, PortableArithmetic
-from torch_hiso.network.network import Network
-from torch_hiso.problems.curvature.base import Curvature, positive
-from torch_hiso.problems.problem import Problem
+from torch_hiso.base.checks import flag, number, one_of, whole_number
+from torch_hiso.exchange.arithmetic import Arithmetic, PortableArithmetic
+from torch_hiso.exchange.network import Network
+from torch_hiso.models.curvature.base import Curvature, positive
+from torch_hiso.models.problem import Problem
 from torch_hiso.solvers import anchors, secants
 from torch_hiso.solvers.line_search import (
     MOST_IDLE_STEPS,
@@ -22,7 +23,6 @@ from torch_hiso.solvers.line_search import (
     needs_plain_direction,
 )
 from torch_hiso.solvers.solver import Solver, State
-from torch_hiso.support.checks import flag, number, one_of, whole_number
 
 _FIRST_REFRESH = 5
 # Shares of ‖x‖, and of the gradient left after a step.

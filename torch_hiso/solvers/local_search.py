@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from torch_hiso.problems.problem import Problem
+from torch_hiso.models.problem import Problem
 from torch_hiso.solvers.solver import State
 
 _ARMIJO = 0.1

@@ -6,17 +6,17 @@ With a gain of cG, the paper's flow runs as it would on whitened features.
 import torch
 from torch import Tensor
 
-from torch_hiso.messages.catalogue import SOLVER_METRIC
-from torch_hiso.network.network import Network
-from torch_hiso.problems.curvature.base import (
+from torch_hiso.base.tensors import Summands
+from torch_hiso.exchange.catalogue import SOLVER_METRIC
+from torch_hiso.exchange.network import Network
+from torch_hiso.models.curvature.base import (
     Cholesky,
     Curvature,
     conjugate_gradients,
     shifted,
     solve_in_blocks,
 )
-from torch_hiso.problems.problem import Problem
-from torch_hiso.support.summands import Summands
+from torch_hiso.models.problem import Problem
 
 _WIDEST, _MOST_NUMBERS = 1500, 1e8
 # An agent's Hessian may be singular, so it counts as at least this share of the last level.

@@ -8,9 +8,9 @@ from collections.abc import Mapping
 from types import ModuleType
 from typing import Any
 
-from torch_hiso.settings.keys import near_name
+from torch_hiso.base.settings.keys import near_name
+from torch_hiso.errors import InputError
 from torch_hiso.solvers.solver import Solver
-from torch_hiso.support.errors import InputError
 
 
 def find_class(target: str) -> Any:

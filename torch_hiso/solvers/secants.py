@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_hiso.network.arithmetic import Arithmetic
+from torch_hiso.exchange.arithmetic import Arithmetic
 from torch_hiso.solvers.solver import State
 
 FIELDS = ("S", "Y", "R_inverse", "sy")

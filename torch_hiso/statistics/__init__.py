@@ -1,1 +1,1 @@
-"""What is worked out around a fit: its penalty, its coefficients and their errors, its scores."""
+"""All around a fit: building the job, choosing the penalty, inference and scores."""

@@ -9,35 +9,33 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hiso.engine.loop import Solution
-from torch_hiso.engine.stopping import LARGEST_POOLED_HESSIAN
-from torch_hiso.messages.catalogue import FOLD_CLASSES
-from torch_hiso.messages.exchange import total
-from torch_hiso.network.network import Network
-from torch_hiso.problems.design import Design
-from torch_hiso.problems.linear_model import LinearModel
-from torch_hiso.problems.profiled import Profiled
-from torch_hiso.settings.commands import Stopping
-from torch_hiso.settings.job import ModelSettings
+from torch_hiso.base.remarks import counted, quoted
+from torch_hiso.base.settings.job import ModelSettings, Stopping
+from torch_hiso.errors import InputError
+from torch_hiso.exchange.catalogue import FOLD_CLASSES
+from torch_hiso.exchange.network import Network
+from torch_hiso.exchange.steps import total
+from torch_hiso.models.design import Design
+from torch_hiso.models.linear_model import LinearModel
+from torch_hiso.models.profiled import Profiled
+from torch_hiso.solvers.fit import Solution
 from torch_hiso.solvers.solver import Solver
-from torch_hiso.statistics.coefficients import (
-    CoefficientTable,
-    Likelihood,
-    coefficient_table,
-    likelihood_at,
-)
+from torch_hiso.solvers.stopping import LARGEST_POOLED_HESSIAN
 from torch_hiso.statistics.cross_validation import (
     DEFAULT_GRID,
     PenaltyPath,
     assign_folds,
     penalty_path,
 )
-from torch_hiso.statistics.joint_tests import joint_tests
-from torch_hiso.statistics.redundancy import redundant_columns
-from torch_hiso.statistics.separation import describe_separation
+from torch_hiso.statistics.identifiability import describe_separation, redundant_columns
+from torch_hiso.statistics.inference import (
+    CoefficientTable,
+    Likelihood,
+    coefficient_table,
+    joint_tests,
+    likelihood_at,
+)
 from torch_hiso.statistics.terms import Terms
-from torch_hiso.support.errors import InputError
-from torch_hiso.support.remarks import counted, quoted
 
 _FEW_CLUSTERS = 30
 
@@ -55,14 +53,14 @@ class Prepared:
 
 @dataclass(frozen=True)
 class Findings:
-    """`grid` [w, K] is the model. `trouble` says why a run could not converge, if that is known.
+    """`coefficients` [w, K] are the model. `trouble` is any known reason why it can't converge.
 
     With `contrasts`, estimates are against the first class. `errors` are their standard errors.
     """
 
     design: Design
     terms: Terms
-    grid: np.ndarray
+    coefficients: np.ndarray
     contrasts: bool
     errors: np.ndarray | None
     likelihood: Likelihood | None
@@ -72,7 +70,7 @@ class Findings:
     def table(self) -> CoefficientTable:
         freedom = self.likelihood.freedom if self.likelihood else np.inf
         return coefficient_table(
-            self.design, self.terms, self.grid, self.contrasts, self.errors, freedom
+            self.design, self.terms, self.coefficients, self.contrasts, self.errors, freedom
         )
 
     @cached_property
@@ -140,7 +138,7 @@ def prepare(
             design = replace(design, left_out=left_out)
             if model.inference and design.family.has_dispersion and design.freedom <= 0:
                 raise InputError(
-                    f"The rows stand for {design.baseline.weight:g}, and the model has "
+                    f"The rows stand for {design.null_model.weight:g}, and the model has "
                     f"{design.parameters:,} terms, so nothing is left to estimate the errors from. "
                     "Use fewer columns or, if the rows have weights, make those counts of rows."
                 )
@@ -155,8 +153,8 @@ def prepare(
     if model.l2 != "cv":
         return Prepared(design, terms, model.l2, None, [])
     with network.traffic.apart("cross_validation"):
-        grid = model.cv_grid or DEFAULT_GRID
-        path = penalty_path(design, network, solver, stopping, fold_of, folds, grid)
+        values = model.cv_grid or DEFAULT_GRID
+        path = penalty_path(design, network, solver, stopping, fold_of, folds, values)
     return Prepared(design, terms, path.best, path, path.notices())
 
 
@@ -223,7 +221,7 @@ def conclude(
     model: ModelSettings,
 ) -> Findings:
     """The coefficients of the model x [d], with their errors. Every process must call this."""
-    grid, likelihood, trouble = design.grid(problem.completed(x)), None, None
+    coefficients, likelihood, trouble = design.coefficients(problem.completed(x)), None, None
     if not problem.l2 and _holds_hessian(design) and (model.inference or not converged):
         if x.dtype != torch.float64:
             problem, x = design.problem(0, dtype=torch.float64, curvature="diagonal"), x.double()
@@ -235,8 +233,8 @@ def conclude(
             with network.traffic.apart("checks"):
                 trouble = describe_separation(design, problem, network, terms, x)
         likelihood = None if trouble else likelihood
-        grid = likelihood.grid if likelihood else grid
+        coefficients = likelihood.coefficients if likelihood else coefficients
     errors = None
     if likelihood:
         errors = np.linalg.norm(terms.values(design, likelihood.covariance_root, True), axis=2)
-    return Findings(design, terms, grid, not problem.l2, errors, likelihood, trouble)
+    return Findings(design, terms, coefficients, not problem.l2, errors, likelihood, trouble)

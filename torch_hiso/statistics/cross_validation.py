@@ -7,20 +7,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hiso.engine.loop import agree_form, run
-from torch_hiso.engine.stopping import ROUGH_TOL
-from torch_hiso.messages.catalogue import FOLD_LOSSES
-from torch_hiso.network.network import Network
-from torch_hiso.problems.design import Design
-from torch_hiso.problems.linear_model import LinearModel
-from torch_hiso.problems.profiled import Profiled
-from torch_hiso.problems.side_by_side import SideBySide
-from torch_hiso.settings.commands import Stopping
+from torch_hiso.base.settings.job import Stopping
+from torch_hiso.errors import InputError
+from torch_hiso.exchange.catalogue import FOLD_LOSSES
+from torch_hiso.exchange.network import Network
+from torch_hiso.models.design import Design
+from torch_hiso.models.linear_model import LinearModel
+from torch_hiso.models.profiled import Profiled
+from torch_hiso.models.side_by_side import SideBySide
 from torch_hiso.solvers.dhiso_qn import DhisoQn
+from torch_hiso.solvers.fit import agree_form, run
 from torch_hiso.solvers.lazy.solver import LazyNewton
 from torch_hiso.solvers.solver import Solver
-from torch_hiso.statistics.sums import tensor_totals
-from torch_hiso.support.errors import InputError
+from torch_hiso.solvers.stopping import ROUGH_TOL
+from torch_hiso.statistics.inference import tensor_totals
 
 # scikit-learn's default, as LogisticRegressionCV(Cs=10).
 DEFAULT_GRID = tuple(np.logspace(4, -4, 10).tolist())
@@ -33,28 +33,28 @@ _SMALL = 256
 
 @dataclass(frozen=True)
 class PenaltyPath:
-    """`losses` [values, folds] are mean losses, for as many of `grid` as could be fitted.
+    """`losses` [values, folds] are mean losses, for as many of `penalties` as could be fitted.
 
     `start` is the mean of the folds' models at the best value. A value `is_rough` if its loss is
     only near enough to rule it out.
     """
 
-    grid: list[float]
+    penalties: list[float]
     losses: np.ndarray
     start: Tensor
     is_rough: list[bool]
 
     @property
     def best(self) -> float:
-        return self.grid[int(self.losses.mean(1).argmin())]
+        return self.penalties[int(self.losses.mean(1).argmin())]
 
     def notices(self) -> list[str]:
-        tried = self.grid[: len(self.losses)]
+        tried = self.penalties[: len(self.losses)]
         notices = []
-        if len(tried) < len(self.grid):
+        if len(tried) < len(self.penalties):
             notices.append(
-                f"A fit at l2={self.grid[len(tried)]:.3g} did not converge, so l2=cv chose among "
-                "the larger values alone. Raise max_steps to try the rest."
+                f"A fit at l2={self.penalties[len(tried)]:.3g} did not converge, so l2=cv chose "
+                "among the larger values alone. Raise max_steps to try the rest."
             )
         if len(tried) > 1 and self.best in (tried[0], tried[-1]):
             notices.append(
@@ -83,8 +83,8 @@ def penalty_path(
     values: Sequence[float],
 ) -> PenaltyPath:
     """Fit from the largest penalty down, each fold starting from its last model."""
-    grid = sorted(set(values), reverse=True)
-    whole = design.problem(grid[0])
+    penalties = sorted(set(values), reverse=True)
+    whole = design.problem(penalties[0])
     agree_form(whole, network, solver)
     training = [whole.reweighted(design.weights * (fold_of != fold)) for fold in range(folds)]
     held_out = [whole.reweighted(design.weights * (fold_of == fold)) for fold in range(folds)]
@@ -97,12 +97,12 @@ def penalty_path(
         parts = [s for part, fitted, x in fits for s in part.loss_and_weight(fitted.completed(x))]
         totals = network.pooling.run(tensor_totals(FOLD_LOSSES, *parts))
         sums = np.array(totals, float).reshape(folds, 2)
-        return models, sums[:, 0] / sums[:, 1] * design.baseline.unit**2
+        return models, sums[:, 0] / sums[:, 1] * design.null_model.unit**2
 
     models, start, least = [whole.x0] * folds, whole.x0, np.inf
     losses: list[np.ndarray] = []
     roughs = []
-    for l2 in grid:
+    for l2 in penalties:
         is_rough = bool(losses and losses[-1].mean() > _FAR_WORSE * least)
         try:
             if is_rough:
@@ -119,7 +119,7 @@ def penalty_path(
         roughs.append(is_rough)
         if loss.mean() < least:
             least, start = loss.mean(), torch.stack(models).mean(0)
-    return PenaltyPath(grid, np.array(losses), start, roughs)
+    return PenaltyPath(penalties, np.array(losses), start, roughs)
 
 
 class _NotConverged(Exception):

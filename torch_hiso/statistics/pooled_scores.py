@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from torch_hiso.families.family import Family
-from torch_hiso.families.response import Response
-from torch_hiso.messages.catalogue import OUTCOME_SCORES, SAFE_CELLS, SCORE_COUNTS, TALLIES
-from torch_hiso.messages.exchange import Steps, known, together, total
+from torch_hiso.base.small_counts import is_small, merged_bins, with_complements
+from torch_hiso.exchange.catalogue import OUTCOME_SCORES, SAFE_CELLS, SCORE_COUNTS, TALLIES
+from torch_hiso.exchange.steps import Steps, known, together, total
+from torch_hiso.models.families.family import Family, Response
 from torch_hiso.statistics.scores import (
     CALIBRATION_BINS,
     Predicted,
@@ -23,7 +23,6 @@ from torch_hiso.statistics.scores import (
     ranking,
     scorecard,
 )
-from torch_hiso.support.small_counts import is_small, merged_bins, with_complements
 
 Card = dict[str, Any] | None
 
@@ -176,31 +175,31 @@ def outcome_card(
     return {"rows": round(rows), **family.scores(sums), "calibration": calibration}
 
 
-def protected(cards: list[Card], least: int, blanks: np.ndarray | None = None) -> list[Card]:
+def protected(cards: list[Card], min_count: int, blanks: np.ndarray | None = None) -> list[Card]:
     """For cards of different rows, whose total may be shown too.
 
     All get the same merged bins, and a blank is never the only one in its row, in its column or
     among the cards. Otherwise it could be worked out by subtraction. `blanks` [cards, K, K] are the
     cells to hide, if they are known already.
     """
-    if least <= 1:
+    if min_count <= 1:
         return cards
     # A site that does not tell its rows has enough, or it would have told no scores.
     rows = np.array([(card["rows"] or np.inf) if card else 0 for card in cards])
-    hidden = is_small(rows, least)
-    if 0 < rows[hidden].sum() < least < rows.sum():
-        hidden[np.where(rows < least, np.inf, rows).argmin()] = True
+    hidden = is_small(rows, min_count)
+    if 0 < rows[hidden].sum() < min_count < rows.sum():
+        hidden[np.where(rows < min_count, np.inf, rows).argmin()] = True
     cards = [None if is_hidden else card for card, is_hidden in zip(cards, hidden, strict=True)]
     shown = [card for card in cards if card and card.get("calibration")]
     if not shown:
         return cards
     bins = np.array([_bins_of(card) for card in shown])
-    target = merged_bins(bins[:, :, 0], least)
+    target = merged_bins(bins[:, :, 0], min_count)
     confusions: Any = [None] * len(shown)
     if shown[0]["confusion"]:
         counts = np.array([card["confusion"] for card in shown])
         if blanks is None:
-            blanks = with_complements(is_small(counts, least), counts)
+            blanks = with_complements(is_small(counts, min_count), counts)
         if blanks.any() and blanks.shape[-1] == 2:
             _join_the_halves(target, bins[:, :, 0].sum(0))
         confusions = np.where(blanks, None, counts).tolist()  # type: ignore[call-overload]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from torch_hiso.support.blocks import row_blocks
+from torch_hiso.base.blocks import row_blocks
 
 CALIBRATION_BINS = 10
 # With more classes, the confusion matrix and the AUC's counts would dwarf the model.

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torch_hiso.features.column_names import Finder
-from torch_hiso.features.encoding import Encoding, IndexLayout, Scaling, TableLayout
+from torch_hiso.base.remarks import Remarks, listed, quoted
+from torch_hiso.base.settings.data_keys import ColumnKey
+from torch_hiso.encoding.features.columns import Finder
+from torch_hiso.encoding.features.layout import Encoding, IndexLayout, Scaling, TableLayout
+from torch_hiso.encoding.formulas.design import Formula
+from torch_hiso.errors import InputError
 from torch_hiso.files.cells.spelling import find_value
-from torch_hiso.formulas.design import Formula
-from torch_hiso.problems.design import Design
-from torch_hiso.settings.data_keys import ColumnKey
-from torch_hiso.support.errors import InputError
-from torch_hiso.support.remarks import Remarks, listed, quoted
+from torch_hiso.models.design import Design
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class TextColumn:
 
 
 @dataclass(frozen=True)
-class Group:
+class TermColumns:
     """The features that make up one term: a number, a text column, a spline or an interaction.
 
     A categorical term by itself has `categories`, and among them any `reference`. Each is named
@@ -50,7 +50,7 @@ class Terms:
     # The sites that keep their intercepts to themselves.
     withheld: tuple[int, ...] = ()
     # For a table: its terms, and the names of the columns that they read, in the user's order.
-    groups: tuple[Group, ...] = ()
+    groups: tuple[TermColumns, ...] = ()
     variables: tuple[str, ...] = ()
 
     def shown(self, design: Design) -> tuple[list[str], np.ndarray]:
@@ -70,14 +70,14 @@ class Terms:
             rows = ordered[np.isin(ordered, rows)]
         return [names[row] for row in rows], rows
 
-    def values(self, design: Design, grid: np.ndarray, contrasts: bool) -> np.ndarray:
+    def values(self, design: Design, coefficients: np.ndarray, contrasts: bool) -> np.ndarray:
         """A linear map from unknowns [w, K, m] to the intercepts and then the features' weights.
 
         They are in the file's units and, with `contrasts`, relative to the first class.
         """
-        if contrasts and grid.shape[1] > 1:
-            grid = grid[:, 1:] - grid[:, :1]
-        weights, intercepts = design.split(grid)
+        if contrasts and coefficients.shape[1] > 1:
+            coefficients = coefficients[:, 1:] - coefficients[:, :1]
+        weights, intercepts = design.split(coefficients)
         if self.scaling:
             weights /= self.scaling.scale[:, None, None]
             intercepts -= np.tensordot(self.scaling.shift, weights, 1)
@@ -116,7 +116,7 @@ def terms_of(
     for column in layout.fields:
         name, categories, place = column.name, column.categories, reference_of.get(column.name)
         features = range(len(names), len(names) + column.width)
-        group_of[name] = Group(
+        group_of[name] = TermColumns(
             name, features, categories, None if place is None else categories[place]
         )
         names += [f"{name}={category}" for category in categories] or [name] * column.width
@@ -124,10 +124,10 @@ def terms_of(
     return replace(terms, features=names, text=text, groups=groups, variables=tuple(used))
 
 
-def _formula_groups(formula: Formula) -> Iterator[Group]:
+def _formula_groups(formula: Formula) -> Iterator[TermColumns]:
     start = 0
     for term in formula.terms:
-        group = Group(formula.name_of(term), range(start, start := start + len(term.columns)))
+        group = TermColumns(formula.name_of(term), range(start, start := start + len(term.columns)))
         if len(term.factors) == 1:
             factor = formula.factors[term.factors[0]]
             group = replace(group, categories=factor.categories, reference=factor.reference)

@@ -1,4 +1,4 @@
-"""A table's cells as its file has them. What they mean is settled once its columns are known."""
+"""A table's cells and labels as its file has them. What they mean is settled later."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,13 +9,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from torch_hiso.files.cells.missing_marks import missing_marks
+from torch_hiso.base.remarks import listed
+from torch_hiso.errors import InputError
 from torch_hiso.files.cells.numbers import as_written, is_number, typed_cell
-from torch_hiso.files.cells.spelling import tidy
-from torch_hiso.files.limits import MAX_CELLS, MAX_COLUMNS
-from torch_hiso.files.source import Source
-from torch_hiso.support.errors import InputError
-from torch_hiso.support.remarks import listed
+from torch_hiso.files.cells.spelling import missing_marks, tidy
+from torch_hiso.files.source import MAX_CELLS, MAX_COLUMNS, Source
 
 
 class Strings(Protocol):
@@ -175,3 +173,28 @@ def declared_table(
 ) -> RawTable:
     """The table of a file that says what its columns are called."""
     return RawTable(source, column_names(header, len(columns), source), True, columns, lines, form)
+
+
+NO_LABEL = -1
+
+
+@dataclass(frozen=True)
+class RawLabels:
+    """A file's labels: codes [R] into the distinct names, with NO_LABEL where a row has none."""
+
+    names: list[str]
+    codes: np.ndarray
+    order: tuple[str, ...] = ()  # the labels that the file declares, whether used or not
+
+    def counts(self) -> dict[str, int]:
+        counts = np.bincount(self.codes[self.codes >= 0], minlength=len(self.names))
+        return dict(sorted(zip(self.names, counts.tolist(), strict=True)))
+
+    def renamed(self, names: list[str]) -> "RawLabels":
+        """With `names` in place of its own. They may repeat, and an empty one is no label."""
+        code_of = {name: code for code, name in enumerate(dict.fromkeys(filter(None, names)))}
+        return RawLabels(list(code_of), self.recode([code_of.get(n, NO_LABEL) for n in names]))
+
+    def recode(self, new_codes: list[int]) -> np.ndarray:
+        """Each row's entry in `new_codes`, which has one for each name."""
+        return np.array([*new_codes, NO_LABEL], dtype=np.int64)[self.codes]

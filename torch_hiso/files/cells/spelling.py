@@ -1,12 +1,35 @@
-"""When two labels, categories or column names are the same one, spelt in two ways."""
+"""When two cells, labels or column names mean the same in spite of their spelling, or nothing."""
 
 import re
+import string
 import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import lru_cache
 
-from torch_hiso.files.cells.numbers import is_number, number_name
+from torch_hiso.files.cells.numbers import is_number, number_name, read_number
+
+_WORD_MARKS = ("?", "NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "\\N")
+# What SAS, Stata, SPSS and spreadsheets write. Models of format 1 may have them as categories.
+PROGRAMS_MARKS = (".", "#NULL!", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?")
+MISSING_MARKS = (*_WORD_MARKS, *PROGRAMS_MARKS)
+# The further missing codes of SAS and Stata.
+LETTER_MARKS = frozenset(f".{letter}" for letter in string.ascii_letters + "_")
+_RARER_MARKS = (
+    *("..", "NaT", "NAN", "-nan", "-NaN", "Null", "n.a.", "N.A.", "N/a", "#NULL", "#SPILL!"),
+    *("#CALC!", "#NV", "#N/D", "#N/B", "#WERT!", "#VALEUR!", "#¡VALOR!", "#VALOR!", "#VALORE!"),
+)
+# Gaps among numbers, but fair categories among words.
+PLACEHOLDERS = frozenset(
+    {"-", "--", "–", "—", "None", *PROGRAMS_MARKS, *LETTER_MARKS, *_RARER_MARKS}
+)
+
+
+@lru_cache(maxsize=64)
+def missing_marks(chosen: tuple[str, ...] | None) -> frozenset[str]:
+    """The texts that mean a missing cell, given `data.missing`."""
+    return frozenset(("", *(MISSING_MARKS if chosen is None else chosen)))
+
 
 FLAGS = {"false": "0", "true": "1"}
 _INVISIBLE = "\x00\x1a\u200b\u200e\u200f\ufeff"
@@ -125,3 +148,32 @@ def case_twins(names: Iterable[str]) -> list[str]:
     """The first set of names that differ only in their spelling, or an empty list."""
     groups = group_spellings(dict.fromkeys(names, 1), "merge")
     return next((group for group in groups if len(group) > 1), [])
+
+
+class Recoder:
+    """Applies each recoding in turn, and each only once, so that {1:0,2:1} shifts both values."""
+
+    def __init__(self, recodes: Sequence[Mapping[str, str]], verbatim: bool = False) -> None:
+        self._verbatim = verbatim
+        self._stages = [(recode, {self._key(old): old for old in recode}) for recode in recodes]
+        self.met: set[str] = set()
+
+    def _key(self, text: str) -> str:
+        text = tidy(text)
+        if self._verbatim:
+            return spelling_key(text)
+        reading = read_number(text)
+        if reading and reading.bare:
+            return number_name(reading.point or reading.comma or 0.0)
+        return spelling_key(text)
+
+    def __call__(self, *names: str) -> str | None:
+        """The new value of a cell that goes by any of `names`, or None if it has none."""
+        new = None
+        for recode, loosely in self._stages:
+            found = (name if name in recode else loosely.get(self._key(name)) for name in names)
+            if (old := next((old for old in found if old is not None), None)) is not None:
+                self.met.add(old)
+                new = tidy(recode[old])
+                names = (new,)
+        return new

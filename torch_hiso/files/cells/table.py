@@ -6,16 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torch_hiso.base.remarks import quoted
+from torch_hiso.errors import InputError
 from torch_hiso.files.bar import bar
-from torch_hiso.files.cells.column import Column
-from torch_hiso.files.cells.column_builder import CellRules, ColumnBuilder
-from torch_hiso.files.cells.raw_labels import RawLabels
-from torch_hiso.files.cells.raw_table import RawTable
+from torch_hiso.files.cells.column import CellRules, Column, ColumnBuilder
+from torch_hiso.files.cells.raw_table import RawLabels, RawTable
 from torch_hiso.files.cells.times import Dates, find_dates, read_clock_times, read_durations
-from torch_hiso.files.limits import MAX_MAGNITUDE
-from torch_hiso.files.source import Source
-from torch_hiso.support.errors import InputError
-from torch_hiso.support.remarks import quoted
+from torch_hiso.files.source import MAX_MAGNITUDE, Source
 
 _LEAST_ROWS_FOR_THREADS = 100_000
 

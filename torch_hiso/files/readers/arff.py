@@ -9,6 +9,8 @@ from itertools import islice
 
 import numpy as np
 
+from torch_hiso.base.remarks import counted, quoted
+from torch_hiso.errors import InputError
 from torch_hiso.files.cells.raw_table import (
     RawColumn,
     RawTable,
@@ -18,8 +20,6 @@ from torch_hiso.files.cells.raw_table import (
 )
 from torch_hiso.files.cells.spelling import tidy, value_name
 from torch_hiso.files.source import Source
-from torch_hiso.support.errors import InputError
-from torch_hiso.support.remarks import counted, quoted
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _ATTRIBUTE = re.compile(rf"@attribute\s+({_QUOTED}|[^\s{{]+)\s*(.*)", re.I)

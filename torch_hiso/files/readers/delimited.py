@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import islice
 
+from torch_hiso.base.remarks import quoted
+from torch_hiso.errors import InputError
 from torch_hiso.files.bar import bar
 from torch_hiso.files.cells.raw_table import RawTable
 from torch_hiso.files.dialects.header import Head, NumberedRow
@@ -19,8 +21,6 @@ from torch_hiso.files.dialects.separator import (
 )
 from torch_hiso.files.dialects.slabs import Slab, split_slab
 from torch_hiso.files.source import Source
-from torch_hiso.support.errors import InputError
-from torch_hiso.support.remarks import quoted
 
 _EXCEL_SEPARATOR_LINE = re.compile(rb'"?sep=([^"\n])"?[,;\t]*\n')
 # As R's write.table has it. In other quoted text, no word follows a backslash and a quote.

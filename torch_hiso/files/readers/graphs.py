@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from torch_hiso.base.remarks import Remarks, quoted
+from torch_hiso.errors import InputError
 from torch_hiso.files.cells.spelling import tidy
 from torch_hiso.files.decode import decode
 from torch_hiso.files.unpack import read_bytes
-from torch_hiso.support.errors import InputError
-from torch_hiso.support.remarks import Remarks, quoted
 
 Nodes = tuple[dict[str, str], list[tuple[str, str]]]  # each id's label, and the linked ids
 

@@ -10,13 +10,12 @@ from itertools import islice
 import numpy as np
 from scipy import sparse
 
+from torch_hiso.base.remarks import Remarks, counted, quoted
+from torch_hiso.errors import InputError
 from torch_hiso.files.cells.numbers import PLAIN_NUMBER
-from torch_hiso.files.cells.raw_labels import NO_LABEL, RawLabels
+from torch_hiso.files.cells.raw_table import NO_LABEL, RawLabels
 from torch_hiso.files.cells.spelling import value_name
-from torch_hiso.files.limits import MAX_FEATURES, MAX_MAGNITUDE
-from torch_hiso.files.source import Source
-from torch_hiso.support.errors import InputError
-from torch_hiso.support.remarks import Remarks, counted, quoted
+from torch_hiso.files.source import MAX_FEATURES, MAX_MAGNITUDE, Source
 
 _LINE_START = re.compile(rb"(?:(?:[^\s:,;|]+|[\d,]+)\s+)?(?:qid:\d+\s+)?-?\d+:[^\s:,;|]+(?:\s|$)")
 # A row of a table that starts with a time, such as 2024-01-31 9:30, or 9:30 AM.

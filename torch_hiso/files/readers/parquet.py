@@ -5,18 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from torch_hiso.base.remarks import quoted
+from torch_hiso.errors import InputError
 from torch_hiso.files.cells.raw_table import RawColumn, RawTable, declared_table
-from torch_hiso.files.limits import MAX_CELL_LENGTH
 from torch_hiso.files.readers.typed import (
     LEAST_CELL_BYTES,
     check_shape,
     through_library,
     typed_column,
 )
-from torch_hiso.files.source import Source
+from torch_hiso.files.source import MAX_CELL_LENGTH, Source
 from torch_hiso.files.unpack import check_size
-from torch_hiso.support.errors import InputError
-from torch_hiso.support.remarks import quoted
 
 
 def is_parquet(content: bytes, source: Source) -> bool:

@@ -9,15 +9,14 @@ from functools import cache, partial
 from itertools import islice
 from typing import Any, NamedTuple
 
+from torch_hiso.base.remarks import listed, quoted
+from torch_hiso.errors import InputError
 from torch_hiso.files.cells.numbers import is_number, typed_cell
 from torch_hiso.files.cells.raw_table import RawTable
 from torch_hiso.files.cells.spelling import Vocabulary
 from torch_hiso.files.dialects.records import build_table
-from torch_hiso.files.readers.time_formats import LONGEST_DURATION_DAYS
-from torch_hiso.files.readers.typed import check_shape, through_library
+from torch_hiso.files.readers.typed import LONGEST_DURATION_DAYS, check_shape, through_library
 from torch_hiso.files.source import Source
-from torch_hiso.support.errors import InputError
-from torch_hiso.support.remarks import listed, quoted
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"
 _LAST_DAY = 2_957_000  # near the end of the year 9999

@@ -11,13 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from torch_hiso.base.settings.data import stem_of
 from torch_hiso.files.cells.raw_table import RawTable, declared_table
 from torch_hiso.files.cells.spelling import column_key, loose_key
 from torch_hiso.files.decode import decode_name
-from torch_hiso.files.readers.time_formats import time_column
-from torch_hiso.files.readers.typed import check_shape, through_library, typed_column
+from torch_hiso.files.readers.typed import check_shape, through_library, time_column, typed_column
 from torch_hiso.files.source import Source
-from torch_hiso.settings.data import stem_of
 
 # How each kind of file starts, and pyreadstat's reader for it.
 _PACKAGES = [

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torch_hiso.solvers.adaptive.plan import Plan
+from torch_hiso.solvers.adaptive.schedule import Schedule
 from torch_hiso.solvers.solver import State
 
 if TYPE_CHECKING:
-    from torch_hiso.network.neighbours import Arcs, Heard
+    from torch_hiso.exchange.neighbours import Arcs, Heard
 
 # A link's boost rises by up to this factor a step while its ends are far apart beside the move of
 # its midpoint, and falls while they are close. The marks are for log₂ of that ratio; lower ones let
@@ -29,24 +29,24 @@ FIELDS = (
 )
 
 
-def start(plan: Plan, arcs: int, like: Tensor) -> State:
+def start(schedule: Schedule, arcs: int, like: Tensor) -> State:
     """The state of links on which nothing has arrived yet."""
-    square = (arcs, plan.width, plan.width)
+    square = (arcs, schedule.width, schedule.width)
     state = {
         "met": like.new_zeros(arcs, 1, dtype=torch.bool),
         "counts": like.new_zeros(arcs, 2, dtype=torch.int64),
         "link_level": like.new_zeros(arcs, 1),
-        "link_diagonal": like.new_zeros(arcs, plan.width),
-        "link_vectors": like.new_zeros(arcs, 2 * plan.kept, plan.width),
-        "link_weights": like.new_zeros(arcs, 2 * plan.kept),
+        "link_diagonal": like.new_zeros(arcs, schedule.width),
+        "link_vectors": like.new_zeros(arcs, 2 * schedule.kept, schedule.width),
+        "link_weights": like.new_zeros(arcs, 2 * schedule.kept),
         # The gain is strength × (gain_level × link_diagonal + gain), where `gain` is a matrix or
         # else a weight for each of link_vectors.
         "strength": like.new_zeros(arcs, 1),
         "boost": like.new_ones(arcs, 1),
         "gain_level": like.new_zeros(arcs, 1),
-        "gain": like.new_zeros(square if plan.is_matrix else (arcs, 2 * plan.kept)),
+        "gain": like.new_zeros(square if schedule.is_matrix else (arcs, 2 * schedule.kept)),
     }
-    return state | ({"link_model": like.new_zeros(square)} if plan.is_matrix else {})
+    return state | ({"link_model": like.new_zeros(square)} if schedule.is_matrix else {})
 
 
 def delivered(state: State, links: "Arcs") -> Tensor:
@@ -54,42 +54,44 @@ def delivered(state: State, links: "Arcs") -> Tensor:
     return state["counts"].gather(1, links.is_upper.long())[:, 0]
 
 
-def message(plan: Plan, state: State, links: "Arcs") -> Tensor:
+def message(schedule: Schedule, state: State, links: "Arcs") -> Tensor:
     """Each link's message: the level, then `rank` corrections as weights and vectors.
 
     Until a first message has arrived, the model's diagonal takes the place of the first vector.
     """
     owners = links.edge_index[1, :, None]
-    wanted = delivered(state, links)[:, None] + torch.arange(plan.rank, device=owners.device)
+    wanted = delivered(state, links)[:, None] + torch.arange(schedule.rank, device=owners.device)
     is_ready = (wanted < state["published"][owners]) & state["met"]
-    weights = state["queue_weights"][owners, wanted % plan.queue] * is_ready
-    vectors = state["queue"][owners, wanted % plan.queue] * is_ready[..., None]
+    weights = state["queue_weights"][owners, wanted % schedule.queue] * is_ready
+    vectors = state["queue"][owners, wanted % schedule.queue] * is_ready[..., None]
     vectors[:, 0] = vectors[:, 0].where(state["met"], links.spread(state["diagonal"]))
     return torch.cat([links.spread(state["level"]), weights, vectors.flatten(1)], 1)
 
 
-def hear(plan: Plan, state: State, links: "Arcs", heard: "Heard") -> None:
+def hear(schedule: Schedule, state: State, links: "Arcs", heard: "Heard") -> None:
     """Add the messages of both ends to the model of each link that was up."""
     up = heard.delivered
     ours, theirs = heard.own * up, heard.latest(torch.zeros_like(heard.own))
     both = torch.stack([theirs.where(links.is_upper, ours), ours.where(links.is_upper, theirs)], 1)
-    levels, weights, vectors = both.split([1, plan.rank, plan.rank * plan.width], 2)
-    vectors = vectors.unflatten(2, (plan.rank, plan.width))
+    levels, weights, vectors = both.split([1, schedule.rank, schedule.rank * schedule.width], 2)
+    vectors = vectors.unflatten(2, (schedule.rank, schedule.width))
     state["link_level"] = levels.mean(1).where(up, state["link_level"])
     state["link_diagonal"] = state["link_diagonal"].where(state["met"], vectors[:, :, 0].mean(1))
     state["met"] = state["met"] | up
 
     is_real = weights != 0
-    places = torch.arange(plan.rank, device=up.device)
+    places = torch.arange(schedule.rank, device=up.device)
     sides = torch.arange(2, device=up.device)[:, None]
-    slots = ((state["counts"][..., None] + places) % plan.kept + plan.kept * sides).flatten(1)
+    slots = ((state["counts"][..., None] + places) % schedule.kept + schedule.kept * sides).flatten(
+        1
+    )
     state["link_weights"].scatter_add_(1, slots, weights.flatten(1) / 2)
     rows = (vectors * is_real[..., None]).flatten(1, 2)
     state["link_vectors"].scatter_add_(1, slots[..., None].expand_as(rows), rows)
     state["counts"] = state["counts"] + is_real.sum(2)
 
 
-def balance(plan: Plan, state: State, apart: Tensor, moved: Tensor) -> None:
+def balance(schedule: Schedule, state: State, apart: Tensor, moved: Tensor) -> None:
     """Raise each link's boost while its ends are far `apart` beside how far their midpoint `moved`.
 
     Both are squared norms [arcs, 1], and 0 on a link that was down. The rule is continuous, so ends
@@ -100,20 +102,20 @@ def balance(plan: Plan, state: State, apart: Tensor, moved: Tensor) -> None:
     rise = ((excess - _RISES_FROM) / _RAMP).clamp(0, 1) - ((_FALLS_FROM - excess) / _RAMP).clamp(
         0, 1
     )
-    pace = plan.boost_pace(state["gain_at"] - state["glided_at"])
+    pace = schedule.boost_pace(state["gain_at"] - state["glided_at"])
     boost = state["boost"] * _BOOST ** (pace * rise * (moved > 0))
-    state["boost"] = boost.clamp(plan.least_boost(state["steps"]), _MOST_BOOST)
+    state["boost"] = boost.clamp(schedule.least_boost(state["steps"]), _MOST_BOOST)
 
 
-def glide(plan: Plan, state: State, step: int) -> None:
+def glide(schedule: Schedule, state: State, step: int) -> None:
     """Move each gain part of the way to its target. A new link's starts there."""
-    share = plan.glide(step - state["glided_at"])
-    state["strength"] = plan.strength(step) * state["boost"]
+    share = schedule.glide(step - state["glided_at"])
+    state["strength"] = schedule.strength(step) * state["boost"]
     shares = torch.full_like(state["gain_level"], share).where(state["gain_level"] > 0, 1)
     gained = shares * state["link_level"]
     state["gain_level"] = (1 - shares) * state["gain_level"] + gained
     vectors, weights = state["link_vectors"], state["link_weights"]
-    if not plan.is_matrix:
+    if not schedule.is_matrix:
         state["gain"] = (1 - shares) * state["gain"] + gained * weights
         return
     state["link_model"].baddbmm_(vectors.mT * weights[:, None], vectors)
@@ -122,18 +124,18 @@ def glide(plan: Plan, state: State, step: int) -> None:
     weights.zero_()
 
 
-def times(plan: Plan, state: State, vectors: Tensor) -> Tensor:
+def times(schedule: Schedule, state: State, vectors: Tensor) -> Tensor:
     """C times `vectors` [arcs, k, d]."""
     arcs, count, _ = vectors.shape
-    rows = vectors.reshape(arcs, count, plan.width, plan.columns).mT.flatten(1, 2)
-    if plan.is_matrix:
+    rows = vectors.reshape(arcs, count, schedule.width, schedule.columns).mT.flatten(1, 2)
+    if schedule.is_matrix:
         product = rows @ state["gain"]
     else:
         kept = state["link_vectors"]
         product = ((rows @ kept.mT) * state["gain"][:, None]) @ kept
     product.addcmul_((state["gain_level"] * state["link_diagonal"])[:, None], rows)
     product *= state["strength"][..., None]
-    return product.unflatten(1, (count, plan.columns)).mT.flatten(2)
+    return product.unflatten(1, (count, schedule.columns)).mT.flatten(2)
 
 
 def plain_diagonals(state: State, links: "Arcs") -> Tensor:
@@ -141,9 +143,9 @@ def plain_diagonals(state: State, links: "Arcs") -> Tensor:
     return links.gather(state["strength"] * state["gain_level"] * state["link_diagonal"])
 
 
-def diagonals(plan: Plan, state: State, links: "Arcs") -> Tensor:
+def diagonals(schedule: Schedule, state: State, links: "Arcs") -> Tensor:
     """[n, width]: the diagonal of the mean of an agent's gains, without their strengths."""
-    if plan.is_matrix:
+    if schedule.is_matrix:
         corrections = state["gain"].diagonal(dim1=1, dim2=2)
     else:
         corrections = (state["gain"][:, None] @ state["link_vectors"].square())[:, 0]

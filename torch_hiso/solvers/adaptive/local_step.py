@@ -5,17 +5,17 @@ from collections.abc import Callable
 from torch import Tensor
 from torch.linalg import vecdot
 
-from torch_hiso.network.network import Network
-from torch_hiso.problems.curvature.base import (
+from torch_hiso.exchange.network import Network
+from torch_hiso.models.curvature.base import (
     Cholesky,
     Curvature,
     Operator,
     conjugate_gradients,
     shifted,
 )
-from torch_hiso.problems.problem import Problem
+from torch_hiso.models.problem import Problem
 from torch_hiso.solvers.adaptive import gains, models
-from torch_hiso.solvers.adaptive.plan import Plan
+from torch_hiso.solvers.adaptive.schedule import Schedule
 from torch_hiso.solvers.local_search import searched
 from torch_hiso.solvers.solver import State
 
@@ -26,13 +26,13 @@ Newton = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 def newton(
-    problem: Problem, plan: Plan, network: Network, state: State, curvature: Curvature
+    problem: Problem, schedule: Schedule, network: Network, state: State, curvature: Curvature
 ) -> Newton:
     """One batched solve for all agents: exact, or by a few steps of conjugate gradients."""
-    links, shape = network.links, (plan.width, plan.columns)
+    links, shape = network.links, (schedule.width, schedule.columns)
     held = {key: state[key] for key in gains.FIELDS if key in state}
     solve: Operator
-    if plan.is_matrix:
+    if schedule.is_matrix:
         sums = gains.matrices(state, links)
         whole = shifted(sums + curvature.matrices(), sums.new_zeros(()))
         solve = Cholesky(whole).solve_each
@@ -53,15 +53,15 @@ def newton(
         solve = models.inverse(diagonal, state["queue"], weights[..., None])
 
     def gains_times(p: Tensor) -> Tensor:
-        if plan.is_matrix:
+        if schedule.is_matrix:
             return (p.unflatten(1, shape).mT @ sums).mT.flatten(1)
-        return links.gather(gains.times(plan, held, links.spread(p)[:, None])[:, 0])
+        return links.gather(gains.times(schedule, held, links.spread(p)[:, None])[:, 0])
 
     def preconditioner(z: Tensor) -> Tensor:
         return solve(z.unflatten(1, shape)).flatten(1)
 
     def direction(z: Tensor) -> tuple[Tensor, Tensor]:
-        if plan.is_matrix and plan.columns == 1:
+        if schedule.is_matrix and schedule.columns == 1:
             p = preconditioner(z)
         else:
             p = conjugate_gradients(

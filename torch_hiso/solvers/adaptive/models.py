@@ -1,15 +1,122 @@
 """Each agent's published model of its Hessian: level × (a diagonal + corrections of rank one).
 
 The corrections wait in a ring, `queue`, from which every link takes them in order, at its own pace.
+
+Both methods estimate the generalised eigenpairs Hs = ρMs, for all agents at once.
 """
 
+from typing import NamedTuple
+
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
-from torch_hiso.problems.curvature.base import Cholesky, Curvature, Operator, positive, shifted
-from torch_hiso.solvers.adaptive.krylov import Matrices, mean_ratio, noise, worst_directions
-from torch_hiso.solvers.adaptive.plan import Plan
+from torch_hiso.models.curvature.base import Cholesky, Curvature, Operator, positive, shifted
+from torch_hiso.solvers.adaptive.schedule import Schedule
 from torch_hiso.solvers.solver import State
+
+_DEPTH = 3
+_SEARCHED_WHOLE = 32
+_LANCZOS_STEPS = 20
+# Each pass of Cholesky QR gains nearly half the digits, so three reach any basis.
+_PASSES = 3
+
+
+class Matrices(NamedTuple):
+    """n positive definite matrices [c, c], as functions of columns [n, c, k]."""
+
+    times: Operator
+    solve: Operator | None
+
+
+def noise(like: Tensor, seed: int, *shape: int) -> Tensor:
+    """Standard normal draws that are the same in every process and on every device."""
+    return torch.from_numpy(np.random.default_rng(seed).standard_normal(shape)).to(like)
+
+
+def worst_directions(
+    hessian: Matrices, model: Matrices, diagonal: Tensor, count: int, seed: int
+) -> tuple[Tensor, Tensor]:
+    """Ms [n, count, c] and ρ [n, count] for pairs with sᵀMs = 1, by falling |ln ρ|.
+
+    Of a Hessian that can't solve, only the largest ρ are found. The pairs are exact within the
+    subspace that was searched, so adding (ρ − 1)(Ms)(Ms)ᵀ to M, for any of them, keeps it positive
+    definite. `diagonal` [n, c] gives the unknowns' scales.
+    """
+    basis = _basis(hessian, model, diagonal.sqrt()[..., None], count, seed)
+    images = model.times(basis)
+    whiten = Cholesky(basis.mT @ images).whiten
+    ratios, turns = _eigenpairs(whiten(whiten(basis.mT @ hessian.times(basis)).mT))
+    worst = (ratios.log().abs() if hessian.solve else ratios).topk(count).indices
+    turns = turns.gather(2, worst[:, None].expand(-1, turns.shape[1], -1))
+    return turns.mT @ whiten(images.mT), ratios.gather(1, worst)
+
+
+def _eigenpairs(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    # LAPACK raises on what is not finite, where the observer should report a divergence.
+    values, vectors = torch.linalg.eigh(matrices.nan_to_num(0, 0, 0))
+    least = torch.finfo(values.dtype).eps ** 0.5 * values[:, -1:].clamp(max=1)
+    return values.maximum(least), vectors
+
+
+def _basis(hessian: Matrices, model: Matrices, roots: Tensor, count: int, seed: int) -> Tensor:
+    """A Krylov basis: powers of M⁻¹H find the largest ρ, and powers of H⁻¹M the smallest."""
+    width = roots.shape[1]
+    if width <= max(3 * _DEPTH * count, _SEARCHED_WHOLE):
+        return torch.diag_embed(1 / roots[..., 0])
+    start = noise(roots, seed, width, count) / roots
+    blocks = []
+    for times, solve in ((hessian.times, model.solve), (model.times, hessian.solve)):
+        if solve is None:
+            continue
+        block = start
+        for _ in range(_DEPTH):
+            blocks.append(orthonormal(roots * solve(times(block)), seed))
+            block = blocks[-1] / roots
+    return orthonormal(torch.cat(blocks, 2), seed) / roots
+
+
+def orthonormal(columns: Tensor, seed: int) -> Tensor:
+    """A basis [n, c, k] whose span holds `columns`, by shifted Cholesky QR (Fukaya et al., 2020).
+
+    CUDA runs Householder's QR one matrix at a time. Noise of the size of rounding parts columns
+    that depend on each other, and the shift lets their Gram matrix be factored all the same.
+    """
+    eps, (_, width, count) = torch.finfo(columns.dtype).eps, columns.shape
+    columns = normalize(columns, dim=1, eps=torch.finfo(columns.dtype).tiny)
+    columns = columns + eps * noise(columns, seed + 1, width, count)
+    for _ in range(_PASSES):
+        gram = columns.mT @ columns
+        gram.diagonal(dim1=1, dim2=2).mul_(1 + 4 * count * eps)
+        columns = Cholesky(gram).whiten(columns.mT).mT
+    return columns
+
+
+def mean_ratio(times: Operator, solve: Operator, probe: Tensor) -> Tensor:
+    """[n, 1]: about the geometric mean of ρ, by Lanczos quadrature.
+
+    `times` is H and `solve` is M⁻¹, on [n, c, k]. `probe` is noise whose covariance is M.
+    """
+    rounding = torch.finfo(probe.dtype).eps ** 0.5
+    residual, previous, least = probe, torch.zeros_like(probe), probe.new_zeros(())
+    middles, sides = [], []
+    for _ in range(min(_LANCZOS_STEPS, probe[0].numel())):
+        solved = solve(residual)
+        side = (residual * solved).sum((1, 2), keepdim=True).sqrt()
+        # Where the directions have run out, what is left is rounding, and must carry no weight.
+        side = side.where(side > least, 0)
+        scale = side.reciprocal().where(side > 0, 0)
+        image = times(solved * scale)
+        middle = (image * solved * scale).sum((1, 2), keepdim=True)
+        residual, previous = image - middle * scale * residual - side * previous, scale * residual
+        least = rounding * middle
+        middles.append(middle[:, 0])
+        sides.append(side[:, 0])
+    lower = torch.diag_embed(torch.cat(sides, 1)[:, 1:], -1)
+    ratios, vectors = _eigenpairs(torch.diag_embed(torch.cat(middles, 1)) + lower)
+    return (vectors[:, 0].square() * ratios.log()).sum(1, keepdim=True).exp()
+
 
 # Softmax starts with many equal eigenvalues, among which rounding alone would choose.
 _TIE_BREAK = 0.02
@@ -25,20 +132,20 @@ _SINGULAR = 30
 _LEAST_LEVEL = 0.03
 
 
-def start(plan: Plan, curvature: Curvature) -> State:
+def start(schedule: Schedule, curvature: Curvature) -> State:
     """The first models: each Hessian's diagonal, at level 1 and with no corrections."""
     diagonal = positive(curvature.diagonal().each())
     agents = len(diagonal)
-    places = torch.arange(plan.width, device=diagonal.device, dtype=diagonal.dtype)
+    places = torch.arange(schedule.width, device=diagonal.device, dtype=diagonal.dtype)
     diagonal = diagonal * (1 + _TIE_BREAK * places.square().cos())
     state = {
         "diagonal": diagonal,
         "level": diagonal.new_ones(agents, 1),
-        "queue": diagonal.new_zeros(agents, plan.queue, plan.width),
-        "queue_weights": diagonal.new_zeros(agents, plan.queue),
+        "queue": diagonal.new_zeros(agents, schedule.queue, schedule.width),
+        "queue_weights": diagonal.new_zeros(agents, schedule.queue),
         "published": diagonal.new_zeros(agents, dtype=torch.int64),
     }
-    return state | ({"model": torch.diag_embed(diagonal)} if plan.is_matrix else {})
+    return state | ({"model": torch.diag_embed(diagonal)} if schedule.is_matrix else {})
 
 
 def filling(state: State, curvature: Curvature, of_links: Tensor) -> Tensor:
@@ -65,21 +172,26 @@ def collinear_filling(curvature: Curvature, agents: int) -> Tensor | float:
 
 
 def refresh(
-    plan: Plan, state: State, curvature: Curvature, filling: Tensor, most: int, count: Tensor
+    schedule: Schedule,
+    state: State,
+    curvature: Curvature,
+    filling: Tensor,
+    most: int,
+    count: Tensor,
 ) -> None:
     """Set each level from the Hessian, and queue `count` [n] corrections, which is at `most`."""
     diagonal, step, first = state["diagonal"], state["steps"], state["_first"]
-    memory = plan.memory(step)
-    draws = noise(diagonal, step, plan.width + plan.queue, plan.columns)
+    memory = schedule.memory(step)
+    draws = noise(diagonal, step, schedule.width + schedule.queue, schedule.columns)
     solve: Operator
-    if plan.is_matrix:
+    if schedule.is_matrix:
         floor = _ULPS * torch.finfo(diagonal.dtype).eps * diagonal * state["level"] + filling
         matrices = shifted(curvature.matrices().add(first.matrices(), alpha=memory), floor)
         factor, own = Cholesky(matrices), Cholesky(state["model"])
         hessian = Matrices(matrices.matmul, factor.solve_each)
         model = Matrices(state["model"].matmul, own.solve_each)
-        solve, probe = own.solve_each, own.colour(draws[: plan.width])
-        level = ((factor.log_det() - own.log_det()) / plan.width).exp()[:, None]
+        solve, probe = own.solve_each, own.colour(draws[: schedule.width])
+        level = ((factor.log_det() - own.log_det()) / schedule.width).exp()[:, None]
         typical = (matrices.diagonal(dim1=1, dim2=2) / diagonal).median(1, keepdim=True).values
         level = level.maximum(_LEAST_LEVEL * typical)
     else:
@@ -94,8 +206,8 @@ def refresh(
         model = Matrices(
             lambda v: diagonal[..., None] * v + rows.mT @ (weights * (rows @ v)), solve
         )
-        probe = diagonal.sqrt()[..., None] * draws[: plan.width]
-        probe = probe + rows.mT @ (weights.sqrt() * draws[plan.width :])
+        probe = diagonal.sqrt()[..., None] * draws[: schedule.width]
+        probe = probe + rows.mT @ (weights.sqrt() * draws[schedule.width :])
         level = mean_ratio(hessian.times, solve, probe[..., :1])
 
     def unmerged(v: Tensor) -> Tensor:
@@ -103,7 +215,7 @@ def refresh(
         return product.view_as(v).addcmul(filling[..., None], v)
 
     # Merging the classes hides how little curvature most directions have.
-    state["level"] = level if plan.columns == 1 else mean_ratio(unmerged, solve, probe)
+    state["level"] = level if schedule.columns == 1 else mean_ratio(unmerged, solve, probe)
     vectors, ratios = worst_directions(
         Matrices(lambda v: hessian.times(v) / level[..., None], hessian.solve),
         model,
@@ -111,17 +223,21 @@ def refresh(
         most,
         step,
     )
-    _publish(plan, state, vectors, ratios - 1 if plan.is_matrix else (ratios - 1).relu(), count)
+    _publish(
+        schedule, state, vectors, ratios - 1 if schedule.is_matrix else (ratios - 1).relu(), count
+    )
 
 
-def _publish(plan: Plan, state: State, vectors: Tensor, weights: Tensor, count: Tensor) -> None:
+def _publish(
+    schedule: Schedule, state: State, vectors: Tensor, weights: Tensor, count: Tensor
+) -> None:
     places = torch.arange(weights.shape[1], device=count.device)
     is_new = places < count[:, None]
     # A weight of exactly 0 marks an empty place in a message.
     weights = weights.where(weights != 0, torch.finfo(weights.dtype).eps) * is_new
-    if plan.is_matrix:
+    if schedule.is_matrix:
         state["model"].baddbmm_(vectors.mT * weights[:, None], vectors)
-    slots = (state["published"][:, None] + places) % plan.queue
+    slots = (state["published"][:, None] + places) % schedule.queue
     owners = torch.arange(len(count), device=count.device)[:, None]
     queue, queue_weights = state["queue"], state["queue_weights"]
     queue[owners, slots] = vectors.where(is_new[..., None], queue[owners, slots])

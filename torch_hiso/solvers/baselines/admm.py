@@ -15,13 +15,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_hiso.network.network import Network
-from torch_hiso.problems.problem import Problem
-from torch_hiso.solvers.baselines.parts.baseline import Baseline
-from torch_hiso.solvers.baselines.parts.default_steps import given_or, typical_curvature
-from torch_hiso.solvers.baselines.parts.local_solves import minimise
+from torch_hiso.base.checks import number
+from torch_hiso.exchange.network import Network
+from torch_hiso.models.problem import Problem
+from torch_hiso.solvers.baselines.common import Baseline, given_or, minimise, typical_curvature
 from torch_hiso.solvers.solver import State
-from torch_hiso.support.checks import number
 
 
 @dataclass(frozen=True)

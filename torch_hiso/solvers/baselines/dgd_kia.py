@@ -10,12 +10,11 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from torch_hiso.network.network import Network
-from torch_hiso.problems.problem import Problem
-from torch_hiso.solvers.baselines.parts.baseline import FirstOrderBaseline
-from torch_hiso.solvers.baselines.parts.default_steps import given_or, smoothness
+from torch_hiso.base.checks import number
+from torch_hiso.exchange.network import Network
+from torch_hiso.models.problem import Problem
+from torch_hiso.solvers.baselines.common import FirstOrderBaseline, given_or, smoothness
 from torch_hiso.solvers.solver import State
-from torch_hiso.support.checks import number
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torch_hiso.problems.problem import Problem
+from torch_hiso.models.problem import Problem
 from torch_hiso.solvers.baselines.admm import Admm
 from torch_hiso.solvers.solver import State
 

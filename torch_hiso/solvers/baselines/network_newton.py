@@ -14,14 +14,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_hiso.network.network import Network
-from torch_hiso.problems.problem import Problem
-from torch_hiso.solvers.baselines.parts.baseline import Baseline
-from torch_hiso.solvers.baselines.parts.default_steps import given_or, mixing_gap, smoothness
-from torch_hiso.solvers.baselines.parts.local_solves import shifted_inverse
+from torch_hiso.base.checks import number, whole_number
+from torch_hiso.errors import InputError
+from torch_hiso.exchange.network import Network
+from torch_hiso.models.problem import Problem
+from torch_hiso.solvers.baselines.common import (
+    Baseline,
+    given_or,
+    mixing_gap,
+    shifted_inverse,
+    smoothness,
+)
 from torch_hiso.solvers.solver import State
-from torch_hiso.support.checks import number, whole_number
-from torch_hiso.support.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -16,11 +16,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_hiso.network.network import Network
-from torch_hiso.problems.curvature.base import solve_matrices
-from torch_hiso.problems.problem import Problem
-from torch_hiso.solvers.baselines.parts.baseline import Baseline
-from torch_hiso.solvers.baselines.parts.default_steps import given_or, mixing_gap
+from torch_hiso.exchange.network import Network
+from torch_hiso.models.curvature.base import solve_matrices
+from torch_hiso.models.problem import Problem
+from torch_hiso.solvers.baselines.common import Baseline, given_or, mixing_gap
 from torch_hiso.solvers.solver import State
 
 

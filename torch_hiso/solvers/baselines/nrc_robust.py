@@ -13,8 +13,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torch_hiso.network.network import Network
-from torch_hiso.problems.problem import Problem
+from torch_hiso.exchange.network import Network
+from torch_hiso.models.problem import Problem
 from torch_hiso.solvers.baselines.nrc import Nrc
 from torch_hiso.solvers.solver import State
 

@@ -8,12 +8,12 @@ from functools import cached_property
 
 from torch import Tensor
 
-from torch_hiso.network.network import Network
-from torch_hiso.problems.curvature.base import positive
-from torch_hiso.problems.problem import Problem
+from torch_hiso.base.checks import whole_number
+from torch_hiso.exchange.network import Network
+from torch_hiso.models.curvature.base import positive
+from torch_hiso.models.problem import Problem
 from torch_hiso.solvers.dhiso_qn import DhisoQn
 from torch_hiso.solvers.solver import Solver, State
-from torch_hiso.support.checks import whole_number
 
 
 @dataclass(frozen=True)

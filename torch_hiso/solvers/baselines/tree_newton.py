@@ -13,12 +13,12 @@ from dataclasses import dataclass
 
 import torch
 
-from torch_hiso.network.network import Network
-from torch_hiso.problems.curvature.base import Cholesky, shifted
-from torch_hiso.problems.problem import Problem
-from torch_hiso.solvers.baselines.parts.descent import is_lower
+from torch_hiso.base.checks import number
+from torch_hiso.exchange.network import Network
+from torch_hiso.models.curvature.base import Cholesky, shifted
+from torch_hiso.models.problem import Problem
+from torch_hiso.solvers.baselines.common import is_lower
 from torch_hiso.solvers.solver import Solver, State
-from torch_hiso.support.checks import number
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ import math
 import torch
 from torch import Tensor
 
-from torch_hiso.network.arithmetic import Arithmetic
-from torch_hiso.problems.curvature.base import Cholesky, shifted
+from torch_hiso.exchange.arithmetic import Arithmetic
+from torch_hiso.models.curvature.base import Cholesky, shifted
 from torch_hiso.solvers import secants
 from torch_hiso.solvers.line_search import (
     MOST_IDLE_STEPS,

@@ -9,16 +9,45 @@ Gradients are exact, so the optimum is too. The Hessians only steer, so they may
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
+from torch.linalg import vecdot
 
-from torch_hiso.network.network import Network
-from torch_hiso.problems.problem import Problem
+from torch_hiso.base.checks import one_of
+from torch_hiso.base.tensors import Summands
+from torch_hiso.exchange.network import Network
+from torch_hiso.models.problem import Problem
 from torch_hiso.solvers import secants
 from torch_hiso.solvers.lazy import root
-from torch_hiso.solvers.lazy.local_start import local_fits
 from torch_hiso.solvers.solver import Solver, State
-from torch_hiso.support.checks import one_of
-from torch_hiso.support.summands import Summands
+
+_STEPS = 4
+
+
+def local_fits(problem: Problem) -> Tensor:
+    """[n, d]: a few damped Newton steps from x0, on each agent's own cost with more ridge."""
+    curvature = problem.curvature(problem.x0, rough=True)
+    extra = problem.local_ridge(curvature.diagonal().each())
+    ridge = extra.repeat_interleave(problem.dim // extra.shape[1], 1)
+
+    def cost(x: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradient = (part.each() for part in problem.evaluate(x))
+        pull = ridge * (x - problem.x0)
+        return (value + vecdot(pull, x - problem.x0) / 2)[:, None], gradient + pull
+
+    x = problem.start()
+    value, gradient = cost(x)
+    length = torch.ones_like(value)
+    for step in range(_STEPS):
+        if step:
+            curvature = problem.curvature(x, rough=True)
+        trial = x - length * curvature.factor(extra).solve(gradient).each()
+        new_value, new_gradient = cost(trial)
+        fell = new_value <= value
+        x, value = trial.where(fell, x), new_value.where(fell, value)
+        gradient, length = new_gradient.where(fell, gradient), (length / 4).where(~fell, 1)
+    return x
+
 
 # The most unknowns whose whole Hessian is sent where blocks could be. It then takes 1 MB.
 _LARGEST_WHOLE = 1024
@@ -79,7 +108,7 @@ class LazyNewton(Solver):
             hessians = problem.hessians(tried) if is_whole else problem.hessian_blocks(tried)
 
         squeeze = is_whole and not state["unsqueezed"]
-        means = network.collect(*parts, matrices=hessians, squeeze=squeeze)
+        means = network.collect(*parts, matrices=hessians, quantise=squeeze)
         if means is not None:
             _decide(state, means, has_blocks=hessians is not None)
         trial, flags = network.announce(state["trial"], [state[flag] for flag in _FLAGS])

@@ -1,0 +1,1 @@
+"""What every folder may use: settings, remarks, hardware and small helpers."""

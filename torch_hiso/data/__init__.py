@@ -1,1 +1,0 @@
-"""Datasets from bundled sets and from files, and dealing their rows to agents. No torch."""

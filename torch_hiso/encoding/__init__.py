@@ -1,0 +1,1 @@
+"""From the sites' files to features and outcomes, on which all sites agree."""

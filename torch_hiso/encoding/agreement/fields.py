@@ -1,0 +1,222 @@
+"""How sites with tables agree on each column's categories, mean and scale.
+
+A column's values are shared only once it is known to hold categories.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from torch_hiso.base.remarks import listed, quoted
+from torch_hiso.encoding.agreement.columns import Columns
+from torch_hiso.encoding.agreement.declared_order import agree_order, count_declarers
+from torch_hiso.encoding.agreement.mismatches import compare_levels, compare_values
+from torch_hiso.encoding.agreement.roles import FEW_VALUES, SiteTable, check_categories
+from torch_hiso.encoding.agreement.setup import Categorical, Setup, pool, pooled_moments, union
+from torch_hiso.encoding.features.layout import Field, Scaling, TableLayout
+from torch_hiso.encoding.features.moments import Moments, dense_moments
+from torch_hiso.errors import InputError
+from torch_hiso.exchange.catalogue import CATEGORIES, CATEGORY_COUNTS, CODINGS
+from torch_hiso.exchange.steps import Steps, reveal, together, total
+from torch_hiso.files.cells.numbers import is_number
+from torch_hiso.files.cells.raw_table import RawLabels
+from torch_hiso.files.cells.spelling import (
+    group_spellings,
+    in_natural_order,
+    loose_key,
+    spelling_key,
+    value_name,
+    without_float_zeros,
+)
+from torch_hiso.files.source import MAX_FEATURES
+
+_UNITS = {"date": "days since 1970", "time": "hours since midnight", "duration": "hours"}
+
+
+@dataclass(frozen=True)
+class LearnedFields:
+    """The `layout`, the `moments` of its numeric fields, and each used field's filled cells."""
+
+    layout: TableLayout
+    moments: Moments
+    filled: dict[int, int]
+
+    def scaling(self, rows: int) -> Scaling:
+        """For so many training rows of all sites."""
+        fields, width = self.layout.fields, self.layout.width
+        is_numeric = np.repeat([f.role == "number" for f in fields], [f.width for f in fields])
+        shift, scale = np.zeros(width), np.ones(width)
+        shift[is_numeric], scale[is_numeric] = self.moments.mean, self.moments.scale(rows)
+        return Scaling(shift, scale)
+
+    def gaps(self, rows: int, role: str) -> dict[str, int]:
+        """The missing cells of each field of this role that has any."""
+        fields = ((self.layout.fields[index], count) for index, count in self.filled.items())
+        return {f.name: rows - count for f, count in fields if f.role == role and count < rows}
+
+
+def agree_fields(
+    sites: list[SiteTable], columns: Columns, roles: list[Field], setup: Setup
+) -> Steps[LearnedFields]:
+    """Learn the layout from each site's training rows."""
+    numeric = [index for index, field in enumerate(roles) if field.role == "number"]
+    own = [dense_moments(site.numbers(index) for index in numeric) for site in sites]
+    commas = ([int(any(s.column(index).decimal_comma for index in numeric))] for s in sites)
+    (moments, by_site), with_commas, texts = yield from together(
+        pooled_moments(own, [roles[index].name for index in numeric], setup),
+        total(CODINGS, commas),
+        _agree_categories(sites, columns, roles, setup),
+    )
+    fields, filled = list(roles), {}
+    for slot, index in enumerate(numeric):
+        fields[index] = field = replace(fields[index], fill=float(moments.mean[slot]))
+        filled[index] = int(moments.count[slot])
+        if len(by_site) > 1 and not field.time:
+            levels = [[m.count[slot], m.mean[slot], m.squares[slot]] for m in by_site.values()]
+            compare_levels(field.name, levels, list(by_site), setup.remarks)
+    for index, (field, cells) in texts.items():
+        fields[index], filled[index] = field, cells
+    layout = TableLayout(
+        tuple(fields), columns.named, decimal_comma=bool(with_commas.sum[0]), roles=columns.roles
+    )
+    if layout.width > MAX_FEATURES:
+        raise InputError(
+            f"The columns make {layout.width:,} features, and the limit is {MAX_FEATURES:,}. "
+            "List some text columns in data.drop."
+        )
+    return LearnedFields(layout, moments, filled)
+
+
+def _agree_categories(
+    sites: list[SiteTable], columns: Columns, roles: list[Field], setup: Setup
+) -> Steps[dict[int, tuple[Field, int]]]:
+    """For each text column, its field with the categories, and its filled cells."""
+    text = [index for index, field in enumerate(roles) if field.role == "text"]
+    numeric = [index for index, field in enumerate(roles) if field.role == "number"]
+    counts = [[_cells(site, index).counts() for index in text] for site in sites]
+    declared = [[site.column(index).order for index in text] for site in sites]
+    revealed, declarers, two_valued = yield from together(
+        _reveal_categories([roles[index].name for index in text], counts),
+        count_declarers(declared),
+        setup.screening.two_valued(setup, map(sites[0].numbers, numeric), len(numeric)),
+    )
+    held = list(zip(*revealed, strict=True))
+    names = list(map(union, held))
+    terms = (
+        [own.get(name, 0) for own, known in zip(site, names, strict=True) for name in known]
+        for site in counts
+    )
+    levels = dict(zip(text, names, strict=True)) | {numeric[slot]: None for slot in two_valued}
+    crossed = _categorical_terms(sites[0], roles, levels, setup.options.classes.spellings)
+    pooled, _, *orders = yield from together(
+        total(CATEGORY_COUNTS, terms, detail=listed(roles[index].name for index in text)),
+        setup.screening.cross_tables(setup, crossed, len(sites[0].train)),
+        *(
+            agree_order([site[slot] for site in declared], declarers[slot], names[slot], setup)
+            for slot in range(len(text))
+        ),
+    )
+    fields, start = {}, 0
+    for index, known, by_name, order in zip(text, names, held, orders, strict=True):
+        by_site = setup.counts_by_site(known, by_name, pooled, start)
+        start += len(known)
+        field = _with_categories(roles[index], by_site, columns.chosen.get(index) == "text", setup)
+        # A formula's categories are sorted as statsmodels sorts them.
+        unordered = in_natural_order(field.categories) if columns.by_formula else field.categories
+        ordered = order.sort(unordered, f"column {quoted(field.name)}", "data.reference", setup)
+        fields[index] = replace(field, categories=ordered), pool(by_site).total()
+    return fields
+
+
+def _cells(site: SiteTable, index: int) -> RawLabels:
+    return RawLabels(*site.column(index).as_names(site.rows))
+
+
+def _reveal_categories(
+    columns: list[str], counts: list[list[dict[str, int]]]
+) -> Steps[list[list[list[str]]]]:
+    first = dict(zip(columns, counts[0], strict=True))
+    supports = [
+        (f"the category {quoted(category)} of the column {quoted(name)}", count)
+        for name, own in first.items()
+        for category, count in own.items()
+    ]
+    detail = "; ".join(f"{quoted(name)}: {listed(own, 30)}" for name, own in first.items())
+    names = [list(map(list, site)) for site in counts]
+    return reveal(CATEGORIES, names, detail=detail, supports=supports)
+
+
+def _categorical_terms(
+    site: SiteTable, roles: list[Field], levels: Mapping[int, Any], spellings: str | None
+) -> Iterator[Categorical]:
+    """`levels` has the names of each text column, and None for a number with two values."""
+    for index, names in levels.items():
+        if names is None:
+            yield Categorical.of_ones(roles[index].name, np.flatnonzero(site.numbers(index) == 1))
+            continue
+        keys = sorted({spelling_key(name, spellings) for name in names})
+        place, cells = {key: at for at, key in enumerate(keys)}, _cells(site, index)
+        codes = cells.recode([place[spelling_key(name, spellings)] for name in cells.names])
+        rows = np.flatnonzero(codes >= 0)
+        yield Categorical(roles[index].name, len(keys), rows, codes[rows])
+
+
+def _with_categories(
+    field: Field, by_site: list[dict[str, int]], is_listed: bool, setup: Setup
+) -> Field:
+    """`is_listed`: data.text lists the column."""
+    name, remarks, spellings = quoted(field.name), setup.remarks, setup.options.classes.spellings
+    tells_zeros_apart = any(f"{value}.0" in site for site in by_site for value in site)
+    if is_listed and spellings != "keep" and not tells_zeros_apart:
+        by_site = [dict(zip(without_float_zeros([*s]), s.values(), strict=True)) for s in by_site]
+    groups = group_spellings(pool(by_site), spellings)
+    check_categories(len(groups), field.name)
+    if merged := [spelling for group in groups if len(group) > 1 for spelling in group]:
+        text = (
+            f"The column {name} spells categories in several ways ({listed(merged, 6)}), which "
+            "were merged; data.spellings=keep parts them."
+        )
+        remarks.notice("spellings", name, text)
+    if len(by_site) > 1:
+        compare_values(f"column {name}", by_site, setup.exchange.site_names, spellings, remarks)
+    categories = tuple(sorted((g[0] for g in groups), key=lambda c: (loose_key(value_name(c)), c)))
+    with_digits = sum(c.lstrip("<>~+-")[:1].isdigit() for c in categories)
+    if not is_listed and len(categories) > FEW_VALUES and with_digits > 0.9 * len(categories):
+        text = (
+            f"The column {name} looks like dates, or numbers with units ({listed(categories, 2)}), "
+            f"but is read as {len(categories):,} categories. Write it as plain numbers, or list it "
+            "in data.drop."
+        )
+        remarks.notice("units", name, text)
+    verbatim = any(is_number(c) and (is_listed or c != value_name(c)) for c in categories)
+    return replace(field, categories=categories, verbatim=verbatim)
+
+
+def describe_fields(learned: LearnedFields, rows: int, setup: Setup) -> None:
+    layout, remarks = learned.layout, setup.remarks
+    numeric, text, ignored = (
+        [field.name for field in layout.fields if field.role == role]
+        for role in ("number", "text", "ignored")
+    )
+    if numeric:
+        remarks.facts.append(f"numeric columns ({len(numeric):,}): {listed(numeric)}")
+    for time, unit in _UNITS.items():
+        if names := [field.name for field in layout.fields if field.time == time]:
+            remarks.facts.append(f"{time}s, as {unit} ({len(names):,}): {listed(names)}")
+    if text:
+        one_hot = f"{len(text):,}, as {layout.width - len(numeric):,} one-hot features"
+        remarks.facts.append(f"text columns ({one_hot}): {listed(text)}")
+    by_role = {key: layout.fields[index].name for key, index in layout.roles.items()}
+    remarks.facts += [f"{key}: {quoted(name)}" for key, name in by_role.items()]
+    if ignored := [name for name in ignored if name not in by_role.values()]:
+        remarks.facts.append(f"columns left out ({len(ignored):,}): {listed(ignored)}")
+    for role, what in (
+        ("number", "cells filled with their column's mean"),
+        ("text", "missing cells of text columns, which get no category"),
+    ):
+        if counts := learned.gaps(rows, role):
+            remarks.facts.append(
+                f"{what}: {setup.shown(sum(counts.values()))}, in {listed(counts)}"
+            )

@@ -1,0 +1,195 @@
+"""Arithmetic and conditions on a table's columns, as in `log(dose + 1)` or `age >= 50`.
+
+The text may come from someone else, so it is never run. Python only parses it, and `_Walk` knows a
+short list of nodes. Every value is a float64 column or number, so no step can outgrow the table.
+A condition is 1, 0, or NaN where a missing cell leaves it open.
+"""
+
+import ast
+import re
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
+from typing import Any, Protocol
+
+import numpy as np
+
+from torch_hiso.base.remarks import quoted
+from torch_hiso.errors import InputError
+
+MAX_LENGTH = 10_000
+_MAX_DEPTH = 100
+# The mean and standard deviation of each expression that is centred or scaled.
+Centres = Mapping[str, Sequence[float]]
+
+STRING = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
+_WORD = re.compile(rf"{STRING}|`([^`]+)`|(?<![\w.])([^\W\d]\w*\.[\w.]++)(?!\s*\()|&&?|\|\|?|\^|\s")
+_SPELLINGS = {"&": " and ", "&&": " and ", "|": " or ", "||": " or ", "^": "**", "\n": " "}
+_ARITHMETIC = {ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide}
+_ARITHMETIC |= {ast.Pow: np.power, ast.FloorDiv: np.floor_divide, ast.Mod: np.mod}
+_COMPARISONS = {ast.Lt: np.less, ast.LtE: np.less_equal, ast.Eq: np.equal}
+_COMPARISONS |= {ast.Gt: np.greater, ast.GtE: np.greater_equal, ast.NotEq: np.not_equal}
+_FUNCTIONS: tuple[str, ...] = ("log", "log2", "log10", "log1p", "exp", "sqrt", "square", "power")
+_FUNCTIONS += ("abs", "floor", "ceil", "sin", "cos", "minimum", "maximum")
+
+
+class Variables(Protocol):
+    """A table's columns by name, each as float64 [R] with NaN where a cell is missing."""
+
+    def numbers(self, name: str) -> np.ndarray: ...
+    def equals(self, name: str, value: str | float) -> np.ndarray: ...
+    def is_missing(self, name: str) -> np.ndarray: ...
+    def date(self, name: str, text: str) -> float: ...
+
+
+def parse_expression(text: str) -> ast.expr:
+    """The syntax tree. `wt.loss` and a name in backticks are columns, and ^, & and | are R's."""
+
+    def in_python(word: re.Match[str]) -> str:
+        name = word[1] or word[2]
+        return f"Q({name!r})" if name else _SPELLINGS.get(word[0], word[0])
+
+    require_short(text)
+    try:
+        tree = ast.parse(_WORD.sub(in_python, text).strip(), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise InputError(
+            f'can\'t read {quoted(text)}. Write it as in age >= 50 and sex == "male", with '
+            "backticks around a column's name if it has spaces or signs."
+        ) from None
+    level: list[ast.AST] = [tree]
+    for _ in range(_MAX_DEPTH):
+        level = [child for node in level for child in ast.iter_child_nodes(node)]
+    if level or any(len(digits) > 300 for digits in re.findall(r"\w+", text)):
+        raise InputError(f"{quoted(text)} is too deeply nested, or too long. Write a simpler one.")
+    return tree
+
+
+def require_short(text: str) -> None:
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"it has over {MAX_LENGTH:,} characters. Write a shorter one.")
+
+
+def column_name(node: ast.expr) -> str | None:
+    match node:
+        case ast.Name(name) | ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
+            return name
+    return None
+
+
+def is_condition(node: ast.expr) -> bool:
+    match node:
+        case ast.Call(ast.Name("I"), [inner]):
+            return is_condition(inner)
+        case ast.UnaryOp(ast.Not() | ast.Invert()) | ast.Call(ast.Name("isna")):
+            return True
+    return isinstance(node, ast.Compare | ast.BoolOp)
+
+
+def evaluate(text: str, variables: Variables, centres: Centres) -> np.ndarray:
+    """[R] for an expression that `Outline` has checked."""
+    with np.errstate(all="ignore"):
+        return _Walk(variables, centres.__getitem__).value(parse_expression(text))
+
+
+class Outline:
+    """Checks an expression by evaluating it on no rows, and notes what it asks for."""
+
+    def __init__(self, node: ast.expr) -> None:
+        self.columns: list[str] = []
+        self.centred: list[str] = []
+        with np.errstate(all="ignore"):
+            _Walk(self, self._centre).value(node)
+        if not self.columns:
+            raise InputError(f"{quoted(ast.unparse(node))} uses no column. Name one, or remove it.")
+
+    def numbers(self, name: str, value: object = None) -> np.ndarray:
+        self.columns.append(name)
+        return np.empty(0)
+
+    equals = is_missing = numbers
+
+    def date(self, name: str, text: str) -> float:
+        return 0.0
+
+    def _centre(self, text: str) -> Sequence[float]:
+        if any(inner in text for inner in ("center(", "scale(", "standardize(")):
+            raise InputError(f"{quoted(text)} is centred twice. Remove one of the two.")
+        self.centred.append(text)
+        return 0.0, 1.0
+
+
+class _Walk:
+    def __init__(self, variables: Variables, centre_of: Callable[[str], Sequence[float]]) -> None:
+        self._variables, self._centre_of = variables, centre_of
+
+    def value(self, node: ast.expr) -> Any:
+        if (name := column_name(node)) is not None:
+            return self._variables.numbers(name)
+        match node:
+            case ast.Constant(int(number) | float(number)) if number < 1e300:
+                return np.float64(number)
+            case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
+                return self.value(operand) * (-1 if isinstance(sign, ast.USub) else 1)
+            case ast.UnaryOp(_, operand):
+                return 1 - self._truth(operand)
+            case ast.BinOp(left, sign, right) if type(sign) in _ARITHMETIC:
+                return _ARITHMETIC[type(sign)](self.value(left), self.value(right))
+            case ast.BoolOp(word, operands):
+                join = _both if isinstance(word, ast.And) else _either
+                return reduce(join, map(self._truth, operands))
+            case ast.Compare(first, signs, others):
+                return reduce(_both, map(self._compared, [first, *others], signs, others))
+            case ast.Call(ast.Name(name) | ast.Attribute(ast.Name("np"), name), arguments, []):
+                if (value := self._called(name, arguments)) is not None:
+                    return value
+        raise InputError(
+            f"{quoted(ast.unparse(node))} is not allowed. Use columns, numbers, arithmetic, "
+            f"comparisons, in, and, or, not, and {', '.join(_FUNCTIONS)} and isna. A "
+            "formula also has I, center and scale and, outside other functions, C, bs and rcs."
+        )
+
+    def _truth(self, node: ast.expr) -> Any:
+        return np.abs(np.sign(self.value(node)))
+
+    def _called(self, name: str, arguments: list[ast.expr]) -> Any:
+        match name, arguments:
+            case "I", [inner]:
+                return self.value(inner)
+            case "isna", [inner] if column := column_name(inner):
+                return self._variables.is_missing(column)
+            case "center" | "scale" | "standardize", [inner]:
+                values = self.value(inner)
+                mean, deviation = self._centre_of(ast.unparse(inner))
+                return (values - mean) / (1 if name == "center" else deviation)
+        if name in _FUNCTIONS and len(arguments) == getattr(np, name).nin:
+            return getattr(np, name)(*map(self.value, arguments))
+        return None
+
+    def _compared(self, left: ast.expr, sign: ast.cmpop, right: ast.expr) -> Any:
+        match sign, right:
+            case ast.In() | ast.NotIn(), ast.List([_, *_] as items) | ast.Tuple([_, *_] as items):
+                found = reduce(_either, (self._compared(left, ast.Eq(), item) for item in items))
+                return found if isinstance(sign, ast.In) else 1 - found
+        if type(sign) not in _COMPARISONS:
+            raise InputError("compare with ==, !=, <, <=, > or >=, or as in ward in [1, 2].")
+        for column, other in ((left, right), (right, left)):
+            match column_name(column), sign, other:
+                case str(name), ast.Eq() | ast.NotEq(), ast.Constant(str(value) | int(value)):
+                    found = self._variables.equals(name, value)
+                    return found if isinstance(sign, ast.Eq) else 1 - found
+        a, b = self._operand(left, right), self._operand(right, left)
+        return np.where(np.isnan(a) | np.isnan(b), np.nan, _COMPARISONS[type(sign)](a, b))
+
+    def _operand(self, node: ast.expr, other: ast.expr) -> Any:
+        match node, column_name(other):
+            case ast.Constant(str(text)), str(name):
+                return self._variables.date(name, text)
+        return self.value(node)
+
+
+def _both(a: Any, b: Any) -> Any:
+    return np.where((a == 0) | (b == 0), 0.0, a * b)
+
+
+def _either(a: Any, b: Any) -> Any:
+    return 1 - _both(1 - a, 1 - b)

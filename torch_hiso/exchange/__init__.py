@@ -1,0 +1,1 @@
+"""All traffic between agents: graphs, the solvers' network, and declared totals."""

@@ -1,9 +1,0 @@
-"""What differs between kinds of outcome. Only the losses load PyTorch."""
-
-from torch_hiso.families.cox import Cox
-from torch_hiso.families.family import Family
-from torch_hiso.families.gaussian import Gaussian
-from torch_hiso.families.logistic import LOGISTIC
-from torch_hiso.families.poisson import Poisson
-
-FAMILIES: dict[str, Family] = {each.name: each for each in (LOGISTIC, Gaussian(), Poisson(), Cox())}

@@ -1,0 +1,1 @@
+"""Costs to minimise: linear models of each family, and the user's own."""

@@ -1,1 +1,0 @@
-"""Graphs, and the only way from one agent to another."""

@@ -1,1 +1,0 @@
-"""The transport between sites that share no network: one encrypted stream for each link."""

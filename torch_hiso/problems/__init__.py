@@ -1,1 +1,0 @@
-"""The agents' costs: values, gradients, and curvature that solves."""

@@ -1,0 +1,108 @@
+"""What makes two jobs the same one: across the processes of a run, and across a resume."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import asdict
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from torch_hiso.base.settings.command_line import WrittenSettings, flatten
+from torch_hiso.base.settings.job import JobSettings
+from torch_hiso.encoding.dataset import Rows
+from torch_hiso.errors import InputError
+from torch_hiso.exchange.group import Group
+from torch_hiso.statistics.job import Job
+
+
+def differences(ours: Mapping[str, Any], theirs: Mapping[str, Any], here: str, there: str) -> str:
+    """Name each key that differs, as in "l2 is 2 now but 1 in the checkpoint"."""
+    ours, theirs = json.loads(json.dumps([ours, theirs]))
+    keys = [key for key in ours | theirs if ours.get(key) != theirs.get(key)]
+    return "; ".join(
+        f"{key} is {ours.get(key)} {here} but {theirs.get(key)} {there}"
+        for key in keys
+        if "." not in key or key.partition(".")[0] not in keys
+    )
+
+
+def require_same(values: Mapping[str, Any], group: Group) -> None:
+    first, *others = group.gather(values)
+    for rank, other in enumerate(others, 1):
+        if found := differences(other, first, f"in process {rank}", "in process 0"):
+            raise InputError(f"The processes differ: {found}. Start them all alike.")
+
+
+def version() -> str | None:
+    try:
+        return metadata.version("torch-hiso")
+    except metadata.PackageNotFoundError:
+        return None
+
+
+def shared_settings(record: WrittenSettings) -> dict[str, Any]:
+    """What all processes must be started with. Each may keep its run folder where it likes."""
+    return {
+        **record.by_key,
+        "resume": record.by_key.get("resume") is not None,
+        "version": version(),
+    }
+
+
+def _checksum(*arrays: np.ndarray) -> str:
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(np.ascontiguousarray(array).reshape(-1).data)
+    return digest.hexdigest()[:12]
+
+
+def _describe(rows: Rows, chosen: np.ndarray | None = None) -> str:
+    rows = rows if chosen is None else rows[chosen]
+    features, labels = rows.features, rows.labels
+    parts = [features]
+    if not isinstance(features, np.ndarray):
+        parts = [features.data, features.indices.astype(np.int64), features.indptr.astype(np.int64)]
+    for key, values in rows.roles.items():
+        parts += [np.frombuffer(key.encode(), np.uint8), values]
+    return (
+        f"{len(labels)} rows × {features.shape[1]} features (checksum {_checksum(labels, *parts)})"
+    )
+
+
+def job_identity(settings: JobSettings, job: Job) -> dict[str, Any]:
+    """What decides the steps. Files count by content, so they may move between runs."""
+    graph, rows = job.network.graph, job.dataset.train
+    if rows.sites is None:
+        data = {"data": _describe(rows)}
+    else:
+        own = [_describe(rows, np.flatnonzero(rows.sites == agent)) for agent in job.network.own]
+        sites = [site for block in job.network.group.gather(own) for site in block]
+        data = {f"data of site {agent}": site for agent, site in enumerate(sites)}
+    solver = settings.solver
+    return {
+        **data,
+        "agents": graph.agents,
+        "graph": f"{graph.arcs.shape[1] // 2} edges (checksum {_checksum(graph.arcs)})",
+        **flatten({"name": solver.name, "_target_": solver.target, **solver.arguments}, "solver."),
+        # Checkpoints from before there were families have none.
+        "family": None if job.design.classes else settings.model.family,
+        "l2": settings.model.l2,
+        "site_intercepts": settings.model.site_intercepts,
+        "split": settings.dealing.split,
+        "split_alpha": settings.dealing.split_alpha,
+        "seed": settings.seed,
+        "dtype": settings.computing.dtype,
+        **asdict(settings.faults),
+        "plain_words": settings.data.plain_words,
+        "plain_types": settings.data.plain_types,
+        "merged_moments": settings.data.merged_moments,
+        "class_weight": job.class_weights.tolist(),
+    }
+
+
+def problem_identity(job: Job) -> dict[str, Any]:
+    """The penalty, columns and form, which are known only once the agents have agreed on them."""
+    left_out = list(job.design.left_out)
+    return {"l2": job.l2, "left_out": left_out, "curvature": job.problem.form}

@@ -1,0 +1,286 @@
+"""model.npz: the weights and the whole encoding, with no pickle. docs/model.md has the format."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any, get_args
+
+import numpy as np
+
+from torch_hiso.base.atomic import atomic_write
+from torch_hiso.base.blocks import Features, row_blocks
+from torch_hiso.base.remarks import listed
+from torch_hiso.base.settings.data import Dialect, Edits, Site
+from torch_hiso.encoding.features.layout import (
+    Encoding,
+    Field,
+    IndexLayout,
+    LabelCode,
+    Role,
+    TableLayout,
+)
+from torch_hiso.encoding.formulas.design import stored_formula
+from torch_hiso.errors import InputError
+from torch_hiso.files.cells.spelling import MISSING_MARKS, PROGRAMS_MARKS
+from torch_hiso.models.families import FAMILIES
+
+FORMAT_VERSION = 3
+_ARRAYS = ("format_version", "coef", "intercept", "classes", "encoding", "sites", "site_intercepts")
+# Only a run that did not converge writes this array, which readers of any format may ignore.
+_STATUS = "status"
+# What format 2 adds to the encoding and to each of its fields, with the values that add nothing.
+_ENCODING_KEYS_2: dict[str, Any] = {"missing_by_column": {}, "recode": {}, "by_site": {}}
+_FIELD_KEYS_2 = {"verbatim": False, "time": None, "date_order": None}
+_ENCODING_KEYS_3: dict[str, Any] = {
+    "formula": None,
+    "family": "logistic",
+    "roles": {},
+    "arrays": (),
+    "target": None,
+}
+
+
+@dataclass(frozen=True)
+class Model:
+    """Weights [1 or K, p] and [1 or K] for unstandardised features.
+
+    Where `sites` have intercepts of their own, `intercept` is their mean over the training rows.
+    `is_unfinished` says that its run stopped before it converged.
+    """
+
+    encoding: Encoding
+    coef: np.ndarray
+    intercept: np.ndarray
+    sites: Mapping[str, np.ndarray] = field(default_factory=dict)
+    is_unfinished: bool = False
+
+    def at_site(self, site: str | None) -> "Model":
+        """The model with the intercept that `site=` chooses."""
+        if site is not None and site in self.sites:
+            return replace(self, intercept=self.sites[site])
+        if not self.sites and site not in (None, *self.encoding.by_site):
+            raise InputError("This model has one intercept for all sites. Leave site unset.")
+        if self.sites and site != "average":
+            raise InputError(
+                f"This model has an intercept for each site. Set site to one of "
+                f"{listed(self.sites, 30)}, or to average for rows from somewhere else."
+            )
+        return self
+
+    def logits(self, features: Features) -> np.ndarray:
+        """[R, 1 or K] for features [R, p]."""
+        # NumPy would copy all of a float32 table into float64.
+        if isinstance(features, np.ndarray):
+            blocks = [features[block] @ self.coef.T for block in row_blocks(*features.shape)]
+            return np.concatenate(blocks) + self.intercept
+        return features @ self.coef.T + self.intercept
+
+
+def save_model(
+    path: Path,
+    encoding: Encoding,
+    coef: np.ndarray,
+    intercept: np.ndarray,
+    sites: Mapping[str, np.ndarray] | None = None,
+    status: str = "converged",
+) -> None:
+    """Write weights trained on standardised features, with the standardising folded in."""
+    coef, intercept = np.asarray(coef, np.float64), np.asarray(intercept, np.float64)
+    _check(Model(encoding, coef, intercept))
+    by_site: dict[str, Any] = {}
+    if sites:
+        by_site = {"sites": np.array(list(sites)), "site_intercepts": np.array([*sites.values()])}
+        if encoding.scaling:
+            by_site["site_intercepts"] = encoding.scaling.fold(coef, by_site["site_intercepts"])[1]
+    if encoding.scaling:
+        coef, intercept = encoding.scaling.fold(coef, intercept)
+    if not encoding.family.has_intercept:
+        intercept = np.zeros(1)
+    version, description = _in_oldest_format(_describe(encoding), bool(sites))
+    ending: dict[str, Any] = {} if status == "converged" else {_STATUS: np.array(status)}
+    with atomic_write(path) as file:
+        np.savez(
+            file,
+            format_version=np.int64(version),
+            coef=np.ascontiguousarray(coef),
+            intercept=intercept,
+            classes=encoding.classes,
+            encoding=np.array(json.dumps(description, allow_nan=False)),
+            **by_site,
+            **ending,
+        )
+
+
+def _describe(encoding: Encoding) -> dict[str, Any]:
+    return {
+        "input": "libsvm" if isinstance(encoding.layout, IndexLayout) else "table",
+        "family": encoding.family.name,
+        "labels": asdict(encoding.labels),
+        **asdict(encoding.layout),
+        "missing_by_column": encoding.edits.missing,
+        "recode": encoding.edits.recode,
+        "by_site": {
+            name: {
+                "missing": site.dialect.missing,
+                "missing_by_column": site.edits.missing,
+                **{key: getattr(site.edits, key) for key in ("recode", "scale", "rename")},
+            }
+            for name, site in encoding.by_site.items()
+        },
+    }
+
+
+def _in_oldest_format(description: dict[str, Any], has_sites: bool) -> tuple[int, dict[str, Any]]:
+    """The one place that chooses the version: 1, which older releases read, if it says all."""
+    has_durations = any(field["time"] == "duration" for field in description.get("fields", ()))
+    if has_durations or any(description.get(k, no) != no for k, no in _ENCODING_KEYS_3.items()):
+        return 3, description
+    description = {key: value for key, value in description.items() if key not in _ENCODING_KEYS_3}
+    parts = [(description, _ENCODING_KEYS_2)]
+    parts += [(field, _FIELD_KEYS_2) for field in description.get("fields", ())]
+    if has_sites or any(
+        part[key] != nothing for part, keys in parts for key, nothing in keys.items()
+    ):
+        return 2, description
+    for part, keys in parts:
+        for key in keys:
+            del part[key]
+    return 1, description
+
+
+def load_model(path: Path) -> Model:
+    arrays = _read_arrays(path)
+    try:
+        version = int(arrays["format_version"].item())
+        if version <= FORMAT_VERSION:
+            return _build(arrays, version)
+    except KeyError as error:
+        raise _damaged(path, f"it lacks {error}") from None
+    except (ValueError, TypeError, AttributeError, IndexError) as error:
+        raise _damaged(path, error) from None
+    raise InputError(
+        f"{path} has format version {version}, which is newer than this torch-hiso reads "
+        f"({FORMAT_VERSION}). Upgrade torch-hiso."
+    )
+
+
+def _read_arrays(path: Path) -> dict[str, np.ndarray]:
+    remedy = "Give the model.npz of a run folder"
+    if not path.is_file():
+        raise InputError(
+            f"{path} {'is a folder' if path.is_dir() else 'does not exist'}. {remedy}."
+        )
+    arrays = {}
+    with path.open("rb") as file:
+        if file.read(2) == b"PK":
+            file.seek(0)
+            try:
+                with np.load(file, allow_pickle=False) as archive:
+                    arrays = {key: archive[key] for key in (*_ARRAYS, _STATUS) if key in archive}
+            except Exception as error:  # zipfile, zlib and numpy each have their own
+                raise _damaged(path, error) from None
+    if "format_version" not in arrays:
+        raise InputError(f"{path} is not a torch-hiso model, or is damaged. {remedy}.")
+    return arrays
+
+
+def _damaged(path: Path, cause: object) -> InputError:
+    return InputError(f"{path} is damaged ({cause}). Copy it again from its run, or train again.")
+
+
+def _build(arrays: dict[str, np.ndarray], version: int) -> Model:
+    if version < 1:
+        raise ValueError(f"its format version is {version}")
+    description = _in_newest_format(json.loads(arrays["encoding"].item()))
+    labels = LabelCode(*(_strings(description["labels"][key]) for key in ("seen", "negative")))
+    if not np.array_equal(labels.classes, arrays["classes"]):
+        raise ValueError("its classes and its labels differ")
+    weights = (arrays[key].astype(np.float64, casting="safe") for key in ("coef", "intercept"))
+    coef, intercept = weights
+    sites = {}
+    if "sites" in arrays:
+        own = arrays["site_intercepts"].astype(np.float64, casting="safe")
+        sites = dict(zip(_strings(arrays["sites"].tolist()), own, strict=True))
+    by_site = {
+        name: Site(Dialect(missing=_marks(site["missing"])), _edits(site))
+        for name, site in description["by_site"].items()
+    }
+    family = FAMILIES[description["family"]]
+    encoding = Encoding(labels, _layout(description), None, _edits(description), by_site, family)
+    model = Model(encoding, coef, intercept, sites, is_unfinished=_STATUS in arrays)
+    _check(model)
+    return model
+
+
+def _in_newest_format(description: dict[str, Any]) -> dict[str, Any]:
+    description = _ENCODING_KEYS_2 | _ENCODING_KEYS_3 | description
+    if description["input"] == "table":
+        fields = description["fields"] = [_FIELD_KEYS_2 | f for f in description["fields"]]
+        values = {*description["labels"]["seen"], *(c for f in fields for c in f["categories"])}
+        # The first release could learn marks such as a full stop, and they keep their weight.
+        if description["missing"] is None and not values.isdisjoint(PROGRAMS_MARKS):
+            description["missing"] = [mark for mark in MISSING_MARKS if mark not in values]
+    return description
+
+
+def _edits(entry: dict[str, Any]) -> Edits:
+    def texts(pairs: dict[str, Any]) -> dict[str, str]:
+        return {old: str(new) for old, new in pairs.items()}
+
+    return Edits(
+        {name: _strings(marks) for name, marks in entry["missing_by_column"].items()},
+        {name: texts(recode) for name, recode in entry["recode"].items()},
+        {name: float(factor) for name, factor in entry.get("scale", {}).items()},
+        texts(entry.get("rename", {})),
+    )
+
+
+def _marks(marks: list[Any] | None) -> tuple[str, ...] | None:
+    return None if marks is None else _strings(marks)
+
+
+def _layout(description: dict[str, Any]) -> IndexLayout | TableLayout:
+    if description["input"] == "libsvm":
+        if description["index_base"] not in (0, 1):
+            raise ValueError("its index base is neither 0 nor 1")
+        arrays, target = _strings(description["arrays"]), description["target"]
+        width, base = int(description["width"]), int(description["index_base"])
+        return IndexLayout(width, base, arrays, None if target is None else str(target))
+    fields = tuple(
+        Field(
+            str(field["name"]),
+            field["role"],
+            float(field["fill"]),
+            _strings(field["categories"]),
+            **{key: field[key] for key in _FIELD_KEYS_2},
+        )
+        for field in description["fields"]
+    )
+    roles = [field.role for field in fields]
+    sound = all(np.isfinite(f.fill) and bool(f.categories) == (f.role == "text") for f in fields)
+    sound = sound and all(field.time in (None, "date", "time", "duration") for field in fields)
+    if not sound or roles.count("label") != 1 or not set(roles) <= set(get_args(Role)):
+        raise ValueError("its columns are not described properly")
+    missing = _marks(description["missing"])
+    formula = description["formula"] and stored_formula(description["formula"])
+    places = {str(key): range(len(fields))[at] for key, at in description["roles"].items()}
+    named, decimal_comma = description["named"], description["decimal_comma"]
+    return TableLayout(fields, named, missing, decimal_comma, formula, places)
+
+
+def _strings(values: list[Any]) -> tuple[str, ...]:
+    return tuple(str(value) for value in values)
+
+
+def _check(model: Model) -> None:
+    classes, width = len(model.encoding.classes), model.encoding.layout.width
+    rows = classes if classes > 2 else 1
+    intercepts = [model.intercept, *model.sites.values()]
+    if model.coef.shape != (rows, width) or any(each.shape != (rows,) for each in intercepts):
+        raise ValueError(
+            f"weights of shapes {model.coef.shape} and {model.intercept.shape} don't fit "
+            f"{classes} classes and {width} features"
+        )
+    if not (np.isfinite(model.coef).all() and np.isfinite(intercepts).all()):
+        raise ValueError("the weights are not finite")

@@ -1,0 +1,49 @@
+"""The files of a finished run: model.npz, the tables, and result.json."""
+
+import json
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+
+from torch_hiso.base.atomic import atomic_write
+from torch_hiso.encoding.table_one import Cell
+from torch_hiso.run.storage.csv_text import write_csv
+from torch_hiso.run.storage.folders import TABLES
+from torch_hiso.run.storage.model_file import save_model
+from torch_hiso.statistics.analysis import Findings
+from torch_hiso.statistics.job import Job
+from torch_hiso.statistics.result import Results
+
+
+def write_outputs(folder: Path, job: Job, outcome: Results) -> None:
+    model, table, covariance, table_one = (folder / name for name in ("model.npz", *TABLES))
+    # A resumed run's folder may hold those of its earlier steps.
+    covariance.unlink(missing_ok=True)
+    if outcome.findings is None or outcome.intercept is None:
+        for path in (model, table, table_one):
+            path.unlink(missing_ok=True)
+    else:
+        weights, intercepts = job.design.split(outcome.findings.coefficients)
+        known = (site for site in range(job.design.sites) if site not in outcome.terms.withheld)
+        sites = {outcome.terms.sites[site]: intercepts[site] for site in known}
+        coef = np.ascontiguousarray(weights.T)
+        status = outcome.result["status"]
+        save_model(model, job.dataset.encoding, coef, outcome.intercept, sites, status)
+        columns = outcome.findings.table
+        write_csv(table, list(columns), zip(*(c.tolist() for c in columns.values()), strict=True))
+        if outcome.findings.likelihood:
+            _write_covariance(covariance, outcome.findings)
+        if outcome.table_one:
+            header = ["count" if name == "rows" else name for name in Cell._fields]
+            write_csv(table_one, header, chain.from_iterable(outcome.table_one))
+    with atomic_write(folder / "result.json") as file:
+        file.write(json.dumps(outcome.result, indent=2, allow_nan=False).encode() + b"\n")
+
+
+def _write_covariance(path: Path, findings: Findings) -> None:
+    names, labels = findings.table["term"], findings.table["class"]
+    if len(findings.terms.classes) > 2:
+        names = names + " (class " + labels + ")"
+    rows = (np.where(np.isnan(row), None, row) for row in findings.covariance())
+    write_csv(path, ["term", *names], ([name, *row] for name, row in zip(names, rows, strict=True)))

@@ -1,1 +1,0 @@
-"""One site of a study: its membership, its policy, and its run."""

@@ -1,0 +1,169 @@
+"""From the settings of a job to a problem, a network and a solver."""
+
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torch_hiso.base.hardware import choose_device, choose_dtype
+from torch_hiso.base.remarks import Remark, in_order
+from torch_hiso.base.settings.job import JobSettings, ModelSettings
+from torch_hiso.encoding.agreement.setup import Screening
+from torch_hiso.encoding.dataset import Dataset, Rows
+from torch_hiso.encoding.load import load_dataset, site_count
+from torch_hiso.encoding.row_choice import with_implied
+from torch_hiso.encoding.splits import deal
+from torch_hiso.errors import InputError
+from torch_hiso.exchange.distributed import DistributedNetwork
+from torch_hiso.exchange.graph import Graph
+from torch_hiso.exchange.group import Group
+from torch_hiso.exchange.network import Network
+from torch_hiso.exchange.topologies import make_graph, pair_nodes
+from torch_hiso.models.design import Design
+from torch_hiso.models.families import FAMILIES
+from torch_hiso.models.linear_model import LinearModel
+from torch_hiso.models.profiled import Profiled
+from torch_hiso.solvers import make_solver
+from torch_hiso.solvers.fit import agree_form
+from torch_hiso.solvers.solver import Solver
+
+
+@dataclass(frozen=True)
+class Job:
+    """`train` and `test` are the rows that this process answers for, with `sites` their agents.
+
+    `l2` is None until it has been chosen, and `start` [d] is None for a start from 0.
+    """
+
+    dataset: Dataset
+    train: Rows
+    test: Rows | None
+    class_weights: np.ndarray
+    design: Design
+    l2: float | None
+    network: Network
+    solver: Solver
+    start: Tensor | None = None
+
+    @cached_property
+    def problem(self) -> LinearModel | Profiled:
+        """The costs to minimise. Every process must ask for them at the same point."""
+        assert self.l2 is not None
+        problem = self.design.problem(self.l2)
+        agree_form(problem, self.network, self.solver)
+        return problem if self.start is None else problem.penalised(self.l2, self.start)
+
+
+def build_job(
+    settings: JobSettings,
+    group: Group | None = None,
+    graph: Graph | None = None,
+    network_type: type[Network] | None = None,
+    screening: Screening | None = None,
+) -> Job:
+    """Read the rows and deal them out. Every process must call this, with the same settings.
+
+    A site of a study hands in its own `graph`, `network_type` and `screening`.
+    """
+    group, settings = group or Group(), with_implied(settings)
+    data, dealing, seed = settings.data, settings.dealing, settings.seed
+    computing, family = settings.computing, FAMILIES[settings.model.family]
+    place: dict[str, Any] = {
+        "device": choose_device(computing.device, group.local.gather),
+        "dtype": choose_dtype(computing.dtype),
+    }
+    solver = make_solver(
+        settings.solver.target or settings.solver.name, **settings.solver.arguments
+    )
+    pairing: list[Remark] = []
+    if graph is None:
+        agents = dealing.agents or site_count(data)
+        # Each agent is a stratum, so one file's model is the pooled one only with one agent.
+        if not (agents or family.has_independent_rows or settings.graph.name in ("file", "paper")):
+            agents = 1
+        graph = make_graph(settings.graph.name, agents, seed, **settings.graph.options())
+        graph, pairing = pair_nodes(graph, data)
+    if graph.agents < group.size:
+        raise InputError(
+            f"{group.size} processes can't share {graph.agents} agents. Start fewer processes, or "
+            "raise agents."
+        )
+    own = group.own(graph.agents)
+
+    dataset = load_dataset(
+        data,
+        agents=graph.agents,
+        seed=seed,
+        own=own,
+        exchange_of=group.exchange,
+        screening=screening,
+        family=family,
+    )
+    dataset.remarks = in_order(dataset.remarks + pairing)
+    train, test = dataset.train, dataset.test
+    if train.sites is None:
+        how = graph.agents, dealing.split, seed, dealing.split_alpha
+        owners = deal(train.labels, *how, train.roles.get("cluster"))
+        train = replace(train, sites=owners)
+        if group.size > 1:
+            train = train[np.flatnonzero((owners >= own.start) & (owners < own.stop))]
+        test = test if group.rank == 0 else None
+    elif dealing.split != "iid":
+        raise InputError(
+            "With data=sites or data.site each agent keeps its own rows. Leave `split` unset."
+        )
+    assert train.sites is not None
+
+    class_weights = _class_weights(settings.model, dataset)
+    response, classes = train.response, len(dataset.encoding.classes)
+    if classes > 2 and response.offset is not None:
+        raise InputError(
+            f"An offset needs two classes, and there are {classes}. Merge them with data.negative, "
+            "or remove data.offset and data.exposure."
+        )
+    design = Design(
+        train.features,
+        train.labels,
+        train.sites,
+        response.weights * (class_weights[train.labels] if classes else 1),
+        graph.agents,
+        classes,
+        settings.model.site_intercepts,
+        options={
+            "curvature": computing.curvature,
+            "mixed_precision": computing.mixed_precision,
+            "standardised": dataset.encoding.scaling is not None,
+            "own": own,
+            "total_weight": dataset.null_model.weight
+            or float(dataset.class_counts @ class_weights),
+            **place,
+        },
+        family=family,
+        offset=response.offset,
+        time=response.time,
+        entry=response.entry,
+        clusters=train.roles.get("cluster"),
+        null_model=dataset.null_model,
+    )
+    kind = network_type or (Network if group.size == 1 else DistributedNetwork)
+    network = kind(graph, seed=seed, group=group, **asdict(settings.faults), **place)
+    l2 = None if settings.model.l2 == "cv" else settings.model.l2
+    return Job(dataset, train, test, class_weights, design, l2, network, solver)
+
+
+def _class_weights(model: ModelSettings, dataset: Dataset) -> np.ndarray:
+    """[K]: the weight of a row of each class."""
+    counts = dataset.class_counts
+    if model.class_weight == "balanced":
+        if "weights" in dataset.train.roles:
+            raise InputError(
+                "The file has SPSS's WEIGHT BY, but class_weight=balanced counts rows. Give "
+                "class_weight as numbers, or list the column of weights in data.drop."
+            )
+        return counts.sum() / (len(counts) * counts)
+    weights = np.ones(len(counts))
+    for label, weight in model.class_weight or ():
+        weights[dataset.encoding.labels.class_index(label)] = weight
+    return weights

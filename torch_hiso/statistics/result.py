@@ -1,0 +1,191 @@
+"""What a finished run has found: its model, its coefficients and its scores."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from itertools import product
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torch_hiso.base.remarks import counted
+from torch_hiso.base.settings.job import JobSettings, ModelSettings
+from torch_hiso.base.small_counts import shown
+from torch_hiso.encoding.table_one import TableOne, table_one
+from torch_hiso.exchange.steps import Steps, distinct_names, together
+from torch_hiso.models.families.logistic import LOGISTIC
+from torch_hiso.solvers.fit import Solution
+from torch_hiso.statistics.analysis import Findings, conclude
+from torch_hiso.statistics.cross_validation import PenaltyPath
+from torch_hiso.statistics.job import Job
+from torch_hiso.statistics.job_scores import Scores, final_scores, site_rows, with_all_intercepts
+from torch_hiso.statistics.pooled_scores import WIDE_BOUND, Card
+from torch_hiso.statistics.terms import Terms, terms_of
+
+KEPT_ALL_COLUMNS = (
+    "The checkpoint's run left no column out and had no reference levels, and so does this one. "
+    "Its estimates are then not unique, and it can't converge. A run without resume can."
+)
+
+
+@dataclass(frozen=True)
+class Results:
+    """`result` is result.json. A run that diverged has no `findings`, and no `intercept`, which
+    is that of rows from no known site.
+    """
+
+    result: dict[str, Any]
+    terms: Terms
+    findings: Findings | None
+    warning: str | None
+    intercept: np.ndarray | None = None
+    table_one: TableOne = field(default_factory=list)
+
+
+def job_terms(settings: JobSettings, job: Job) -> Terms:
+    sites = distinct_names(settings.data.site_names) if settings.data.paths else []
+    references = settings.data.columns.reference if settings.model.l2 == 0 else None
+    return terms_of(job.dataset.encoding, sites, references, settings.data.columns.use)
+
+
+def model_notices(model: ModelSettings, job: Job) -> list[str]:
+    notices = []
+    sites = job.dataset.test.sites if job.dataset.test else None
+    if model.site_intercepts and sites is not None and (sites < 0).any():
+        notices.append("The test file belongs to no site, so it gets the sites' mean intercept.")
+    agents = job.network.graph.agents
+    if (
+        not job.design.family.has_independent_rows
+        and agents > 1
+        and job.dataset.train.sites is None
+    ):
+        notices.append(
+            f"Each of the {agents:,} agents is a stratum, so the model depends on how the rows "
+            "were dealt. agents=1 gives the model without strata, and data.site takes them from a "
+            "column."
+        )
+    if job.design.classes and "weights" in job.train.roles:
+        notices.append("The scores of classes count each row once, whatever its weight.")
+    if model.inference and job.dataset.filled_cells:
+        filled, min_count = job.dataset.filled_cells, job.dataset.min_count
+        cells = (
+            counted(filled, "missing cell")
+            if filled >= min_count
+            else f"{shown(filled, min_count)} missing cells"
+        )
+        notices.append(
+            f"The mean stands in for {cells} as if it "
+            "were measured, so the intervals are too narrow, and estimates may be biased. "
+            "data.complete_rows=true uses only the rows with no missing cell."
+        )
+    return notices
+
+
+def assess(
+    settings: JobSettings,
+    job: Job,
+    terms: Terms,
+    path: PenaltyPath | None,
+    solution: Solution,
+    x: Tensor,
+    closing: Steps[None],
+) -> Results:
+    """Work out the errors and the scores of the model x [d]. Every process must call this.
+
+    The host's `closing` steps share the trips of the scores.
+    """
+    pooling = job.network.pooling
+    if solution.status == "diverged":
+        rows, _ = pooling.run(together(site_rows(job), closing), "scores")
+        result = make_result(
+            settings, job, solution, path, None, Scores(None, [None] * len(rows), rows)
+        )
+        return Results(result, terms, None, solution.message)
+    converged, inference = solution.status == "converged", settings.model.inference
+    findings = conclude(job.design, job.problem, job.network, terms, x, converged, settings.model)
+    steps = together(
+        with_all_intercepts(job, findings),
+        final_scores(job, findings.coefficients, settings.data.test_path is not None),
+        table_one(job.dataset.descriptives, job.dataset.min_count, terms.variables),
+        closing,
+    )
+    findings, (scores, mean), described, _ = pooling.run(steps, "scores")
+    result = make_result(settings, job, solution, path, findings, scores)
+    warning, card = findings.warning(solution, inference), (scores.overall or {}).get("train")
+    if card and not warning and settings.model.errors != "robust":
+        warning = job.design.family.misfit(card, job.design.freedom)
+    rough = _rough_aucs(scores) if pooling.min_sent > 1 else []
+    warning = " ".join(filter(None, [warning, *rough])) or None
+    return Results(result, findings.terms, findings, warning, mean, described)
+
+
+def _rough_aucs(scores: Scores) -> list[str]:
+    cards = {part: card for part, card in (scores.overall or {}).items() if card}
+    return [
+        f"The AUC of all {'training' if part == 'train' else part} rows may be off by as much as "
+        f"{bound:.2f}, because its bins are wide. Each site's own AUC is exact."
+        for part, card in cards.items()
+        if (bound := card.get("auc_error_bound") or 0) > WIDE_BOUND
+    ]
+
+
+def make_result(
+    settings: JobSettings,
+    job: Job,
+    solution: Solution,
+    path: PenaltyPath | None,
+    findings: Findings | None,
+    scores: Scores,
+) -> dict[str, Any]:
+    """The fields of result.json."""
+    measured = {
+        key: getattr(solution, key) for key in ("objective", "grad_norm", "consensus_error")
+    }
+    traffic = {"training": (solution.rounds, solution.bytes_sent)} | job.network.traffic.others
+    rounds, bytes_sent = job.network.traffic.total()
+    sites = [
+        {"path": str(path), "rows": rows["train"], "test_rows": rows["test"]} | _headlines(job, own)
+        for path, own, rows in zip(settings.data.paths, scores.by_site, scores.rows, strict=True)
+    ]
+    group, likelihood = job.network.group, findings.likelihood if findings else None
+    return {
+        "status": solution.status,
+        "family": job.design.family.name,
+        "solver": settings.solver.name,
+        "agents": job.network.graph.agents,
+        "rows": int(job.dataset.class_counts.sum()),
+        "features": job.train.features.shape[1],
+        "l2": job.l2,
+        "steps": solution.steps,
+        "rounds": rounds,
+        "bytes_sent": bytes_sent,
+        **{key: value if math.isfinite(value) else None for key, value in measured.items()},
+        "log_likelihood": likelihood and likelihood.log_likelihood,
+        "aic": likelihood and likelihood.aic,
+        "errors": likelihood and settings.model.errors,
+        "clusters": likelihood and (likelihood.clusters or None),
+        "joint_tests": findings.joint_tests if findings and likelihood else None,
+        "seconds": max(group.local.gather(solution.seconds)),
+        "curvature": job.problem.form,
+        "traffic": {name: {"rounds": r, "bytes_sent": b} for name, (r, b) in traffic.items()},
+        "cross_validation": path
+        and [
+            {"l2": l2, "log_loss": f.mean(), "folds": f.tolist(), "rough": is_rough}
+            for l2, f, is_rough in zip(path.penalties, path.losses, path.is_rough, strict=False)
+        ],
+        **_headlines(job, scores.overall),
+        "sites": sites or None,
+    }
+
+
+def _score(scores: Mapping[str, Card] | None, part: str, name: str) -> Any:
+    return ((scores or {}).get(part) or {}).get(name)
+
+
+def _headlines(job: Job, scores: Mapping[str, Card] | None) -> dict[str, Any]:
+    # Those of classes are always there, so that scripts can rely on them.
+    names = product(dict(LOGISTIC.headlines + job.design.family.headlines), ("train", "test"))
+    return {f"{part}_{name}": _score(scores, part, name) for name, part in names} | {
+        "scores": scores
+    }

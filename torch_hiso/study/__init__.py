@@ -1,0 +1,1 @@
+"""One site's part in a study: its policy, its masks and its links."""

@@ -1,0 +1,1 @@
+"""Links between sites, which deliver each message once over mutual TLS."""

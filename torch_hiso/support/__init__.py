@@ -1,1 +1,0 @@
-"""Errors, notices, atomic writes and hardware, which every other folder may use."""
