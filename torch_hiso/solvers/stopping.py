@@ -54,7 +54,7 @@ class StoppingRule:
     def __init__(
         self, problem: Problem, network: Network, tol: float | None, alone: bool = False
     ) -> None:
-        """A judge that is `alone` asks no other process."""
+        """A rule that is `alone` asks no other process."""
         self._problem = problem
         self._agents = network.graph.agents
         self._group = Group() if alone else network.group
@@ -117,7 +117,7 @@ class StoppingRule:
             return None
         value, grad_norm, size = state["measured"]
         may_end = state["stalled"] or state["distance"] <= self.tol * size
-        # Before a verdict, look whether the processes truly hold the same x.
+        # Before a verdict, check whether the processes truly hold the same x.
         if self._group.size > 1 and may_end:
             return None
         seen = Measurement(state["x"], value * self._agents, grad_norm * self._agents, 0.0)

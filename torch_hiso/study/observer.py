@@ -8,12 +8,12 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torch_hiso.exchange.catalogue import STOPPING_SUMS, VERDICT, Message
-from torch_hiso.exchange.network import Network
 from torch_hiso.models.problem import Problem
 from torch_hiso.solvers.solver import State
 from torch_hiso.solvers.stopping import (
@@ -26,7 +26,9 @@ from torch_hiso.solvers.stopping import (
     is_mark,
 )
 from torch_hiso.study.masks import Channel
-from torch_hiso.study.network import SiteGroup
+
+if TYPE_CHECKING:
+    from torch_hiso.study.network import SiteNetwork
 
 _ENDINGS = (None, "converged", "diverged", "max_steps")
 _STATUSES = (*_ENDINGS, "send_hessians", "check_curvature")
@@ -75,9 +77,8 @@ class TreeObserver(Observer):
     """Every site calls `after_step` for each step, until a check comes back that ends the run."""
 
     def __init__(
-        self, problem: Problem, network: Network, exchanges: bool, tol: float | None
+        self, problem: Problem, network: "SiteNetwork", exchanges: bool, tol: float | None
     ) -> None:
-        assert isinstance(network.group, SiteGroup)
         self._problem, self._group, self._exchange = problem, network.group, network.group.masked
         self._rule = _RootRule(problem, network, tol, alone=True)
         self._traffic, tree = network.traffic, network.graph.tree

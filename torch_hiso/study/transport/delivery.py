@@ -24,7 +24,7 @@ class SiteAway(PeerError):
 
 
 class Transport:
-    """Messages are kept apart by `channel`, and each lane of a link keeps its order."""
+    """Messages are kept apart by `channel`, and each channel of a link keeps its order."""
 
     def __init__(self, links: SiteLinks, timeout: float) -> None:
         self._links, self._journal, self._timeout = links, links.journal, timeout

@@ -74,7 +74,7 @@ def unwritable(error: Exception) -> InputError:
 
 
 class Journal:
-    """`number` counts a link's messages one way. `place` counts those of one lane, and starts
+    """`number` counts a link's messages one way. `place` counts those of one channel, and starts
     again whenever the set of `lost` links grows. A message goes on in the next
     place while there is `more`. Its `note` is for the audit, and is not sent. Callers take turns.
     """
