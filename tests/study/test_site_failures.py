@@ -143,15 +143,16 @@ def test_the_rest_name_a_site_that_stays_away_and_can_go_on_later(tmp_path):
         assert_pooled_model(study)
 
 
-def test_resume_keeps_a_journal_of_the_first_protocol_and_starts_afresh(tmp_path):
-    stored = Path(__file__).parents[1] / "stored/journal-1.sqlite.gz"
+@pytest.mark.parametrize(("version", "why"), [(1, "without masks"), (2, "in another order")])
+def test_resume_keeps_a_journal_of_an_earlier_protocol_and_starts_afresh(tmp_path, version, why):
+    stored = Path(__file__).parents[1] / f"stored/journal-{version}.sqlite.gz"
     with small_study(tmp_path, names=NAMES[:2], links=RING[:1]) as study:
         (tmp_path / "east").mkdir()
         (tmp_path / "east/journal.sqlite").write_bytes(gzip.decompress(stored.read_bytes()))
         study.start("east", "resume=east")
         study.start("north")
         assert_pooled_model(study)
-    assert "without masks. Its messages can't be used, so the study starts" in study.output("east")
+    assert f"{why}. Its messages can't be used, so the study starts" in study.output("east")
     kept = tmp_path / "east/earlier-1/journal.sqlite"
     assert kept.read_bytes() == gzip.decompress(stored.read_bytes())
     with closing(sqlite3.connect(kept)) as journal:

@@ -1,6 +1,6 @@
 """Every message that a site can send. The policy, the dry run, the audit and the docs read this.
 
-Raise `_PROTOCOL` in study/membership.py with any change to what is sent, or to its order.
+Raise the journal's `FORMAT_VERSION` with any change to what is sent, or to its order.
 """
 
 from collections.abc import Callable, Sequence

@@ -17,9 +17,7 @@ from torch_hiso.errors import InputError
 from torch_hiso.run.storage.folders import Launch
 from torch_hiso.run.storage.identity import version
 from torch_hiso.study.transport.certificates import Certificate, read_certificate, read_key
-
-# Raise this with any change to what sites send, or to its order.
-_PROTOCOL = 3
+from torch_hiso.study.transport.journal import FORMAT_VERSION
 
 
 @dataclass(frozen=True)
@@ -69,7 +67,7 @@ def join_study(site: SiteSettings, record: WrittenSettings, folder: Path) -> Mem
     if not Path(site.data.path).expanduser().is_file():
         raise InputError(f"There is no file {site.data.path}. Check data.path.")
     terms = {
-        "the version of torch-hiso": f"{version() or 'unknown'} (protocol {_PROTOCOL})",
+        "the version of torch-hiso": f"{version() or 'unknown'} (protocol {FORMAT_VERSION})",
         "the list of sites": ", ".join(study.sites),
         **{f"the link {one}–{other}": "present" for one, other in sorted(study.links)},
         **{f"the certificate of {name}": c.fingerprint for name, c in certificates.items()},

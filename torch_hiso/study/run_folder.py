@@ -39,8 +39,9 @@ def earlier_run_aside(member: Membership) -> Iterator[None]:
             f"torch-hiso reads ({FORMAT_VERSION}). Upgrade torch-hiso."
         )
     if member.site.resume is not None and version < FORMAT_VERSION:
+        how = "sums without masks" if version == 1 else "other messages, in another order"
         print(
-            f"The journal in {member.site.resume} is of a protocol that sent sums without masks. "
+            f"The journal in {member.site.resume} is of an earlier protocol, which sent {how}. "
             "Its messages can't be used, so the study starts afresh. All sites must do the same."
         )
     if member.site.resume is None or version < FORMAT_VERSION:

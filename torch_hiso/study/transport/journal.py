@@ -22,8 +22,9 @@ from torch_hiso.exchange.catalogue import CATALOGUE
 from torch_hiso.study.transport.frames import Frame
 
 JOURNAL = "journal.sqlite"
-# It is in SQLite's `user_version`, where format 1 left 0.
-FORMAT_VERSION = 2
+# It is in SQLite's `user_version`, where format 1 left 0. It also stands for the protocol, so raise
+# it with any change to what sites send, or to its order.
+FORMAT_VERSION = 3
 # Only with `fullfsync` does macOS put a transaction on the disk itself.
 _SCHEMA = f"""
 PRAGMA locking_mode = EXCLUSIVE;
