@@ -57,7 +57,7 @@ def main() -> None:
         elif job in _EXTRAS and not util.find_spec(_EXTRAS[job]):
             lines = iter([f"{job}: skipped. Run scripts/setup benchmark to get {_EXTRAS[job]}."])
         elif job.startswith("banking77") and not (folder / sets.BANKING77).is_file():
-            lines = iter([f"{job}: skipped. Make {sets.BANKING77} as docs/embeddings.md says."])
+            lines = iter([f"{job}: skipped. See docs/getting-started.md for {sets.BANKING77}."])
         elif job in sets.FORMS:
             lines = race.race(job, folder, device, ratios)
         elif job == "adaptive":

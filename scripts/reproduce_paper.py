@@ -1,7 +1,7 @@
 #!/usr/bin/env python
 """Redraw Figs. 2 and 3 of Moradian and Kia, and count the random draws on which each claim holds.
 
-docs/paper.md has the results, and the choices that the paper leaves open.
+docs/comparison.md has the results, and the choices that the paper leaves open.
 """
 
 import argparse

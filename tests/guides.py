@@ -84,17 +84,30 @@ def assert_shown(block, printed):
             assert found, f"The page shows\n{line}\nbut the command printed\n{printed}"
 
 
+def anchor(heading):
+    """The name by which a link finds a heading, as on GitHub."""
+    return re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-")
+
+
+def text_of(page):
+    """The text of docs/PAGE or, given "PAGE#anchor", of that second-level section."""
+    name, _, wanted = page.partition("#")
+    text = (DOCS / name).read_text("utf-8")
+    if not wanted:
+        return text
+    sections = re.split(r"^## ", text, flags=re.M)[1:]
+    return {anchor(section.partition("\n")[0]): section for section in sections}[wanted]
+
+
 def follow(page, folder, shown=None):
-    """Run each `sh` block of docs/PAGE in `folder`, and return what each printed.
+    """Run each `sh` block of `text_of(page)` in `folder`, and return what each printed.
 
     A `text` block that comes next must show that output, with paths that start at `folder`.
     For other data than the page's, `shown` stands in for that block.
     """
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     printed = []
-    for kind, block in re.findall(
-        r"^```(\w*)\n(.*?)^```", (DOCS / page).read_text("utf-8"), re.S | re.M
-    ):
+    for kind, block in re.findall(r"^```(\w*)\n(.*?)^```", text_of(page), re.S | re.M):
         if kind == "sh":
             lines = [line for line in block.splitlines() if not line.startswith(_NOT_RUN)]
             done = subprocess.run(

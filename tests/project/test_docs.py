@@ -6,12 +6,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
+from guides import anchor, text_of
 from sklearn.linear_model import LogisticRegression, PoissonRegressor
 from sklearn.preprocessing import StandardScaler
 
 ROOT = Path(__file__).parents[2]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
-EXAMPLES = re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text("utf-8"), re.S)
+EXAMPLES = re.findall(r"```python\n(.*?)```", text_of("python.md"), re.S)
 PAGE_OF_CONFIG = {
     "train": "configuration.md",
     "graph": "configuration.md",
@@ -53,11 +54,7 @@ def test_links_lead_to_files_and_headings(page):
         assert target.exists(), path
         if heading:
             titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
-            assert heading in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
-
-
-def text_of(name):
-    return (ROOT / "docs" / name).read_text("utf-8")
+            assert heading in map(anchor, titles)
 
 
 def keys_of(settings, prefix=""):
@@ -87,7 +84,7 @@ def rows_of_solver(name):
 def explanation_of(config):
     """The part of the docs where a reader would look for the keys of this file of conf/."""
     if config == "solver/custom":
-        return text_of("own-solver.md")
+        return text_of("python.md#your-own-solver")
     if config.startswith("solver/"):
         return rows_of_solver(config.removeprefix("solver/"))
     page = text_of(PAGE_OF_CONFIG[config.split("/")[0]])

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
-from guides import DOCS, assert_shown, follow
+from guides import assert_shown, follow, text_of
 from oracles import pooled_fit
 
 PRINTED = """\
@@ -65,12 +65,12 @@ def test_a_page_may_not_differ_by_more_or_have_another_order(shown):
 
 
 def test_own_sites(tmp_path):
-    follow("own-sites.md", tmp_path)
+    follow("getting-started.md#train-on-your-own-files", tmp_path)
     assert len((tmp_path / "predictions.csv").read_text().splitlines()) == 143
 
 
 def test_not_converging(tmp_path):
-    assert len(follow("not-converging.md", tmp_path)) == 3
+    assert len(follow("solvers.md#when-a-run-does-not-converge", tmp_path)) == 3
 
 
 def test_embeddings_with_a_made_up_encoder(tmp_path, monkeypatch):
@@ -85,15 +85,13 @@ def test_embeddings_with_a_made_up_encoder(tmp_path, monkeypatch):
     library = SimpleNamespace(SentenceTransformer=lambda name: encoder)
     monkeypatch.setitem(sys.modules, "sentence_transformers", library)
     monkeypatch.chdir(tmp_path)
-    exec(
-        re.search(r"```python\n(.*?)```", (DOCS / "embeddings.md").read_text("utf-8"), re.S)[1], {}
-    )
+    exec(re.search(r"```python\n(.*?)```", text_of("getting-started.md"), re.S)[1], {})
 
     X, y = vectors.astype(float), table.category.to_numpy(str)
     pooled = pooled_fit(X[:300], y[:300], 0.05)
     train, test = pooled.score(X[:300], y[:300]), pooled.score(X[300:], y[300:])
     follow(
-        "embeddings.md",
+        "getting-started.md#train-on-embeddings",
         tmp_path,
         f"status converged …\naccuracy train {train:.4f}, test {test:.4f}",
     )
@@ -106,4 +104,4 @@ def test_embeddings_of_banking77(tmp_path, data_dir):
         if not (data_dir / "text" / name).exists():
             pytest.skip(f"text/{name} has not been made, as the guide says")
         (tmp_path / name).symlink_to(data_dir / "text" / name)
-    follow("embeddings.md", tmp_path)
+    follow("getting-started.md#train-on-embeddings", tmp_path)

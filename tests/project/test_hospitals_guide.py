@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 import yaml
 from benchmarking.local_study import LocalStudy
 from fitted import table_of
-from guides import DOCS, follow
+from guides import follow, text_of
 from hydra import initialize_config_dir
 from local_studies import start_all
 from oracles import pooled_fit
@@ -21,7 +21,7 @@ from torch_hiso.encoding.agreement.outcomes import hold_out
 
 def test_the_guide_prints_what_statsmodels_finds(tmp_path, data_dir):
     shutil.copytree(data_dir / "tables/heart", tmp_path, dirs_exist_ok=True)
-    follow("hospitals.md", tmp_path)
+    follow("hospitals.md#four-hospitals", tmp_path)
     rows = pd.concat(
         pd.read_csv(path, na_values="?").assign(site=path.stem) for path in tmp_path.glob("*.data")
     ).reset_index()
@@ -31,7 +31,7 @@ def test_the_guide_prints_what_statsmodels_finds(tmp_path, data_dir):
     order = [*range(4), 7, 8, 4, 5, 6, 9, 10, 11]  # a formula puts its categories first
     expected = np.c_[fit.params, fit.bse][order]
     np.testing.assert_allclose(found[["estimate", "std_error"]], expected, rtol=1e-5)
-    page = (DOCS / "hospitals.md").read_text("utf-8")
+    page = text_of("hospitals.md#four-hospitals")
     shown = [float(re.search(rf"^{term}  +(\S+)", page, re.M)[1]) for term in found.term]
     assert shown == expected[:, 0].round(4).tolist()
 
