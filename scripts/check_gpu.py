@@ -18,16 +18,28 @@ from torch_hiso.encoding.splits import deal
 from torch_hiso.exchange.network import Network
 from torch_hiso.exchange.topologies import make_graph
 from torch_hiso.models.curvature.forms import FORMS
+from torch_hiso.models.design import Design
 from torch_hiso.models.families import FAMILIES
-from torch_hiso.models.linear_model import LinearModel
+from torch_hiso.models.families.family import Response
+from torch_hiso.models.penalties.penalty import Penalty
+from torch_hiso.models.problem import Problem
+from torch_hiso.models.rows.store import Resources
 from torch_hiso.solvers import SOLVERS, make_solver
-from torch_hiso.solvers.fit import run
+from torch_hiso.solvers.fit import fit
 
 _AGENTS, _STEPS, _AGREEMENT = 6, 8, 1e-6
 
 
 def _gap(found: np.ndarray, expected: np.ndarray) -> float:
     return float(np.linalg.norm(found - expected) / np.linalg.norm(expected))
+
+
+def _problem(X: Any, y: np.ndarray, owners: np.ndarray, agents: int, **options: Any) -> Problem:
+    """`options` are the classes, the family, the rows' times, and any of `Resources`."""
+    response = Response(y, np.ones(len(y)), owners, time=options.pop("time", None))
+    classes, family = options.pop("classes", 0), options.pop("family", FAMILIES["logistic"])
+    design = Design(X, response, agents, classes, family, resources=Resources(**options))
+    return design.problem(Penalty())
 
 
 def _solve(name: str, form: str, layout: str, device: torch.device) -> np.ndarray:
@@ -37,11 +49,11 @@ def _solve(name: str, form: str, layout: str, device: torch.device) -> np.ndarra
     y[::5] = classes - 1
     features = sparse.csr_array(X) if layout == "sparse" else X
     owners = deal(y, _AGENTS, "dirichlet", seed=0)
-    problem = LinearModel(
+    problem = _problem(
         features, y, owners, agents=_AGENTS, classes=classes, curvature=form, device=device
     )
     network = Network(make_graph("ring", _AGENTS), device=device)
-    return run(problem, network, make_solver(name), 0, _STEPS).x.cpu().numpy()
+    return fit(problem, network, make_solver(name), 0, _STEPS).x.cpu().numpy()
 
 
 def check_solvers(device: str) -> Iterator[tuple[str, float]]:
@@ -62,7 +74,7 @@ def check_large_sparse(device: str) -> Iterator[tuple[str, float]]:
     for form, agents in (("dense", 10), ("low_rank", 500)):
         answers = []
         for place in map(torch.device, (device, "cpu")):
-            problem = LinearModel(
+            problem = _problem(
                 X,
                 y,
                 deal(y, agents, "iid", 0),
@@ -73,16 +85,16 @@ def check_large_sparse(device: str) -> Iterator[tuple[str, float]]:
                 device=place,
             )
             network = Network(make_graph("star", agents), device=place)
-            answers.append(run(problem, network, make_solver("dhiso_qn"), 0, 3).x[0].cpu().numpy())
+            answers.append(fit(problem, network, make_solver("dhiso_qn"), 0, 3).x[0].cpu().numpy())
         yield f"49,749 sparse rows, {form} curvature", _gap(*answers)
 
 
 def _fit(X: Any, y: np.ndarray, solver: str, device: str, **options: Any) -> np.ndarray:
     """The model of a whole run, or NaN if it does not converge."""
     place, owners = torch.device(device), np.arange(len(y)) % _AGENTS
-    problem = LinearModel(X, y, owners, agents=_AGENTS, device=place, **options)
+    problem = _problem(X, y, owners, agents=_AGENTS, device=place, **options)
     network = Network(make_graph("ring", _AGENTS), device=place)
-    solution = run(problem, network, make_solver(solver), 1e-8)
+    solution = fit(problem, network, make_solver(solver), 1e-8)
     return solution.x[0].cpu().numpy() * (1 if solution.status == "converged" else np.nan)
 
 

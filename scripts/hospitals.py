@@ -16,7 +16,7 @@ from hydra import compose, initialize_config_dir
 
 from torch_hiso.base.settings.command_line import CONFIG_DIR, admit
 from torch_hiso.base.settings.job import TrainSettings
-from torch_hiso.solvers.fit import run
+from torch_hiso.solvers.fit import fit
 from torch_hiso.statistics.job import build_job
 from torch_hiso.statistics.job_scores import logits_of, mean_intercept
 from torch_hiso.statistics.scores import Predicted, exact_scorecard
@@ -32,7 +32,7 @@ def held_out_scores(files: list[Path], overrides: list[str]) -> list[Any]:
     job = build_job(admit(TrainSettings, config)[0].job)
     if job.l2 is None:
         raise SystemExit("Give l2 as a number.")
-    solution = run(job.problem, job.network, job.solver)
+    solution = fit(job.problem, job.network, job.solver)
     if solution.status != "converged":
         raise SystemExit(solution.message)
     coefficients = job.design.coefficients(solution.x.mean(0))

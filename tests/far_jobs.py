@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+from oracles import linear_model
 from scipy import linalg, special
 
 from torch_hiso.models.families import FAMILIES
-from torch_hiso.models.linear_model import LinearModel
 
 KINDS = ("logistic", "softmax", "poisson", "gaussian", "cox")
 TROUBLES = ("cell", "offset", "scale", "standardised cell")
@@ -23,7 +23,7 @@ class FarJob(NamedTuple):
     def problem(self, own=None, **options):
         agents = int(self.owners.max()) + 1
         rows = np.isin(self.owners, own or range(agents))
-        return LinearModel(
+        return linear_model(
             self.X[rows],
             self.y[rows],
             self.owners[rows],

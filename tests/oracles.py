@@ -10,7 +10,10 @@ from sklearn.preprocessing import StandardScaler
 from torch_hiso.encoding.splits import deal
 from torch_hiso.exchange.network import Network
 from torch_hiso.exchange.topologies import make_graph
-from torch_hiso.models.linear_model import LinearModel
+from torch_hiso.models.design import Design
+from torch_hiso.models.families.family import Response
+from torch_hiso.models.penalties.penalty import Penalty
+from torch_hiso.models.rows.store import Resources
 
 
 def bundled(name, standardize=True):
@@ -88,6 +91,17 @@ def model_distance(coef, intercept, other_coef, other_intercept):
     return np.linalg.norm(ours - theirs) / np.linalg.norm(theirs)
 
 
+def linear_model(X, y, owners, l2=1.0, weights=None, **options):
+    """`options` are the fields of a `Response`, of `Resources` and of a `Design`."""
+
+    def taken(kind):
+        return {key: options.pop(key) for key in kind.__annotations__ if key in options}
+
+    rows = Response(y, np.ones(len(y)) if weights is None else weights, owners, **taken(Response))
+    resources = Resources(**taken(Resources))
+    return Design(X, rows, resources=resources, **options).problem(Penalty(l2))
+
+
 def setup(
     X,
     y,
@@ -103,6 +117,6 @@ def setup(
     """A problem and its network. `options` go to the problem."""
     graph = make_graph(graph, None if isinstance(graph, str) and graph == "paper" else agents, seed)
     owners = deal(y, graph.agents, split, seed) if owners is None else owners
-    problem = LinearModel(X, y, owners, agents=graph.agents, classes=y.max() + 1, **options)
+    problem = linear_model(X, y, owners, agents=graph.agents, classes=y.max() + 1, **options)
     place = {"device": problem.x0.device, "dtype": problem.x0.dtype}
     return problem, Network(graph, link_loss=link_loss, agent_sleep=agent_sleep, seed=seed, **place)

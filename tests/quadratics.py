@@ -8,7 +8,7 @@ from torch_hiso.exchange.network import Network
 from torch_hiso.exchange.topologies import make_graph
 from torch_hiso.models.custom import CustomProblem
 from torch_hiso.solvers import make_solver
-from torch_hiso.solvers.fit import iterate, run
+from torch_hiso.solvers.fit import fit, iterate
 
 # A triangle 0-1-2 with a tail 2-3. It has 8 arcs, and its tree is rooted at 2, with depth 1.
 KITE = torch.tensor([[0, 0, 1, 2], [1, 2, 2, 3]])
@@ -37,7 +37,7 @@ class Quadratics:
         return np.einsum("nij,nj->ni", self.A, x) - self.b
 
     def after(self, steps, name, **settings):
-        return run(self.problem, kite(), make_solver(name, **settings), 0, steps)
+        return fit(self.problem, kite(), make_solver(name, **settings), 0, steps)
 
 
 def kite(**options):

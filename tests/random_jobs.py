@@ -9,7 +9,7 @@ import numpy as np
 from oracles import blobs, careful_optimum, distance, setup
 
 from torch_hiso.solvers import make_solver
-from torch_hiso.solvers.fit import run
+from torch_hiso.solvers.fit import fit
 
 GRAPHS = ["ring", "path", "star", "complete", "grid", "erdos_renyi"]
 UNEVEN = ["constant", "multiple", "own category", "constant everywhere", "sizes"]
@@ -68,6 +68,6 @@ if __name__ == "__main__":
             for name in solvers:
                 solver = make_solver(name)
                 awake = {} if solver.survives_sleep else {"agent_sleep": 0}
-                solution = run(*setup(X, y, **options | awake), solver)
+                solution = fit(*setup(X, y, **options | awake), solver)
                 outcome = solution.status, solution.rounds, f"{distance(solution.x, best):.1e}"
                 print(make.__name__, seed, name, *outcome, flush=True)

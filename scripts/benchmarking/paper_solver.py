@@ -23,9 +23,9 @@ def _job(device: str, *overrides: str) -> Any:
 
 def _solved(job: Any, max_steps: int | None = None) -> Any:
     from torch_hiso.solvers import make_solver
-    from torch_hiso.solvers.fit import run
+    from torch_hiso.solvers.fit import fit
 
-    return run(job.problem, job.network, make_solver("dhiso"), max_steps=max_steps)
+    return fit(job.problem, job.network, make_solver("dhiso"), max_steps=max_steps)
 
 
 def _steps(folder: Path, device: str) -> Iterator[list[str]]:

@@ -25,18 +25,20 @@ def _time_step(agents: int, rows_per_agent: int, device: str) -> Iterator[tuple[
     from torch_hiso.base.hardware import choose_device
     from torch_hiso.exchange.network import Network
     from torch_hiso.exchange.topologies import make_graph
-    from torch_hiso.models.linear_model import LinearModel
+    from torch_hiso.models.design import Design
+    from torch_hiso.models.families.family import Response
+    from torch_hiso.models.penalties.penalty import Penalty
+    from torch_hiso.models.rows.store import Resources
     from torch_hiso.solvers import make_solver
-    from torch_hiso.solvers.fit import run
+    from torch_hiso.solvers.fit import fit
 
     def seconds(agents: int, rows: int) -> float:
         X, y, place = *gaussians(rows, _FEATURES), choose_device(device)
-        problem = LinearModel(
-            X, y, np.arange(rows) % agents, agents=agents, classes=2, device=place
-        )
+        response = Response(y, np.ones(rows), np.arange(rows) % agents)
+        problem = Design(X, response, agents, 2, resources=Resources(place)).problem(Penalty())
         network = Network(make_graph("ring", agents), device=place)
         return min(
-            run(problem, network, make_solver("dhiso_qn"), 0, _STEPS).seconds for _ in range(5)
+            fit(problem, network, make_solver("dhiso_qn"), 0, _STEPS).seconds for _ in range(5)
         )
 
     seconds(2, 200)

@@ -10,7 +10,7 @@ from torch_hiso.exchange.arithmetic import PortableArithmetic
 from torch_hiso.exchange.network import Network
 from torch_hiso.exchange.topologies import TOPOLOGIES, make_graph
 from torch_hiso.solvers import make_solver
-from torch_hiso.solvers.fit import run
+from torch_hiso.solvers.fit import fit
 
 ANY_SIZE = [name for name in TOPOLOGIES if name != "paper"]
 
@@ -143,7 +143,7 @@ def test_what_differs_by_link_is_counted_with_the_rest():
 )
 @pytest.mark.parametrize(("dtype", "size"), [(torch.float64, 8), (torch.float32, 4)])
 def test_traffic_of_three_steps_worked_out_by_hand(solver, rounds, numbers, dtype, size):
-    solution = run(*setup(*blobs(), 3, "path", dtype=dtype), solver, tol=0, max_steps=3)
+    solution = fit(*setup(*blobs(), 3, "path", dtype=dtype), solver, tol=0, max_steps=3)
     assert (solution.rounds, solution.bytes_sent) == (rounds, numbers * size)
 
 

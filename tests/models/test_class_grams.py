@@ -5,7 +5,7 @@ import torch
 from oracles import blobs, distance, optimum, setup
 
 from torch_hiso.solvers import make_solver
-from torch_hiso.solvers.fit import run
+from torch_hiso.solvers.fit import fit
 
 
 @pytest.mark.parametrize("split", ["iid", "dirichlet"])
@@ -18,6 +18,6 @@ def test_blocks_of_many_classes_lead_to_the_pooled_model(split):
     # The weight that a class gives up is shared out, so the sum over classes is exact.
     whole = problem.hessians(best).total().view(7, 20, 7, 20)
     torch.testing.assert_close(blocks.total().sum(0), whole.diagonal(dim1=1, dim2=3).sum(-1))
-    solution = run(problem, network, make_solver("lazy_newton", hessian="blocks"))
+    solution = fit(problem, network, make_solver("lazy_newton", hessian="blocks"))
     assert solution.status == "converged"
     assert distance(solution.x, best) < 1e-5

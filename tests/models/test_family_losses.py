@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 import torch
+from oracles import linear_model
 from outcomes import OTHER_FAMILIES
 from scipy import sparse, special
 
 from torch_hiso.models.families import FAMILIES
 from torch_hiso.models.families.family import Response
-from torch_hiso.models.linear_model import LinearModel
 
 
 def draw(family, seed, rows=40):
@@ -52,7 +52,7 @@ def textbook(family, predictors, rows, weights=None):
 def problem_of(family, features, rows, **options):
     arrays = {key: getattr(rows, key) for key in ("weights", "offset", "time", "entry")}
     kind = FAMILIES[family]
-    return LinearModel(
+    return linear_model(
         features, rows.values, rows.owners, agents=4, family=kind, **arrays, **options
     )
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 import torch
-from oracles import blobs, careful_optimum, distance, optimum, setup
+from oracles import blobs, careful_optimum, distance, linear_model, optimum, setup
 from random_jobs import random_job
 from scipy import sparse
 from torch.overrides import TorchFunctionMode
@@ -13,10 +13,9 @@ from torch_hiso.exchange.network import Network
 from torch_hiso.exchange.topologies import make_graph
 from torch_hiso.models.curvature.forms import FORMS
 from torch_hiso.models.families import FAMILIES
-from torch_hiso.models.linear_model import LinearModel
 from torch_hiso.models.mixed_precision import SingleCurvature
 from torch_hiso.solvers import make_solver
-from torch_hiso.solvers.fit import iterate, run
+from torch_hiso.solvers.fit import fit, iterate
 
 SOLVER = make_solver("dhiso_qn")
 
@@ -29,7 +28,7 @@ def test_it_reaches_far_below_float32s_rounding(form, classes, layout):
     X = X.astype(np.float32).astype(float) if layout is np.float32 else X
     problem, network = setup(layout(X), y, 4, curvature=form, mixed_precision=True)
     assert isinstance(problem.curvature(problem.x0, rough=True), SingleCurvature)
-    solution = run(problem, network, SOLVER, 1e-11)
+    solution = fit(problem, network, SOLVER, 1e-11)
     assert solution.status == "converged"
     assert distance(solution.x, optimum(X, y)) < 1e-10
 
@@ -41,7 +40,7 @@ def test_badly_scaled_jobs_keep_the_promise_and_their_steps(seed):
         random, width = np.random.default_rng(seed), X.shape[1]
         X = X * 10 ** random.uniform(-3, 3, width)
         X += 10 ** random.uniform(0, 4, width) * (random.random(width) < 0.4)
-    plain, mixed = (run(*setup(X, y, **options, mixed_precision=m), SOLVER) for m in (False, True))
+    plain, mixed = (fit(*setup(X, y, **options, mixed_precision=m), SOLVER) for m in (False, True))
     assert mixed.status == "converged"
     assert distance(mixed.x, careful_optimum(X, y, options["l2"])) < 1e-5
     assert mixed.steps <= 1.5 * plain.steps + 3
@@ -50,7 +49,7 @@ def test_badly_scaled_jobs_keep_the_promise_and_their_steps(seed):
 @pytest.mark.parametrize("scale", [1e-50, 1e45])
 def test_features_beyond_float32s_range_are_left_to_float64(scale):
     X, y = blobs(200, 3)
-    solution = run(*setup(X * scale, y, 4, l2=scale**2, mixed_precision=True), SOLVER)
+    solution = fit(*setup(X * scale, y, 4, l2=scale**2, mixed_precision=True), SOLVER)
     weights = solution.x[0] * torch.tensor([scale] * 3 + [1], dtype=torch.float64)
     assert distance(weights, optimum(X, y)) < 1e-5
 
@@ -63,8 +62,8 @@ def test_other_families(family):
     y = y.clip(max=1) if family == "cox" else y
     owners = np.arange(400) % 4
     options = {"family": FAMILIES[family], "offset": offset, "time": time, "l2": 0}
-    problem = LinearModel(X, y, owners, agents=4, mixed_precision=True, **options)
-    x = run(problem, Network(make_graph("ring", 4)), SOLVER, 1e-10).x[0].numpy()
+    problem = linear_model(X, y, owners, agents=4, mixed_precision=True, **options)
+    x = fit(problem, Network(make_graph("ring", 4)), SOLVER, 1e-10).x[0].numpy()
     assert (problem.anchored(problem.x0) is None) == (family == "cox")
     if family == "cox":
         expected = np.r_[sm.PHReg(time, X, y, strata=owners, offset=offset).fit().params, 0]
@@ -95,7 +94,7 @@ def test_few_products_are_in_float64_and_none_in_tf32():
     torch.set_float32_matmul_precision("medium")
     try:
         with Products() as seen:
-            solution = run(problem, network, SOLVER)
+            solution = fit(problem, network, SOLVER)
         assert torch.backends.cuda.matmul.fp32_precision == "tf32"
         assert torch.get_float32_matmul_precision() == "medium"
     finally:
@@ -103,7 +102,7 @@ def test_few_products_are_in_float64_and_none_in_tf32():
     assert seen.precisions == {"ieee"}
     assert seen.dtypes.count(torch.float64) <= 4 < solution.steps / 2
     assert seen.dtypes[-1] == torch.float64
-    assert "_rows" not in vars(problem)
+    assert "by_agent" not in vars(problem._rows)
 
 
 def test_the_verdict_does_not_rest_on_float32():
@@ -111,7 +110,7 @@ def test_the_verdict_does_not_rest_on_float32():
     X, y = blobs(200, 3)
     problem, network = setup(X, y, 4, mixed_precision=True)
     problem.anchored = setup(X, np.r_[1 - y[:5], y[5:]], 4, mixed_precision=True)[0].anchored
-    solution = run(problem, network, SOLVER)
+    solution = fit(problem, network, SOLVER)
     assert solution.status != "converged" or distance(solution.x, optimum(X, y)) < 1e-5
 
 

@@ -14,7 +14,7 @@ from torch_hiso.encoding.splits import SPLITS, deal
 from torch_hiso.errors import InputError
 from torch_hiso.models.curvature.forms import FORMS, Shapes
 from torch_hiso.solvers import make_solver
-from torch_hiso.solvers.fit import run
+from torch_hiso.solvers.fit import fit
 
 L2 = 0.7
 SIZES = {"even": [8, 8, 7, 7], "skewed": [25, 0, 1, 4]}
@@ -134,7 +134,7 @@ def test_a_rough_hessian_of_many_rows_is_near_the_exact_one():
 def test_skewed_shards_are_not_padded_to_the_longest(layout):
     X, y = blobs(3000)
     problem, _ = setup(layout(X), y, 1000, owners=np.maximum(0, np.arange(3000) - 2000))
-    assert problem._rows.shards.slots <= 1.5 * 3000
+    assert problem._rows.by_agent.shards.slots <= 1.5 * 3000
 
 
 @pytest.mark.parametrize(
@@ -203,8 +203,8 @@ def test_long_shards_are_used_where_they_lie(monkeypatch, classes, order):
     X, y = blobs(17_003, 3, classes)
     weights = np.random.default_rng(0).random(len(y))
     problem, network = setup(np.asarray(X, order=order), y, agents=2, weights=weights)
-    solution = run(problem, network, make_solver("dhiso_qn"))
-    assert "_rows" not in vars(problem)
+    solution = fit(problem, network, make_solver("dhiso_qn"))
+    assert "by_agent" not in vars(problem._rows)
     assert distance(solution.x, optimum(X, y, 1, weights)) < 1e-5
     for part in problem.evaluate(solution.x[0] / 2):
         torch.testing.assert_close(part.each().sum(0), part.total())

@@ -8,7 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch_hiso.models.curvature.forms import FORMS
 from torch_hiso.models.rows import sparse as sparse_product
 from torch_hiso.solvers import make_solver
-from torch_hiso.solvers.fit import run
+from torch_hiso.solvers.fit import fit
 
 
 class OneSparseOperand(TorchDispatchMode):
@@ -31,7 +31,7 @@ def test_the_guard_catches_the_product():
 def test_no_job_multiplies_two_sparse_tensors(solver, form):
     X, y = blobs(classes=3)
     with OneSparseOperand():
-        assert run(*setup(sparse.csr_array(X), y, curvature=form), make_solver(solver), 0, 2).steps
+        assert fit(*setup(sparse.csr_array(X), y, curvature=form), make_solver(solver), 0, 2).steps
 
 
 @pytest.mark.parametrize("block", [1, 50, 10**6])

@@ -12,7 +12,7 @@ from torch_hiso import CustomProblem
 from torch_hiso.exchange.network import Network
 from torch_hiso.exchange.topologies import make_graph
 from torch_hiso.solvers import SOLVERS, make_solver
-from torch_hiso.solvers.fit import iterate, run
+from torch_hiso.solvers.fit import fit, iterate
 
 FORMS = ["euler", "clipped", "semi_implicit"]
 ROWS = blobs(50, 5)
@@ -79,7 +79,7 @@ def test_the_bare_extension_is_eulers_method_on_the_hiso_flow():
 def test_sgn_chatters_where_the_clipped_sign_converges():
     def error(**settings):
         solver = make_solver("dhiso", step_size=0.1, **settings)
-        solution = run(*setup(*ROWS, graph="paper", l2=2.0), solver, tol=0, max_steps=600)
+        solution = fit(*setup(*ROWS, graph="paper", l2=2.0), solver, tol=0, max_steps=600)
         return distance(solution.x, optimum(*ROWS, 2.0))
 
     assert error(form="euler") > 1e-3

@@ -16,13 +16,13 @@ from torch_hiso.solvers import make_solver
 from torch_hiso.solvers.adaptive import gains
 from torch_hiso.solvers.adaptive.models import mean_ratio
 from torch_hiso.solvers.adaptive.schedule import Schedule
-from torch_hiso.solvers.fit import iterate, run
+from torch_hiso.solvers.fit import fit, iterate
 
 SOLVER = make_solver("dhiso_adaptive")
 
 
 def solved(X, y, tolerance=1e-5, **options):
-    solution = run(*setup(X, y, **options), SOLVER)
+    solution = fit(*setup(X, y, **options), SOLVER)
     assert solution.status == "converged"
     assert distance(solution.x.double(), optimum(X, y, options.get("l2", 1.0))) < tolerance
     return solution
@@ -59,13 +59,13 @@ def test_a_deep_graph_does_not_make_the_boost_run_away():
 def test_neighbours_with_one_row_each_of_a_rare_feature_do_not_swing_apart():
     # Standardised, a pixel that only two images use is 30 in both.
     X, y = bundled("digits")
-    solution = run(*setup(X, y), SOLVER, max_steps=16)
+    solution = fit(*setup(X, y), SOLVER, max_steps=16)
     assert distance(solution.x, optimum(X, y)) < 0.4
 
 
 def test_large_features_and_fewer_rows_than_unknowns():
     X, y, options = random_job(94)
-    assert run(*setup(X, y, **options), SOLVER, max_steps=600).status == "converged"
+    assert fit(*setup(X, y, **options), SOLVER, max_steps=600).status == "converged"
 
 
 def test_the_classifier_takes_it():
@@ -78,7 +78,7 @@ def test_the_classifier_takes_it():
 @pytest.mark.parametrize("seed", range(8))
 def test_random_jobs_converge_and_rightly(seed):
     X, y, options = random_job(seed)
-    solution = run(*setup(X, y, **options), SOLVER)
+    solution = fit(*setup(X, y, **options), SOLVER)
     assert solution.status == "converged"
     assert distance(solution.x, careful_optimum(X, y, options["l2"])) < 1e-5
 
@@ -87,7 +87,7 @@ def test_random_jobs_converge_and_rightly(seed):
 def test_it_only_exchanges_and_every_message_has_one_size(rank):
     problem, network = setup(*blobs(), agents=6, link_loss=0.4)
     network.average = network.maximum = None
-    solution = run(problem, network, make_solver("dhiso_adaptive", rank=rank), 0, 50)
+    solution = fit(problem, network, make_solver("dhiso_adaptive", rank=rank), 0, 50)
     assert solution.rounds == 50
     assert solution.bytes_sent == 50 * 12 * (1 + rank) * (problem.dim + 1) * 8
 

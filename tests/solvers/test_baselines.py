@@ -23,7 +23,7 @@ from torch_hiso.solvers.baselines.common import (
     mixing_gap,
     smoothness,
 )
-from torch_hiso.solvers.fit import iterate, run
+from torch_hiso.solvers.fit import fit, iterate
 
 EXACT = ["dgd_kia", "dgd_sign", "nrc", "nrc_robust", "network_giant", "gradient_tracking", "nids"]
 BASELINES = [*EXACT, "network_newton"]
@@ -106,7 +106,7 @@ def test_network_newtons_bias_shrinks_with_alpha_and_is_never_called_converged()
     biases = []
     for alpha in (0.2, 0.06, 0.02):
         solver = make_solver("network_newton", step_size=alpha, hops=4)
-        solution = run(q.problem, kite(), solver, max_steps=round(5 / alpha))
+        solution = fit(q.problem, kite(), solver, max_steps=round(5 / alpha))
         penalised = np.kron(np.eye(4) - W, np.eye(3)) + alpha * block_diag(*q.A)
         rest = np.linalg.solve(penalised, alpha * q.b.ravel()).reshape(4, 3)
         np.testing.assert_allclose(solution.x, rest, atol=1e-7)
@@ -122,7 +122,7 @@ def test_default_steps_solve_heart_scale_on_the_papers_graph(name, data_dir):
     if name in EXACT:
         assert arrives(problem, network, name, optimum(X, y), 1e-4)
     else:
-        solution = run(problem, network, make_solver(name), max_steps=2500)
+        solution = fit(problem, network, make_solver(name), max_steps=2500)
         assert solution.status == "max_steps"
         assert 1e-3 < distance(solution.x, optimum(X, y)) < 0.2
 
@@ -130,7 +130,7 @@ def test_default_steps_solve_heart_scale_on_the_papers_graph(name, data_dir):
 @pytest.mark.parametrize("name", EXACT)
 def test_a_custom_cost_converges_to_its_closed_form(name):
     q = Quadratics()
-    solution = run(q.problem, kite(), make_solver(name))
+    solution = fit(q.problem, kite(), make_solver(name))
     assert solution.status == "converged"
     assert distance(solution.x, q.best) < 1e-5
 
@@ -164,7 +164,7 @@ def test_awkward_jobs_reach_the_pooled_model(name, classes, options):
 def test_lost_links_only_delay_the_answer(name):
     X, y = blobs()
     problem, network = setup(X, y, graph="paper", link_loss=0.3)
-    solution = run(problem, network, make_solver(name))
+    solution = fit(problem, network, make_solver(name))
     assert solution.status == "converged"
     assert distance(solution.x, optimum(X, y)) < 1e-5
 
@@ -183,7 +183,7 @@ def test_nrc_robust_loses_no_mass_on_failing_links():
 @pytest.mark.parametrize("name", [name for name in BASELINES if name not in LOSSY])
 def test_the_others_refuse_link_loss(name):
     with pytest.raises(InputError, match=r"link_loss=0.*nrc_robust"):
-        run(Quadratics().problem, kite(link_loss=0.1), make_solver(name))
+        fit(Quadratics().problem, kite(link_loss=0.1), make_solver(name))
 
 
 # On the kite a round moves 8 messages of 8 bytes a number, and x has 3 numbers.
@@ -223,7 +223,7 @@ def test_a_copy_of_the_state_resumes_to_the_same_bits(name):
 
     midway = copy.deepcopy(next(islice(iterate(*job()), 5, None)).snapshot)
     *_, resumed = iterate(*job(), start=midway)
-    whole = run(*job())
+    whole = fit(*job())
     assert torch.equal(resumed.solution.x, whole.x)
     assert resumed.solution.bytes_sent == whole.bytes_sent
 
@@ -232,7 +232,7 @@ def test_a_copy_of_the_state_resumes_to_the_same_bits(name):
 def test_hessians_that_cannot_fit_are_refused(name):
     X = sparse.eye_array(20, 300_000, format="csr")
     with pytest.raises(InputError, match=r"300,001 unknowns.*GB"):
-        run(*setup(X, np.arange(20) % 2), make_solver(name))
+        fit(*setup(X, np.arange(20) % 2), make_solver(name))
 
 
 def test_smoothness_is_the_largest_local_eigenvalue():

@@ -14,7 +14,7 @@ from scipy import sparse
 from torch_hiso.errors import InputError
 from torch_hiso.models.curvature.forms import FORMS
 from torch_hiso.solvers import make_solver
-from torch_hiso.solvers.fit import run
+from torch_hiso.solvers.fit import fit
 
 QN = make_solver("dhiso_qn")
 # The steps that a prototype took: on 10 agents iid, on 10 sorted by label, and on 100 iid.
@@ -67,7 +67,7 @@ def assert_arrives(solution, best):
 @pytest.mark.parametrize(("name", "agents", "split", "l2", "steps"), CASES)
 def test_the_default_solver_reaches_the_pooled_model(solved, name, agents, split, l2, steps):
     X, y, best = solved(name, l2)
-    solution = run(*setup(X, y, agents, split=split, l2=l2), QN)
+    solution = fit(*setup(X, y, agents, split=split, l2=l2), QN)
     assert_arrives(solution, best)
     assert solution.steps <= 1.5 * steps
 
@@ -75,13 +75,13 @@ def test_the_default_solver_reaches_the_pooled_model(solved, name, agents, split
 @pytest.mark.parametrize("name", PROTOTYPE_STEPS)
 def test_float32_has_a_tolerance_that_it_reaches(solved, name):
     X, y, best = solved(name)
-    solution = run(*setup(X, y, dtype=torch.float32), QN)
+    solution = fit(*setup(X, y, dtype=torch.float32), QN)
     assert solution.status == "converged"
     assert distance(solution.x, best) < 1e-3
 
 
 def test_a9a_on_a_ring_is_cheap_to_send(solved):
-    solution = run(*setup(*solved("a9a")[:2]), QN)
+    solution = fit(*setup(*solved("a9a")[:2]), QN)
     assert solution.rounds < 450
     assert solution.bytes_sent < 0.8e6
 
@@ -90,12 +90,12 @@ def test_a9a_on_a_ring_is_cheap_to_send(solved):
 @pytest.mark.parametrize("link_loss", [0, 0.3])
 def test_heart_scale_within_800_steps_also_on_failing_links(solved, solver, link_loss):
     X, y, best = solved("heart_scale")
-    assert_arrives(run(*setup(X, y, link_loss=link_loss), make_solver(solver), max_steps=800), best)
+    assert_arrives(fit(*setup(X, y, link_loss=link_loss), make_solver(solver), max_steps=800), best)
 
 
 def test_one_or_two_rows_an_agent(solved):
     X, y, best = solved("breast_cancer")
-    assert_arrives(run(*setup(X, y, 500), QN), best)
+    assert_arrives(fit(*setup(X, y, 500), QN), best)
 
 
 @pytest.mark.parametrize("solver", ["dhiso_qn", "dhiso"])
@@ -108,7 +108,7 @@ def test_agents_with_one_class_one_row_or_none(solver, form, classes):
     X = sparse.csr_array(X) if classes == 2 else X
     job = setup(X, y, 4, "complete", owners=owners, curvature=form)
     assert_arrives(
-        run(*job, make_solver(solver), max_steps=100 if solver == "dhiso_qn" else 999),
+        fit(*job, make_solver(solver), max_steps=100 if solver == "dhiso_qn" else 999),
         optimum(X, y),
     )
 
@@ -117,14 +117,14 @@ def test_agents_with_one_class_one_row_or_none(solver, form, classes):
 @pytest.mark.parametrize("agents", [1, 2])
 def test_the_smallest_graphs(solver, agents):
     X, y = blobs()
-    assert_arrives(run(*setup(X, y, agents), make_solver(solver)), optimum(X, y))
+    assert_arrives(fit(*setup(X, y, agents), make_solver(solver)), optimum(X, y))
 
 
 @pytest.mark.parametrize("solver", ["dhiso_qn", "dhiso"])
 def test_the_same_seed_gives_the_same_bits(solver):
     def answer(seed):
         job = setup(*blobs(classes=3), 9, "erdos_renyi", "dirichlet", link_loss=0.2, seed=seed)
-        solution = run(*job, make_solver(solver), max_steps=12)
+        solution = fit(*job, make_solver(solver), max_steps=12)
         return solution.x.tolist(), solution.rounds
 
     assert answer(3) == answer(3) != answer(4)
@@ -135,7 +135,7 @@ def test_the_same_seed_gives_the_same_bits(solver):
 def test_features_near_a_million(classes, scale, offset):
     X, y = blobs(300, 4, classes)
     X = scale * X + offset
-    assert_arrives(run(*setup(X, y), QN), careful_optimum(X, y, 1.0))
+    assert_arrives(fit(*setup(X, y), QN), careful_optimum(X, y, 1.0))
 
 
 @pytest.mark.parametrize(("scale", "offset"), [(1e6, 0), (1e5, 1e6)])
@@ -143,7 +143,7 @@ def test_softmax_on_separable_features_near_a_million(scale, offset):
     """The best model leaves each row a loss near 1e-13, which 1 − p can't hold."""
     X, y = blobs(200, 30, 3, seed=8)
     X = scale * X + offset
-    assert_arrives(run(*setup(X, y), QN), careful_optimum(X, y, 1.0))
+    assert_arrives(fit(*setup(X, y), QN), careful_optimum(X, y, 1.0))
 
 
 def fit_awkward_data(seed):
@@ -152,7 +152,7 @@ def fit_awkward_data(seed):
     X, y = blobs(random.choice([12, 60, 300]), random.choice([2, 8]), random.choice([2, 3]), seed)
     X = X * 10 ** random.uniform(-2, 2, X.shape[1]) + random.choice([0, 1e2, 1e5])
     l2, form = 10.0 ** random.choice([-3, 0, 3]), str(random.choice(list(FORMS)))
-    solution = run(
+    solution = fit(
         *setup(X, y, int(random.choice([1, 4, 30])), l2=l2, curvature=form), QN, None, 300
     )
     assert solution.x.isfinite().all()
@@ -174,7 +174,7 @@ def test_converged_is_never_far_from_the_optimum_on_awkward_data():
 def test_no_optimum_is_never_converged(solver, classes, separable):
     X, y = blobs(90, 3, classes)
     X[:, 0] = 10 * y + X[:, 0] if separable == "all rows" else (y == 1) & (np.arange(90) < 12)
-    solution = run(*setup(X, y, 3, l2=0), make_solver(solver), max_steps=1200)
+    solution = fit(*setup(X, y, 3, l2=0), make_solver(solver), max_steps=1200)
     assert solution.status == "max_steps"
     assert re.search("With l2=0 (there may be no|it may have no single) optimum", solution.message)
 
@@ -182,11 +182,11 @@ def test_no_optimum_is_never_converged(solver, classes, separable):
 @pytest.mark.parametrize("classes", [2, 3])
 def test_no_penalty_converges_where_there_is_an_optimum(classes):
     X, y = blobs(400, 3, classes)
-    assert_arrives(run(*setup(X, y, l2=0), QN), optimum(X, y, 0))
+    assert_arrives(fit(*setup(X, y, l2=0), QN), optimum(X, y, 0))
 
 
 def test_too_long_a_step_ends_as_diverged():
-    solution = run(*setup(*blobs()), make_solver("dhiso", form="euler", step_size=5))
+    solution = fit(*setup(*blobs()), make_solver("dhiso", form="euler", step_size=5))
     assert solution.status == "diverged"
     assert "step_size" in solution.message
 
@@ -194,7 +194,7 @@ def test_too_long_a_step_ends_as_diverged():
 def test_a_job_that_cannot_fit_is_refused_with_its_size():
     X = sparse.eye_array(40, 1_000_000, format="csr")
     with pytest.raises(InputError, match=r"needs about [\d,.]+ GB.*curvature=auto"):
-        run(*setup(X, np.arange(40) % 2, curvature="dense"), QN)
+        fit(*setup(X, np.arange(40) % 2, curvature="dense"), QN)
 
 
 def test_right_in_a_program_that_has_set_torchs_threads():

@@ -12,7 +12,7 @@ from torch_hiso.models.curvature.forms import FORMS
 from torch_hiso.models.families import FAMILIES
 from torch_hiso.models.mixed_precision import SingleCurvature
 from torch_hiso.solvers import SOLVERS, make_solver
-from torch_hiso.solvers.fit import iterate, run
+from torch_hiso.solvers.fit import fit, iterate
 
 META = torch.device("meta")
 JOBS = [(name, "dense") for name in SOLVERS] + [
@@ -105,9 +105,9 @@ def test_the_check_catches_a_tensor_on_the_wrong_device(on_meta):
 def test_a_whole_run_ignores_the_default_device(name, form):
     """The other way round, with real values: whatever is made without a device lands on meta."""
     solver = make_solver(name)
-    expected = run(*job(solver, form, sparse.csr_array, 3), solver, max_steps=5)
+    expected = fit(*job(solver, form, sparse.csr_array, 3), solver, max_steps=5)
     with META:
-        found = run(*job(solver, form, sparse.csr_array, 3), solver, max_steps=5)
+        found = fit(*job(solver, form, sparse.csr_array, 3), solver, max_steps=5)
     assert torch.equal(found.x, expected.x)
 
 
@@ -117,7 +117,7 @@ def test_a_whole_run_ignores_the_default_device(name, form):
 def test_cuda_follows_the_cpu(name, form, layout):
     solver = make_solver(name)
     cpu, cuda = (
-        run(*job(solver, form, layout, 3, device=torch.device(device)), solver, max_steps=50)
+        fit(*job(solver, form, layout, 3, device=torch.device(device)), solver, max_steps=50)
         for device in ("cpu", "cuda")
     )
     assert cuda.x.is_cuda

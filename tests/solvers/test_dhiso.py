@@ -14,7 +14,7 @@ from torch_hiso.errors import InputError
 from torch_hiso.models.curvature.base import solve_in_blocks
 from torch_hiso.models.families import losses
 from torch_hiso.solvers import make_solver
-from torch_hiso.solvers.fit import iterate, run
+from torch_hiso.solvers.fit import fit, iterate
 
 
 def spy(monkeypatch, owner, name):
@@ -96,13 +96,13 @@ def test_agents_that_can_fit_their_own_rows_still_near_the_pooled_cost(split):
     X, y = bundled("digits")
     problem, network = setup(X[:300], y[:300], split=split)
     least = problem.evaluate(optimum(X[:300], y[:300]))[0].total()
-    assert run(problem, network, make_solver("dhiso"), max_steps=100).objective < 1.05 * least
+    assert fit(problem, network, make_solver("dhiso"), max_steps=100).objective < 1.05 * least
 
 
 @pytest.mark.parametrize("seed", [1, 4, 10, 11, 14, 17])
 def test_random_jobs_reach_scikit_learns_model(seed):
     X, y, options = random_job(seed)
-    solution = run(*setup(X, y, **options | {"agent_sleep": 0}), make_solver("dhiso"))
+    solution = fit(*setup(X, y, **options | {"agent_sleep": 0}), make_solver("dhiso"))
     assert solution.status == "converged"
     assert distance(solution.x, optimum(X, y, options["l2"])) < 1e-5
 

@@ -12,7 +12,7 @@ from torch_hiso.exchange.network import Network
 from torch_hiso.exchange.topologies import make_graph
 from torch_hiso.models.custom import CustomProblem
 from torch_hiso.solvers import make_solver
-from torch_hiso.solvers.fit import run
+from torch_hiso.solvers.fit import fit
 
 LAZY = make_solver("lazy_newton")
 
@@ -21,7 +21,7 @@ LAZY = make_solver("lazy_newton")
 @pytest.mark.parametrize("seed", range(8))
 def test_random_jobs_reach_the_optimum(seed, hessian):
     X, y, options = random_job(seed)
-    solution = run(*setup(X, y, **options), make_solver("lazy_newton", hessian=hessian))
+    solution = fit(*setup(X, y, **options), make_solver("lazy_newton", hessian=hessian))
     assert solution.status == "converged"
     assert distance(solution.x, careful_optimum(X, y, options["l2"])) < 1e-5
 
@@ -29,7 +29,7 @@ def test_random_jobs_reach_the_optimum(seed, hessian):
 @pytest.mark.parametrize("name", ["heart_scale", "german.numer", "mushrooms", "a9a"])
 def test_it_needs_no_more_rounds_than_newton_and_fewer_bytes(data_dir, name):
     X, y = libsvm(data_dir, name)
-    ours, newton = run(*setup(X, y), LAZY), run(*setup(X, y), make_solver("tree_newton"))
+    ours, newton = fit(*setup(X, y), LAZY), fit(*setup(X, y), make_solver("tree_newton"))
     assert distance(ours.x, optimum(X, y)) < 1e-5
     assert ours.rounds <= min(newton.rounds, 50)
     assert ours.bytes_sent < newton.bytes_sent / 3
@@ -38,7 +38,7 @@ def test_it_needs_no_more_rounds_than_newton_and_fewer_bytes(data_dir, name):
 def test_blocks_are_chosen_by_size_and_find_the_same_model():
     X, y = blobs(400, 110, 10)
     chosen, blocks = (
-        run(*setup(X, y, 3), make_solver("lazy_newton", hessian=form))
+        fit(*setup(X, y, 3), make_solver("lazy_newton", hessian=form))
         for form in ("auto", "blocks")
     )
     assert chosen.bytes_sent == blocks.bytes_sent
@@ -65,7 +65,7 @@ def test_a_negative_cost_whose_first_step_overflows():
 
     data = rows.reshape(4, 30, 3), counts.reshape(4, 30)
     problem = CustomProblem(cost, data, torch.zeros(3).double())
-    solution = run(problem, Network(make_graph("ring", 4)), LAZY)
+    solution = fit(problem, Network(make_graph("ring", 4)), LAZY)
     pooled = PoissonRegressor(alpha=0, solver="newton-cholesky", tol=1e-10).fit(rows[:, :2], counts)
     assert (solution.status, solution.objective < 0) == ("converged", True)
     assert distance(solution.x, torch.tensor([*pooled.coef_, pooled.intercept_])) < 1e-5
@@ -73,12 +73,12 @@ def test_a_negative_cost_whose_first_step_overflows():
 
 def test_float32_and_a_lone_agent():
     X, y = bundled("breast_cancer")
-    assert distance(run(*setup(X, y, dtype=torch.float32), LAZY).x, optimum(X, y)) < 1e-3
-    assert distance(run(*setup(X, y, 1), LAZY).x, optimum(X, y)) < 1e-5
+    assert distance(fit(*setup(X, y, dtype=torch.float32), LAZY).x, optimum(X, y)) < 1e-3
+    assert distance(fit(*setup(X, y, 1), LAZY).x, optimum(X, y)) < 1e-5
 
 
 def test_it_gives_up_where_only_rounding_is_left():
-    solution = run(*setup(*blobs()), LAZY, tol=0)
+    solution = fit(*setup(*blobs()), LAZY, tol=0)
     assert solution.steps < 200
     assert distance(solution.x, optimum(*blobs())) < 1e-9
 
@@ -86,7 +86,7 @@ def test_it_gives_up_where_only_rounding_is_left():
 def test_traffic_of_two_steps_worked_out_by_hand():
     # Two links and d = 5. Up: f, g, at first the pull, and 15 + 10 integers of 16 bits, padded
     # to 7 numbers. Down: x and the flags.
-    solution = run(*setup(*blobs(), 3, "path"), LAZY, tol=0, max_steps=2)
+    solution = fit(*setup(*blobs(), 3, "path"), LAZY, tol=0, max_steps=2)
     assert (solution.rounds, solution.bytes_sent) == (4, 2 * 8 * ((11 + 7) + (6 + 7) + 2 * 6))
 
 
@@ -112,4 +112,4 @@ def test_a_squeezed_matrix_is_close_at_any_scale_and_never_indefinite(rank, dtyp
 def test_a_hessian_that_cannot_fit_is_refused_with_a_solver_that_does():
     X = sparse.random_array((20, 300_000), density=1e-4, format="csr", random_state=0)
     with pytest.raises(InputError, match="fits with solver=dhiso_qn"):
-        run(*setup(X, np.arange(20) % 2), LAZY)
+        fit(*setup(X, np.arange(20) % 2), LAZY)

@@ -18,7 +18,7 @@ from torch_hiso.exchange.network import Network
 from torch_hiso.exchange.topologies import make_graph
 from torch_hiso.models.custom import CustomProblem
 from torch_hiso.solvers import SOLVERS, make_solver
-from torch_hiso.solvers.fit import run
+from torch_hiso.solvers.fit import fit
 
 RIVALS = ["tree_newton", "tree_lbfgs", "admm", "dqm", "network_dane", "opapc"]
 DEGREES = ADJACENCY.sum(1)[:, None]
@@ -54,7 +54,7 @@ class Logistic:
         return optimize.root(residual, np.zeros(12), tol=1e-12).x.reshape(4, 3)
 
     def after(self, steps, name, **settings):
-        return run(self.problem, kite(), make_solver(name, **settings), 0, steps)
+        return fit(self.problem, kite(), make_solver(name, **settings), 0, steps)
 
 
 def test_tree_newton_takes_the_pooled_newton_steps():
@@ -68,7 +68,7 @@ def test_tree_newton_backs_off_where_full_steps_diverge():
     # On √(1 + u²), a full Newton step takes u to −u³.
     centres = torch.full((4, 1), 3.0, dtype=torch.float64)
     problem = CustomProblem(lambda x, c: (1 + (x - c) ** 2).sqrt().sum(), centres, 0 * centres[0])
-    solution = run(problem, kite(), make_solver("tree_newton"))
+    solution = fit(problem, kite(), make_solver("tree_newton"))
     assert solution.status == "converged"
     assert distance(solution.x, centres[0]) < 1e-5
 
@@ -147,7 +147,7 @@ def test_opapc_follows_its_equations_with_a_chebyshev_polynomial():
 
     data = [torch.from_numpy(a), torch.from_numpy(b)]
     problem = CustomProblem(lambda x, a, b: a @ x**2 / 2 - b @ x, data, 0 * data[0][0])
-    solution = run(problem, Network(graph), make_solver("opapc", convexity=mu, smoothness=S), 0, 5)
+    solution = fit(problem, Network(graph), make_solver("opapc", convexity=mu, smoothness=S), 0, 5)
     assert_at(solution, x)
     assert (solution.rounds, solution.bytes_sent) == (5 * 3, 5 * 3 * 10 * 2 * 8)
 
@@ -197,9 +197,9 @@ def test_lost_links_and_sleep_delay_the_answer_or_are_refused(name):
     job = *setup(X, y, 4, link_loss=0.2, agent_sleep=0.2), make_solver(name)
     if name in ("network_dane", "opapc"):
         with pytest.raises(InputError, match="link_loss=0"):
-            run(*job)
+            fit(*job)
     else:
-        solution = run(*job, max_steps=1000)
+        solution = fit(*job, max_steps=1000)
         assert solution.status == "converged"
         assert distance(solution.x, optimum(X, y)) < 1e-5
 
@@ -212,7 +212,7 @@ def test_defaults_do_not_depend_on_the_costs_units(name):
 def test_admm_solves_its_local_problems_without_dense_hessians():
     X, y = blobs(classes=3)
     compact, dense = (
-        run(*setup(X, y, 3, curvature=form), make_solver("admm", penalty=2), 0, 3).x
+        fit(*setup(X, y, 3, curvature=form), make_solver("admm", penalty=2), 0, 3).x
         for form in ("diagonal", "dense")
     )
     torch.testing.assert_close(compact, dense, rtol=0, atol=1e-3)
@@ -221,7 +221,7 @@ def test_admm_solves_its_local_problems_without_dense_hessians():
 def test_tree_newton_refuses_a_hessian_that_cannot_fit():
     X = sparse.eye_array(20, 300_000, format="csr")
     with pytest.raises(InputError, match=r"300,001 unknowns.*GB"):
-        run(*setup(X, np.arange(20) % 2), make_solver("tree_newton"))
+        fit(*setup(X, np.arange(20) % 2), make_solver("tree_newton"))
 
 
 @pytest.mark.parametrize("name", RIVALS)

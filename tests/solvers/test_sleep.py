@@ -14,14 +14,14 @@ from scipy.linalg import block_diag
 from torch_hiso import solve
 from torch_hiso.errors import InputError
 from torch_hiso.solvers import SOLVERS, make_solver
-from torch_hiso.solvers.fit import iterate, run
+from torch_hiso.solvers.fit import fit, iterate
 
 
 @pytest.mark.parametrize(("agent_sleep", "link_loss"), [(0.5, 0), (0.3, 0.3)])
 def test_nrc_robust_stays_exact(agent_sleep, link_loss):
     X, y = blobs()
     job = setup(X, y, graph="paper", agent_sleep=agent_sleep, link_loss=link_loss)
-    solution = run(*job, make_solver("nrc_robust"))
+    solution = fit(*job, make_solver("nrc_robust"))
     assert solution.status == "converged"
     assert distance(solution.x, optimum(X, y)) < 1e-5
 
@@ -85,7 +85,7 @@ def test_asynchronous_network_newton_settles_at_the_penalised_optimum(agent_slee
 def test_asynchronous_network_newton_descends_at_its_defaults(agent_sleep, graph):
     X, y = blobs()
     job = setup(X, y, 6, graph, "sorted", agent_sleep=agent_sleep)
-    solution = run(*job, make_solver("network_newton"), max_steps=300)
+    solution = fit(*job, make_solver("network_newton"), max_steps=300)
     assert distance(solution.x, optimum(X, y)) < 1
     assert solution.objective < 60 * np.log(2)
 
@@ -135,15 +135,15 @@ def test_advice_names_no_step_size_that_a_solver_lacks(name):
 def test_the_job_that_a_memory_refusal_names_does_run(solver, options):
     X, y = sparse.eye_array(20, 60_000, format="csr"), np.arange(20) % 2
     with pytest.raises(InputError, match=r"GB.*fits with solver=") as refusal:
-        run(*setup(X, y, 2, **options), make_solver(solver))
+        fit(*setup(X, y, 2, **options), make_solver(solver))
     changes = dict(re.findall(r"(\w+)=(\w+)", str(refusal.value).partition("defaults")[0]))
     advised = make_solver(changes.pop("solver"))
     options = options | changes
-    assert run(*setup(X, y, 2, **options), advised, max_steps=2).steps
+    assert fit(*setup(X, y, 2, **options), advised, max_steps=2).steps
 
 
 def test_no_solver_is_named_when_none_fits(monkeypatch):
     job = setup(sparse.eye_array(20, 300_000, format="csr"), np.arange(20) % 2)
     monkeypatch.setattr("torch_hiso.base.hardware.free_memory", lambda device: 10**6)
     with pytest.raises(InputError, match=r"free on cpu\. Use fewer features"):
-        run(*job, make_solver("nrc"))
+        fit(*job, make_solver("nrc"))

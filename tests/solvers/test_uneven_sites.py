@@ -6,12 +6,12 @@ from oracles import careful_optimum, distance, setup
 from random_jobs import UNEVEN, uneven_job
 
 from torch_hiso.solvers import make_solver
-from torch_hiso.solvers.fit import run
+from torch_hiso.solvers.fit import fit
 
 
 def rounds_of(solver, seed, kind, **options):
     X, y, options = uneven_job(seed, kind, **options)
-    solution = run(*setup(X, y, **options), make_solver(solver), max_steps=400)
+    solution = fit(*setup(X, y, **options), make_solver(solver), max_steps=400)
     assert solution.status == "converged"
     assert distance(solution.x, careful_optimum(X, y, options["l2"])) < 1e-5
     return solution.rounds

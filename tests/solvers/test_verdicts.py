@@ -14,9 +14,10 @@ from threaded_sites import at_sites
 from torch_hiso.exchange.network import Network
 from torch_hiso.exchange.topologies import make_graph
 from torch_hiso.models.custom import CustomProblem
+from torch_hiso.models.penalties.penalty import Penalty
 from torch_hiso.run.storage.model_file import load_model
 from torch_hiso.solvers import make_solver
-from torch_hiso.solvers.fit import iterate, run
+from torch_hiso.solvers.fit import fit, iterate
 from torch_hiso.study.network import SiteNetwork
 
 
@@ -30,14 +31,14 @@ def far_rows(cell=9999999):
 
 def solved(job, solver, max_steps=None):
     network = Network(make_graph("ring", job.owners.max() + 1))
-    return run(job.problem(), network, make_solver(solver), None, max_steps)
+    return fit(job.problem(), network, make_solver(solver), None, max_steps)
 
 
 def solved_at_sites(job, solver, max_steps=None):
     def work(group):
         problem = job.problem(group.own(3), curvature="dense")
         network = SiteNetwork(group.graph, group=group)
-        return run(problem, network, solver, None, max_steps), group.masked.traffic.others
+        return fit(problem, network, solver, None, max_steps), group.masked.traffic.others
 
     (first, spent), *others = at_sites("path", 3, work)
     assert all((s.status, s.x.tolist()) == (first.status, first.x.tolist()) for s, _ in others)
@@ -102,7 +103,7 @@ def test_a_users_own_cost_gets_past_a_far_out_cell():
         return -torch.nn.functional.logsigmoid(rows @ x).sum()
 
     problem = CustomProblem(cost, rows.reshape(4, 250, 3), torch.zeros(3).double())
-    solution = run(problem, Network(make_graph("ring", 4)), make_solver("dhiso_qn"))
+    solution = fit(problem, Network(make_graph("ring", 4)), make_solver("dhiso_qn"))
     assert solution.status == "converged"
     assert solution.x[0, 0] == pytest.approx(1.10529, abs=2e-5)
 
@@ -110,7 +111,7 @@ def test_a_users_own_cost_gets_past_a_far_out_cell():
 def test_an_offset_of_a_million_costs_lazy_newton_few_steps():
     X, y = far_rows(0)
     X[:, 0] += 1e6
-    solution = run(*setup(X, y), make_solver("lazy_newton"))
+    solution = fit(*setup(X, y), make_solver("lazy_newton"))
     assert (solution.status, solution.steps <= 7) == ("converged", True)
     assert distance(solution.x, careful_optimum(X, y, 1)) < 1e-5
 
@@ -135,7 +136,7 @@ def test_a_softmax_converges_where_rounding_hides_the_penalty(solver, case):
     )
     if case == "times":
         X[:, 0] = 1.7e9 + 1e7 * X[:, 0]
-    solution = run(*setup(X, y, l2=l2, dtype=dtype), make_solver(solver))
+    solution = fit(*setup(X, y, l2=l2, dtype=dtype), make_solver(solver))
     assert solution.status == "converged"
     assert distance(solution.x, careful_optimum(X, y, l2)) < limit
 
@@ -146,7 +147,7 @@ TOO_LONG = make_solver("gradient_tracking", step_size=5)
 def test_a_run_that_ends_above_an_untrained_model_has_diverged():
     X, y = blobs()
     job = FarJob("logistic", X, y, None, np.arange(60) % 3, 1.0)
-    for solution in (run(*setup(X, y), TOO_LONG, None, 2), solved_at_sites(job, TOO_LONG, 2)[0]):
+    for solution in (fit(*setup(X, y), TOO_LONG, None, 2), solved_at_sites(job, TOO_LONG, 2)[0]):
         assert 60 * np.log(2) < solution.objective < 1e6
         assert solution.status == "diverged"
         assert "worse than no training" in solution.message
@@ -157,11 +158,11 @@ def test_a_start_at_the_optimum_is_no_divergence(max_steps):
     X, y = blobs()
     solver = make_solver("gradient_tracking", step_size=1e-3)
     problem, network = setup(X, y)
-    warm = problem.penalised(1.0, careful_optimum(X, y, 1.0))
+    warm = problem.penalised(Penalty(1.0), careful_optimum(X, y, 1.0))
     # Each row has both labels, so the untrained model is the best.
     useless = setup(np.r_[X, X], np.r_[y, 1 - y])
     for job in ((warm, network), useless):
-        assert run(*job, solver, 0, max_steps).status == "max_steps"
+        assert fit(*job, solver, 0, max_steps).status == "max_steps"
 
 
 def test_a_diverged_run_fails_and_leaves_no_model(tmp_path):

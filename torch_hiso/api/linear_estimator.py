@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext, suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,10 +26,10 @@ from torch_hiso.exchange.network import Network
 from torch_hiso.exchange.topologies import make_graph
 from torch_hiso.models.design import Design
 from torch_hiso.models.families.family import Family, Response
+from torch_hiso.models.rows.store import Resources
 from torch_hiso.solvers import SOLVERS, make_solver
-from torch_hiso.solvers.fit import run
-from torch_hiso.solvers.solver import Solver
-from torch_hiso.statistics.analysis import conclude, prepare
+from torch_hiso.solvers.fit import fit
+from torch_hiso.statistics.analysis import Analysis
 from torch_hiso.statistics.cross_validation import assign_folds
 from torch_hiso.statistics.terms import Terms
 
@@ -65,10 +66,7 @@ class LinearEstimator(BaseEstimator):
         """Deal the rows to the agents, whatever their `owners` were, and fit."""
         X = sparse.csr_array(X) if sparse.issparse(X) else X
         solver = make_solver(self.solver, **(self.solver_settings or {}))
-        place: dict[str, Any] = {
-            "device": choose_device(self.device),
-            "dtype": choose_dtype(self.dtype),
-        }
+        device, dtype = choose_device(self.device), choose_dtype(self.dtype)
         seed = self.random_state
         if not isinstance(seed, int) or seed < 0:
             seed = int(check_random_state(seed).randint(2**31))
@@ -82,29 +80,21 @@ class LinearEstimator(BaseEstimator):
 
         design = Design(
             X,
-            rows.values,
-            owners,
-            rows.weights,
+            replace(rows, owners=owners),
             graph.agents,
             len(classes),
+            family,
             model.site_intercepts,
-            options={
-                "curvature": self.curvature,
-                "mixed_precision": self.mixed_precision,
-                **place,
-            },
-            family=family,
-            offset=rows.offset,
-            time=rows.time,
-            entry=rows.entry,
             clusters=clusters,
             null_model=family.null_model(family.null_sums(rows), "y"),
+            resources=Resources(device, dtype, self.curvature, self.mixed_precision),
         )
         features = getattr(self, "feature_names_in_", [f"x{i}" for i in range(X.shape[1])])
         terms = Terms(features, classes, list(map(str, names)))
         # Autograd's records are a tenth of a small fit. Only a user's own solver could want them.
         with torch.inference_mode() if type(solver) in SOLVERS.values() else nullcontext():
-            self._solve(design, Network(graph, **place), solver, terms, model)
+            network = Network(graph, device=device, dtype=dtype)
+            self._solve(Analysis(design, model, network, solver), terms)
         if model.site_intercepts:
             self.sites_ = names
 
@@ -147,21 +137,16 @@ class LinearEstimator(BaseEstimator):
                 return np.unique(names, return_inverse=True)[1]
         raise InputError(f"clusters must be {rows} texts or {rows} numbers, with none missing.")
 
-    def _solve(
-        self, design: Design, network: Network, solver: Solver, terms: Terms, model: ModelSettings
-    ) -> None:
-        ready = prepare(design, network, solver, terms, model, Stopping(self.tol, self.max_steps))
-        design, terms, problem = ready.design, ready.terms, ready.design.problem(ready.l2)
-        if ready.path:
-            problem = problem.penalised(ready.l2, ready.path.start)
+    def _solve(self, analysis: Analysis, terms: Terms) -> None:
+        ready, terms, notices = analysis.prepared(terms, Stopping(self.tol, self.max_steps))
+        design, model, network = ready.design, ready.model, ready.network
         is_default = self.tol is None and (self.dtype, self.solver) == ("float64", "dhiso_qn")
         tol = _FLOAT64_TOL if is_default else self.tol
-        solution = run(problem, network, solver, tol, self.max_steps)
+        solution = fit(ready.problem, network, ready.solver, tol, self.max_steps)
         if solution.status == "diverged":
             raise HisoError(solution.message)
-        converged, x = solution.status == "converged", solution.x.mean(0)
-        found = conclude(design, problem, network, terms, x, converged, model)
-        for notice in ready.notices:
+        found = ready.conclude(terms, solution.x.mean(0), solution.status == "converged")
+        for notice in notices:
             warnings.warn(notice, UserWarning, stacklevel=4)
         if warning := found.warning(solution, model.inference):
             warnings.warn(warning, ConvergenceWarning, stacklevel=4)
@@ -181,7 +166,7 @@ class LinearEstimator(BaseEstimator):
         if found.likelihood:
             self.coefficients_, self.covariance_ = found.table, found.covariance()
             self.log_likelihood_, self.aic_ = found.likelihood.log_likelihood, found.likelihood.aic
-        self.n_iter_, self.curvature_ = solution.steps, problem.form
+        self.n_iter_, self.curvature_ = solution.steps, ready.problem.form
         self.rounds_, self.bytes_sent_ = network.traffic.total()
 
     def _row_weights(self, y: np.ndarray, sample_weight: Any) -> np.ndarray:

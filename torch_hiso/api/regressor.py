@@ -76,7 +76,8 @@ class HISORegressor(RegressorMixin, LinearEstimator):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = self.family != "gaussian"
+        positive = [name for name, each in FAMILIES.items() if each.is_invalid(-np.ones(1)).any()]
+        tags.target_tags.positive_only = self.family in positive
         return tags
 
     def _family(self) -> Family:
@@ -128,8 +129,8 @@ class HISORegressor(RegressorMixin, LinearEstimator):
                 raise InputError("y has a negative time, or an entry after its exit. Correct it.")
             roles |= dict(zip(("time", "entry"), y.T[-2::-1], strict=False))
             y = y[:, -1]
-        for value in y[family.is_invalid(y)][:1]:
-            raise InputError(f"y holds {value:g}, but {family.demand}. Correct it.")
+        if len(invalid := y[family.is_invalid(y)]):
+            raise InputError(f"y holds {invalid[0]:g}, but {family.demand}. Correct it.")
         return response_of(
             y.ravel(), roles | {"weights": self._row_weights(y.ravel(), sample_weight)}
         )
@@ -158,7 +159,7 @@ class HISORegressor(RegressorMixin, LinearEstimator):
         family, rows = self._family(), self._response(y, sample_weight, offset, exposure)
         predictors = self._predictors(X, sites, offset, exposure)
         if family.has_independent_rows:
-            means, power = family.predict(predictors), int(family.name == "poisson")
+            means, power = family.predict(predictors), family.tweedie_power
             return d2_tweedie_score(rows.values, means, sample_weight=rows.weights, power=power)
         strata = rows.owners if sites is None else np.broadcast_to(sites, len(predictors))
         members = (strata == name for name in np.unique(strata))

@@ -11,7 +11,7 @@ from torch_hiso.exchange.network import Network
 from torch_hiso.exchange.topologies import make_graph
 from torch_hiso.models.problem import Problem
 from torch_hiso.solvers import make_solver
-from torch_hiso.solvers.fit import Solution, run
+from torch_hiso.solvers.fit import Solution, fit
 from torch_hiso.solvers.solver import Solver
 
 
@@ -54,6 +54,6 @@ def solve(
         device=problem.x0.device,
         dtype=problem.x0.dtype,
     )
-    solution = run(problem, network, make_solver(solver, **settings), tol, max_steps)
+    solution = fit(problem, network, make_solver(solver, **settings), tol, max_steps)
     # Agents that agree share one row of memory, which a caller must be free to write to.
     return replace(solution, x=solution.x.clone())

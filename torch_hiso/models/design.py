@@ -1,11 +1,10 @@
 """The rows of a job, from which problems with any penalty are made."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+import torch
 from scipy import sparse
 from torch import Tensor
 
@@ -13,7 +12,12 @@ from torch_hiso.base.blocks import Features
 from torch_hiso.models.families.family import Family, NullModel, Response
 from torch_hiso.models.families.logistic import LOGISTIC
 from torch_hiso.models.linear_model import LinearModel
+from torch_hiso.models.penalties.penalty import Penalty
 from torch_hiso.models.profiled import Profiled
+from torch_hiso.models.rows.store import Resources
+
+# Columns have one scale if no cell exceeds the median column's range by more than this factor.
+_ONE_SCALE = 4
 
 
 def _centred_by_agent(features: np.ndarray, owners: np.ndarray) -> np.ndarray:
@@ -32,37 +36,44 @@ def _centred_by_agent(features: np.ndarray, owners: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """This process's rows, with `owners` their agents. `options` are `LinearModel`'s.
+    """This process's rows, and all of a linear model but its penalty.
 
     The unknowns have a row for each feature, then one for each site if sites have their own
-    intercepts, and last the common intercept. Features that are `left_out` get no weight.
-    `classes` is 0 for a `family` that has none, and the arrays are as in `Response`. The
-    unknowns are relative to the `null_model`, and `coefficients` turns them into the model.
-    Rows of one agent that have the same number in `clusters` [R] are one cluster.
+    intercepts, and last the common intercept. They are relative to the `null_model`, and
+    `coefficients` turns them into the model.
 
-    A `profiled_site` keeps its intercept to itself, and its problems have the weights alone.
+    Attributes:
+        agents, own: the number of all agents, and those of this process if it has not all.
+        classes: 0 for a `family` that has none.
+        profiled_site: a site that keeps its intercept to itself. Its problems have weights alone.
+        left_out: the features that get no weight.
+        clusters: [R]. Rows of one agent that have the same number are one cluster.
+        total_weight: that of all agents' rows, if this process has not all.
+        standardised: whether the features were, or None if they came from a caller.
     """
 
     features: Features
-    labels: np.ndarray
-    owners: np.ndarray
-    weights: np.ndarray
+    response: Response
     agents: int
-    classes: int
-    site_intercepts: bool = False
-    left_out: tuple[int, ...] = ()
-    options: Mapping[str, Any] = field(default_factory=dict)
+    classes: int = 0
     family: Family = LOGISTIC
-    offset: np.ndarray | None = None
-    time: np.ndarray | None = None
-    entry: np.ndarray | None = None
+    site_intercepts: bool = False
+    profiled_site: int | None = None
+    left_out: tuple[int, ...] = ()
     clusters: np.ndarray | None = None
     null_model: NullModel = field(default_factory=NullModel)
-    profiled_site: int | None = None
+    own: range | None = None
+    total_weight: float | None = None
+    standardised: bool | None = None
+    resources: Resources = field(default_factory=Resources)
 
     @property
-    def response(self) -> Response:
-        return Response(self.labels, self.weights, self.owners, self.offset, self.time, self.entry)
+    def labels(self) -> np.ndarray:
+        return self.response.values
+
+    @property
+    def owners(self) -> np.ndarray:
+        return self.response.owners
 
     @property
     def width(self) -> int:
@@ -105,25 +116,27 @@ class Design:
             return np.hstack([columns, marks.toarray()])
         return sparse.hstack([columns, marks], format="csr")
 
-    def problem(self, l2: float, **options: Any) -> LinearModel | Profiled:
-        response = self.family.standardised(self.response, self.null_model)
-        whole = LinearModel(
-            self.columns,
-            response.values,
-            self.owners,
-            agents=self.agents,
-            classes=self.classes,
-            family=self.family,
-            l2=l2,
-            weights=self.weights,
-            offset=response.offset,
-            time=self.time,
-            entry=self.entry,
-            site_columns=self.site_intercepts and self.profiled_site is None,
-            empty_columns=self.left_out,
-            **{**self.options, **options},
-        )
-        return whole if self.profiled_site is None else Profiled(whole, self.shape[1])
+    def problem(self, penalty: Penalty) -> LinearModel | Profiled:
+        whole = LinearModel(self, penalty)
+        return whole if self.profiled_site is None else Profiled(whole)
+
+    def likelihood(self) -> LinearModel | Profiled:
+        """The problem with no penalty, in float64, for its derivatives alone."""
+        exact = replace(self.resources, dtype=torch.float64, curvature="diagonal")
+        return replace(self, resources=exact).problem(Penalty(0))
+
+    def scaling_remedies(self) -> list[str]:
+        """Advice to standardise, unless the features have one scale already, as pixels do."""
+        if self.standardised or not self.features.size:
+            return []
+        ends = self.features.min(0), self.features.max(0)
+        low, high = (end.toarray() if sparse.issparse(end) else end for end in ends)
+        ranges = (high - low)[high > low]
+        if ranges.size and max(high.max(), -low.min()) <= _ONE_SCALE * np.median(ranges):
+            return []
+        if self.standardised is None:
+            return ["standardise the features if they are not"]
+        return ["set data.standardize=true"]
 
     def coefficients(self, x: Tensor) -> np.ndarray:
         """[w, K, ...] from a problem's completed unknowns [d, ...]. What is not among them is 0."""
@@ -142,6 +155,6 @@ class Design:
         """The features' weights [p, K, ...], and the intercepts [sites or 1, K, ...]."""
         weights = coefficients[: self.width].copy()
         weights[list(self.left_out)] = 0
-        return weights, coefficients[self.width : -1] + coefficients[
-            -1
-        ] if self.sites else coefficients[-1:].copy()
+        if self.sites:
+            return weights, coefficients[self.width : -1] + coefficients[-1]
+        return weights, coefficients[-1:].copy()

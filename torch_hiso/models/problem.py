@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,11 +11,22 @@ from torch_hiso.base.tensors import Summands
 from torch_hiso.models.curvature.base import Curvature
 
 
+class Advice(NamedTuple):
+    """For a run that has not converged. `remedies` are the changes that would make it easier.
+
+    `if_stalled` says why no step may lower the cost, and `if_unfinished` why steps may not end.
+    """
+
+    remedies: list[str]
+    if_stalled: str
+    if_unfinished: str = ""
+
+
 class Problem(ABC):
     """The costs fᵢ of the n agents in one process, over d unknowns.
 
     A problem knows nothing of other processes. Where it needs a figure of all agents, it offers its
-    own term, and the engine hands back the total. Every `x` below is [n, d], a point for each
+    own term, and `fit` hands back the total. Every `x` below is [n, d], a point for each
     agent, or [d] when all stand at the same one.
 
     Attributes:
@@ -23,6 +35,9 @@ class Problem(ABC):
         form: the form of the curvature: "dense", "low_rank", "shared" or "diagonal".
         outputs: K, if the unknowns are [d / K, K] with a column for each class of a softmax.
         starts_locally: whether there is a `local_ridge`, and x0 is no guess at the answer.
+        is_convex, is_smooth: whether the costs are. A solver says which of the two it needs.
+        may_be_singular: whether even the sum of all Hessians may be.
+        ends_with_intercept: whether the last K unknowns multiply a column of ones.
     """
 
     agents: int
@@ -30,6 +45,10 @@ class Problem(ABC):
     form: str = "dense"
     outputs: int = 1
     starts_locally: bool = False
+    is_convex: bool = True
+    is_smooth: bool = True
+    may_be_singular: bool = False
+    ends_with_intercept: bool = False
 
     @property
     def dim(self) -> int:
@@ -101,6 +120,23 @@ class Problem(ABC):
     def choose_form(self, solver_matrices: int, totals: Sequence[float]) -> None:
         """Set `form` from the `totals` of all processes' `form_summary`."""
         raise NotImplementedError
+
+    def keep_form(self, form: str) -> None:
+        """Take the `form` that a checkpoint was made with, if there is a choice."""
+        return
+
+    def leanest(self) -> "Problem":
+        """Return the same costs with the form of curvature that takes the least memory."""
+        return self
+
+    def identity(self) -> dict[str, Any]:
+        """Return what a checkpoint saves of the costs, so that it resumes with no others."""
+        return {"curvature": self.form}
+
+    def advice(self) -> Advice:
+        """Return what a user could change in the costs. `fit` adds what concerns the solver."""
+        cause = "It may have no single optimum, or rounding may hide it."
+        return Advice(["rescale the unknowns"], cause)
 
     def row_sums(self) -> Tensor | None:
         """Return this process's term for `error_bounds`, or None if the costs offer no bound."""

@@ -4,7 +4,7 @@ A site's row of the pooled Hessian would be its own column sums, which no mask c
 cost has the gradient at that intercept and the Schur complement, and gives the same model.
 """
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -21,7 +21,8 @@ from torch_hiso.models.curvature.base import (
 )
 from torch_hiso.models.families.losses import Loss
 from torch_hiso.models.linear_model import LinearModel
-from torch_hiso.models.problem import Problem
+from torch_hiso.models.penalties.penalty import Penalty
+from torch_hiso.models.problem import Advice, Problem
 
 _MOST_STEPS, _FIRST_REACH = 200, 4.0
 _LARGEST_DENSE = 2048
@@ -32,9 +33,9 @@ class Profiled(Problem):
 
     agents = 1
 
-    def __init__(self, whole: LinearModel, outputs: int) -> None:
-        self.whole, self._outputs = whole, outputs
-        self.l2, self.standardised, self.x0 = whole.l2, whole.standardised, whole.x0[:-outputs]
+    def __init__(self, whole: LinearModel) -> None:
+        self.whole, self._outputs, self.x0 = whole, whole.outputs, whole.x0[: -whole.outputs]
+        self.is_smooth, self.may_be_singular = whole.is_smooth, whole.may_be_singular
         self._last: Tensor | None = None
         if whole.form != "dense" and self.dim > _LARGEST_DENSE:
             whole.keep_form("diagonal")
@@ -49,13 +50,16 @@ class Profiled(Problem):
         return torch.zeros_like(self.x0)
 
     def reweighted(self, weights: np.ndarray) -> Self:
-        return type(self)(self.whole.reweighted(weights), self._outputs)
+        return type(self)(self.whole.reweighted(weights))
 
-    def penalised(self, l2: float, x0: Tensor) -> Self:
-        return type(self)(self.whole.penalised(l2, self._padded(x0)), self._outputs)
+    def penalised(self, penalty: Penalty, x0: Tensor) -> Self:
+        return type(self)(self.whole.penalised(penalty, self._padded(x0)))
 
-    def keep_form(self, form: str) -> None:
-        """The form follows from the size alone."""
+    def identity(self) -> dict[str, Any]:
+        return self.whole.identity() | super().identity()
+
+    def advice(self) -> Advice:
+        return self.whole.advice()
 
     def _padded(self, x: Tensor) -> Tensor:
         return torch.cat([x.flatten(), x.new_zeros(self._outputs)])
@@ -119,11 +123,11 @@ class Profiled(Problem):
         return 4 * self.whole.column_squares()[: self.dim]
 
     def row_sums(self) -> Tensor | None:
-        return self.x0.new_zeros(1) if self.l2 else None
+        return None if self.may_be_singular else self.x0.new_zeros(1)
 
     def error_bounds(self, x: Tensor, value: float, gradient: Tensor, row_sums: Tensor) -> Tensor:
         """The penalty makes the profile cost λ-strongly convex."""
-        return (gradient.norm() / self.l2).expand(2)
+        return self.whole.penalty.distance(x, gradient).expand(2)
 
 
 class _WeightsBlock(Curvature):

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_hiso.base.tensors import Summands
 from torch_hiso.models.curvature.base import Curvature, Factorisation
-from torch_hiso.models.problem import Problem
+from torch_hiso.models.problem import Advice, Problem
 
 
 def _joined(parts: Sequence[Summands], join: Callable[[list[Tensor]], Tensor]) -> Summands:
@@ -88,12 +88,17 @@ class _Curvatures(Curvature):
 
 
 class SideBySide(Problem):
-    """The sum of `parts`, which have one size, each over unknowns of its own."""
+    """The sum of `parts`, which have one kind and size, each over unknowns of its own."""
 
     def __init__(self, parts: Sequence[Problem]) -> None:
         self._parts = parts
         self.agents = parts[0].agents
         self.x0 = _along([part.x0 for part in parts])
+        self.is_convex, self.is_smooth = parts[0].is_convex, parts[0].is_smooth
+        self.ends_with_intercept = parts[0].ends_with_intercept
+
+    def advice(self) -> Advice:
+        return self._parts[0].advice()
 
     @property
     def untrained(self) -> Tensor:

@@ -13,7 +13,9 @@ from torch import Tensor
 from torch_hiso.errors import InputError
 from torch_hiso.exchange.network import Network
 from torch_hiso.exchange.topologies import make_graph
-from torch_hiso.models.linear_model import LinearModel
+from torch_hiso.models.design import Design
+from torch_hiso.models.families.family import Response
+from torch_hiso.models.rows.store import Resources
 from torch_hiso.run.scoring import Sample, models_of
 from torch_hiso.solvers.fit import Progress
 from torch_hiso.solvers.stopping import StoppingRule, is_mark
@@ -39,12 +41,12 @@ def central_optimum(job: Job) -> Tensor:
             "scikit-learn has no site intercepts, so there is no optimum to measure against. Set "
             "site_intercepts=false, or log_distance=false."
         )
-    if not job.design.classes or job.design.offset is not None:
+    if not job.design.classes or job.design.response.offset is not None:
         raise InputError("log_distance needs family=logistic, and no offset. Set it to false.")
-    if not problem.l2:
+    if not job.penalty.l2:
         raise InputError("With l2=0 there may be no optimum to measure against. Set l2 above 0.")
     model = LogisticRegression(
-        C=1 / problem.l2,
+        C=1 / job.penalty.l2,
         solver="newton-cholesky" if problem.dim <= _LARGEST_CHOLESKY else "newton-cg",
         tol=1e-13,
         max_iter=1000,
@@ -61,21 +63,15 @@ def central_optimum(job: Job) -> Tensor:
     intercept -= intercept.mean() if len(intercept) > 1 else 0
     optimum = torch.from_numpy(np.vstack([model.coef_.T, intercept]).ravel())
 
-    pooled = LinearModel(
-        rows.features,
-        rows.labels,
-        np.zeros_like(rows.labels),
-        agents=1,
-        classes=len(job.class_weights),
-        l2=problem.l2,
-        weights=weights,
-        curvature="diagonal",
-    )
-    rule = StoppingRule(pooled, Network(make_graph("ring", 1)), _REFERENCE_TOL)
+    response = Response(rows.labels, weights, np.zeros_like(rows.labels))
+    lean = Resources(curvature="diagonal")
+    pooled = Design(rows.features, response, 1, job.design.classes, resources=lean)
+    rule = StoppingRule(pooled.problem(job.penalty), Network(make_graph("ring", 1)), _REFERENCE_TOL)
     if rule.check({"x": optimum[None], "stalled": True})[1] != "converged":
+        is_unscaled = job.design.scaling_remedies()
         raise InputError(
             "scikit-learn can't fit the pooled rows accurately enough to measure against. "
-            f"{'Raise' if problem.standardised else 'Set data.standardize=true, or raise'} l2."
+            f"{'Set data.standardize=true, or raise' if is_unscaled else 'Raise'} l2."
         )
     return optimum.to(problem.x0.device)
 
@@ -177,14 +173,14 @@ class CurveRecorder:
         has_other_terms = (job.class_weights != 1).any() or (sample and design.sites)
         if has_other_terms or (sample and sample.is_whole):
             return {}
-        assert job.l2 is not None
-        penalty = job.l2 * np.square(coefficients[: design.width]).sum()
+        assert design.total_weight is not None
+        penalty = 2 * job.penalty.value(coefficients[: design.width])
         if coefficients.shape[1] > 1 and not design.sites:
             # A softmax's gauge term, which is zero at the optimum.
             free = coefficients[design.width :] if job.l2 else coefficients
             penalty += (job.l2 or 1) * np.square(free.sum(1)).sum() / coefficients.shape[1]
         loss = objective * design.null_model.unit**2 - penalty / 2
-        return {"loss/train": float(loss / design.options["total_weight"])}
+        return {"loss/train": float(loss / design.total_weight)}
 
     def _spread(self, x: Tensor) -> dict[str, float]:
         """The worst and the best score of the own models x [n, d] of evenly spaced agents."""

@@ -20,7 +20,6 @@ from torch_hiso.run.storage import folders
 from torch_hiso.run.storage.checkpoints import KeptAllColumns
 from torch_hiso.run.storage.outputs import write_outputs
 from torch_hiso.solvers.fit import Progress, iterate
-from torch_hiso.statistics.analysis import prepare
 from torch_hiso.statistics.result import KEPT_ALL_COLUMNS, assess, job_terms, model_notices
 
 
@@ -65,13 +64,8 @@ class Run:
         job, model = self._job, self._settings.job.model
         if model.l2 == "cv":
             self._console.say(f"Choosing l2 by {model.cv_folds}-fold cross-validation.")
-        ready = prepare(
-            job.design, job.network, job.solver, self._terms, model, self._settings.stopping
-        )
-        self._path, start = ready.path, ready.path.start if ready.path else None
-        self._job = replace(job, design=ready.design, l2=ready.l2, start=start)
-        self._terms = ready.terms
-        notices = [Remark("notice", text) for text in ready.notices + model_notices(model, job)]
+        self._job, self._terms, texts = job.prepared(self._terms, self._settings.stopping)
+        notices = [Remark("notice", text) for text in texts + model_notices(model, job)]
         self._console.tell(*notices)
         return notices
 
@@ -135,7 +129,7 @@ class Run:
         assert solution is not None
         assert seen is not None
         outcome = assess(
-            self._settings.job, job, self._terms, self._path, solution, seen.mean, host.closing(job)
+            self._settings.job, job, self._terms, job.path, solution, seen.mean, host.closing(job)
         )
         result = host.completed(outcome.result)
         outcome = replace(outcome, result=result)
@@ -158,8 +152,8 @@ class Run:
         if outcome.warning:
             console.say(f"warning: {outcome.warning}", is_warning=True)
         if outcome.findings and not launch.sweep_job:
-            model, chosen = self._settings.job.model, self._settings.job.data.columns.use
-            console.say("", *table_lines(outcome.findings, model.l2 == 0 or bool(chosen)), "")
+            is_chosen = bool(self._settings.job.data.columns.use)
+            console.say("", *table_lines(outcome.findings, job.needs_references or is_chosen), "")
         console.say(summary(result, outcome.terms.sites, host.folder, has_report))
         if not launch.sweep_job:
             console.say(self._board_command)

@@ -1,14 +1,20 @@
-"""One method a file, and the table of them."""
+"""The table of solvers, and the building of one from its name or from a user's own class."""
 
+import importlib
+import inspect
+import os
+import sys
+from collections.abc import Mapping
+from types import ModuleType
 from typing import Any
 
+from torch_hiso.base.settings.keys import near_name
 from torch_hiso.errors import InputError
 from torch_hiso.solvers.adaptive.solver import DhisoAdaptive
 from torch_hiso.solvers.baselines import BASELINES
 from torch_hiso.solvers.dhiso import Dhiso
 from torch_hiso.solvers.dhiso_qn import DhisoQn
 from torch_hiso.solvers.lazy.solver import LazyNewton
-from torch_hiso.solvers.own import build, find_class
 from torch_hiso.solvers.solver import Solver
 
 SOLVERS: dict[str, Any] = {
@@ -40,3 +46,57 @@ def make_solver(solver: str | Solver | type[Solver], /, **settings: Any) -> Solv
             "own, as my_file.MySolver."
         )
     return build(solver, SOLVERS.get(solver) or find_class(solver), settings)
+
+
+def find_class(target: str) -> Any:
+    """Import the class that a name such as `my_file.MySolver` stands for."""
+    module_name, _, class_name = target.rpartition(".")
+    if not module_name or class_name == "py" or not all(map(str.isidentifier, target.split("."))):
+        raise InputError(
+            f"Can't read the solver {target!r}. Write my_file.MySolver for the class MySolver in "
+            "my_file.py."
+        )
+    try:
+        module = _import_from_here(module_name)
+    except ModuleNotFoundError as error:
+        if not f"{module_name}.".startswith(f"{error.name}."):
+            raise InputError(f"Can't load {target}: {error}. Install that module.") from error
+        raise InputError(
+            f"Can't load {target}: there is no module {module_name}. Run from the folder that "
+            f"holds {module_name.replace('.', '/')}.py, or add that folder to PYTHONPATH."
+        ) from None
+    if not hasattr(module, class_name):
+        where = getattr(module, "__file__", None) or module_name
+        raise InputError(f"{where} has no class {class_name}. Name a Solver that it defines.")
+    return getattr(module, class_name)
+
+
+def _import_from_here(name: str) -> ModuleType:
+    # A script, unlike `python -m`, does not have the working directory on its path.
+    here = os.getcwd()
+    sys.path.insert(0, here)
+    importlib.invalidate_caches()
+    try:
+        return importlib.import_module(name)
+    finally:
+        sys.path.remove(here)
+
+
+def build(label: str, kind: Any, settings: Mapping[str, Any]) -> Solver:
+    """`kind(**settings)`, with a message in place of each TypeError that a slip would raise."""
+    if not (isinstance(kind, type) and issubclass(kind, Solver)):
+        raise InputError(f"{label} is not a Solver. Give a subclass of torch_hiso.Solver.")
+    if inspect.isabstract(kind):
+        lacking = " and ".join(sorted(kind.__abstractmethods__))
+        raise InputError(f"{label} does not define {lacking}. A Solver needs both init and step.")
+    parameters = inspect.signature(kind).parameters.values()
+    known = {p.name: p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters)
+    if not takes_any and (unknown := sorted(set(settings) - set(known))):
+        takes = ", ".join(known) or "none, since it has no dataclass field or __init__ argument"
+        guess = f" Did you mean {near}?" if (near := near_name(unknown[0], known)) else ""
+        raise InputError(f"{label} has no setting {unknown[0]!r}.{guess} It takes: {takes}.")
+    for name, parameter in known.items():
+        if parameter.default is parameter.empty and name not in settings:
+            raise InputError(f"{label} needs the setting {name!r}. Give it a value, or a default.")
+    return kind(**settings)

@@ -130,15 +130,14 @@ class DhisoQn(Solver):
         state = secants.empty(problem.x0, self._pairs(problem.dim))
         state |= {"steps": 0, "distance": math.inf, "stalled": False}
         state |= {"least_f": math.inf, "least_g": math.inf, "improved_at": 0}
-        if network.observer:
-            # There the root judges from the solver's own gradient, which must be exact.
-            anchors.abandon(state)
         point = self._visit(problem, network, state, problem.x0, refresh=True)
         if self.fill and "_curvature" in point:
-            state |= self._lift(network, point["_curvature"], point["mean_diagonal"])
+            state |= self._lift(problem, network, point["_curvature"], point["mean_diagonal"])
         return self._move(state, point)
 
-    def _lift(self, network: Network, curvature: Curvature, mean_diagonal: Tensor) -> State:
+    def _lift(
+        self, problem: Problem, network: Network, curvature: Curvature, mean_diagonal: Tensor
+    ) -> State:
         """What each agent must add to its diagonal for its pivots to reach their floor.
 
         Which columns are collinear does not depend on x, so this is found once, as a share of the
@@ -148,12 +147,15 @@ class DhisoQn(Solver):
         if found is None:
             return {}
         pivots, diagonals, columns = found.unbind(1)
-        mean_pivots, mean_column = network.average(pivots, columns)
         share = min(1, _PIVOT_FILL * self.fill)
-        # A column that is constant at every site, with values that differ, has no large pivot.
-        pooled = curvature.centred(mean_diagonal, mean_column)
-        constant = share * pooled - curvature.centred(diagonals, columns)
-        lift = torch.maximum(share * mean_pivots - pivots, constant)
+        if problem.ends_with_intercept:
+            mean_pivots, mean_column = network.average(pivots, columns)
+            # A column that is constant at every site, with values that differ, has no large pivot.
+            pooled = curvature.centred(mean_diagonal, mean_column)
+            constant = share * pooled - curvature.centred(diagonals, columns)
+            lift = torch.maximum(share * mean_pivots - pivots, constant)
+        else:
+            lift = share * network.average(pivots)[0] - pivots
         return {"lift": (lift / positive(mean_diagonal)).clamp(0, 1)}
 
     def restore(self, problem: Problem, state: State) -> State:

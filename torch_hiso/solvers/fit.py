@@ -1,22 +1,24 @@
-"""The one loop that runs every solver."""
+"""The one loop that fits every problem with every solver, and what it says when that fails."""
 
+import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache
 from importlib import import_module
-from itertools import count
+from itertools import count, product
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_hiso.base.checks import whole_number
-from torch_hiso.base.hardware import full_precision
+from torch_hiso.base.hardware import fits, full_precision, require_memory
+from torch_hiso.errors import InputError
 from torch_hiso.exchange.network import Network
 from torch_hiso.models.problem import Problem
-from torch_hiso.solvers.advice import explain, require_runnable
-from torch_hiso.solvers.solver import Solver, checked
+from torch_hiso.solvers import SOLVERS
+from torch_hiso.solvers.solver import Solver, State, checked
 from torch_hiso.solvers.stopping import (
     DirectObserver,
     Measurement,
@@ -25,6 +27,9 @@ from torch_hiso.solvers.stopping import (
     StoppingRule,
     is_mark,
 )
+
+# Exact solvers with nothing to tune, which bear any network. The most dependable is first.
+_FALLBACKS = ("dhiso_qn", "dhiso_adaptive", "tree_lbfgs")
 
 
 @dataclass(frozen=True)
@@ -78,10 +83,10 @@ def iterate(
     rule = StoppingRule(problem, network, tol)
     rule.notes = dict(start.notes) if start else {}
     agree_form(problem, network, solver)
-    require_runnable(problem, network, solver)
+    _require_runnable(problem, network, solver)
     observer: Observer = DirectObserver(rule)
     if network.observer:
-        observer = network.observer(problem, network, solver.exchanges, tol)
+        observer = network.observer(problem, network, solver, tol)
     return _steps(problem, network, solver, observer, limit, start, tol)
 
 
@@ -92,13 +97,14 @@ def agree_form(problem: Problem, network: Network, solver: Solver) -> None:
         problem.choose_form(matrices, np.sum(network.group.gather(summary), 0).tolist())
 
 
-def run(
+def fit(
     problem: Problem,
     network: Network,
     solver: Solver,
     tol: float | None = None,
     max_steps: int | None = None,
 ) -> Solution:
+    """Minimise the sum of the agents' costs. `iterate` is the same fit, a step at a time."""
     with full_precision(problem.x0.device):
         steps = iterate(problem, network, solver, tol, max_steps)
         return next(progress.solution for progress in steps if progress.solution)
@@ -142,7 +148,7 @@ def _steps(
         for snapshot, seen, status in observer.after_step(now, is_last):
             if seen and status:
                 steps = snapshot.steps
-                message = explain(problem, network, solver, tol, status, steps, state, seen)
+                message = _explain(problem, network, solver, tol, status, steps, state, seen)
                 state.pop("_anchored", None)  # scoring needs its memory
                 if status == "converged":
                     seen = replace(seen, mean=problem.normalised(seen.mean))
@@ -169,3 +175,102 @@ def _solution(
         consensus_error=seen.consensus_error,
         seconds=end.seconds,
     )
+
+
+def _bears(solver: Solver | type[Solver], network: Network) -> bool:
+    traffic = network.traffic
+    return (solver.survives_link_loss or not traffic.link_loss) and (
+        solver.survives_sleep or not traffic.agent_sleep
+    )
+
+
+def _require_runnable(problem: Problem, network: Network, solver: Solver) -> None:
+    if not _bears(solver, network):
+        able = ", ".join(name for name, kind in SOLVERS.items() if _bears(kind, network))
+        if network.traffic.link_loss and not solver.survives_link_loss:
+            trouble, key, flag = "links fail", "link_loss", "survives_link_loss"
+        else:
+            trouble, key, flag = "agents sleep", "agent_sleep", "survives_sleep"
+        remedy = f"Set {key}=0, or use one of: {able}."
+        if type(solver) in SOLVERS.values():
+            raise InputError(f"This solver is not made for a network where {trouble}. {remedy}")
+        raise InputError(
+            f"{type(solver).__name__} does not say that it works when {trouble}. {remedy} If it "
+            f"does work, give its class {flag} = True."
+        )
+    for need in ("convex", "smooth"):
+        if getattr(solver, f"needs_{need}") and not getattr(problem, f"is_{need}"):
+            names = {kind: name for name, kind in SOLVERS.items()}
+            able = ", ".join(n for kind, n in names.items() if not getattr(kind, f"needs_{need}"))
+            raise InputError(
+                f"{names.get(type(solver), type(solver).__name__)} needs a {need} cost, and this "
+                f"one is not. Use {able or f'a solver whose class has needs_{need} = False'}."
+            )
+    solver.check_job(problem, network)
+    needed, device = _bytes(solver, problem, network), problem.x0.device
+    if not fits(needed, device):
+        what = f"Solving for {problem.dim:,} unknowns on {problem.agents:,} agents"
+        require_memory(needed, device, what, _what_fits(problem, network))
+
+
+def _bytes(solver: Solver, problem: Problem, network: Network) -> float:
+    return solver.numbers(problem, network) * problem.x0.element_size()
+
+
+def _what_fits(problem: Problem, network: Network) -> str:
+    """Name a solver whose own estimate fits."""
+    for name, variant in product(_FALLBACKS, (problem, problem.leanest())):
+        solver = SOLVERS[name]()
+        if not fits(_bytes(solver, variant, network), problem.x0.device):
+            continue
+        changes, hint = [f"solver={name}"], ""
+        if variant is not problem:
+            changes.append(f"curvature={variant.form}")
+            hint = " If you chose the form yourself, try curvature=auto first."
+        return f"The job fits with {' '.join(changes)}, at that solver's defaults.{hint}"
+    halved = " dtype=float32," if problem.x0.dtype == torch.float64 else ""
+    return f"Use fewer features or agents,{halved} or more machines under torchrun."
+
+
+def _explain(
+    problem: Problem,
+    network: Network,
+    solver: Solver,
+    tol: float | None,
+    status: str,
+    steps: int,
+    state: State,
+    seen: Measurement,
+) -> str:
+    if status == "converged":
+        return f"Converged in {steps} steps."
+    if status == "diverged" and not steps and not math.isfinite(seen.objective + seen.grad_norm):
+        return "The cost or its gradient is not finite at the start. Rescale the data, or move x0."
+    if status != "diverged" and tol == 0:
+        return f"Not converged after {steps} steps, because tol=0 never converges."
+    advice = problem.advice()
+    changes = ", or ".join(advice.remedies)
+    if problem.x0.dtype != torch.float64:
+        changes += ", or use float64"
+    if status != "diverged" and state.get("stalled"):
+        return (
+            f"Not converged: after {steps} steps, no step lowers the cost. {advice.if_stalled} "
+            f"Raise tol, or {changes}."
+        )
+    diverged = status == "diverged"
+    sentences = [
+        f"Diverged by step {steps}." if diverged else f"Not converged after {steps} steps."
+    ]
+    if diverged and math.isfinite(seen.objective + seen.grad_norm):
+        sentences.append(f"The cost is {seen.objective:.4g}, which is worse than no training.")
+    if not diverged and network.traffic.delivery < 1:
+        sentences.append(
+            f"Only {100 * network.traffic.delivery:.3g}% of links are up in a round, which slows "
+            "every solver."
+        )
+    if not diverged:
+        sentences.append(advice.if_unfinished)
+    sentences += [solver.advice(status), f"It may help to {changes}."]
+    if type(solver) is not SOLVERS["dhiso_qn"]:
+        sentences.append("Or use dhiso_qn at its defaults.")
+    return " ".join(filter(None, sentences))

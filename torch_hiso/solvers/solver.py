@@ -29,6 +29,7 @@ class Solver(ABC):
     Attributes:
         max_steps: the steps allowed when the user sets no limit.
         survives_link_loss, survives_sleep: whether it may run where links fail, or agents sleep.
+        needs_convex, needs_smooth: whether it refuses a problem that is not convex, or not smooth.
         main_setting: the setting that a comparison tunes, or None. Where its default is None,
             `init` must put the value that it chose into the state, under the same name.
         exchanges: False for a method that only averages over the tree.
@@ -42,6 +43,8 @@ class Solver(ABC):
     max_steps: ClassVar[int] = 20_000
     survives_link_loss: ClassVar[bool] = False
     survives_sleep: ClassVar[bool] = False
+    needs_convex: ClassVar[bool] = True
+    needs_smooth: ClassVar[bool] = True
     main_setting: ClassVar[str | None] = "step_size"
     exchanges: ClassVar[bool] = True
     matrices_kept: ClassVar[tuple[int, int]] = (0, 0)
@@ -113,6 +116,18 @@ class Solver(ABC):
         if self.main_setting and hasattr(self, self.main_setting):
             return f"Change the solver's {self.main_setting}."
         return ""
+
+    def root_evidence(self, network: Network, state: State) -> State:
+        """Offer what the tree's root has learnt, to an observer that would have to sum it again.
+
+        Args:
+            network: tells whether this process has the root. Nothing may be sent.
+            state: what `init` or the last step returned.
+
+        Returns:
+            A state to judge. If its "x" is [d], the root's has the mean "value" and "gradient".
+        """
+        return state
 
     def matrices(self, network: Network) -> int:
         """Count the Hessian-sized matrices that `matrices_kept` asks for in this process.

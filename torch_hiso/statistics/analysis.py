@@ -1,9 +1,9 @@
-"""The steps before and after the fit, as `train` and the estimators both take them."""
+"""The steps before and after the fit of a linear model, for `train`, sites and estimators."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -17,12 +17,13 @@ from torch_hiso.exchange.network import Network
 from torch_hiso.exchange.steps import total
 from torch_hiso.models.design import Design
 from torch_hiso.models.linear_model import LinearModel
+from torch_hiso.models.penalties import penalty_of
+from torch_hiso.models.penalties.penalty import Penalty
 from torch_hiso.models.profiled import Profiled
-from torch_hiso.solvers.fit import Solution
+from torch_hiso.solvers.fit import Solution, agree_form
 from torch_hiso.solvers.solver import Solver
 from torch_hiso.solvers.stopping import LARGEST_POOLED_HESSIAN
 from torch_hiso.statistics.cross_validation import (
-    DEFAULT_GRID,
     PenaltyPath,
     assign_folds,
     penalty_path,
@@ -38,17 +39,11 @@ from torch_hiso.statistics.inference import (
 from torch_hiso.statistics.terms import Terms
 
 _FEW_CLUSTERS = 30
-
-
-@dataclass(frozen=True)
-class Prepared:
-    """What is to be fitted. `path` is there if the penalty was chosen."""
-
-    design: Design
-    terms: Terms
-    l2: float
-    path: PenaltyPath | None
-    notices: list[str]
+_TOO_WIDE_TO_CHECK = (
+    f"With l2=0 and over {LARGEST_POOLED_HESSIAN:,} weights, collinear columns and separation go "
+    "unnoticed, text columns get no reference level, and convergence can't be confirmed. The "
+    "estimates may not be unique. Set l2 above 0, or use fewer columns."
+)
 
 
 @dataclass(frozen=True)
@@ -107,55 +102,116 @@ def _holds_hessian(design: Design) -> bool:
     return int(np.prod(design.shape)) <= LARGEST_POOLED_HESSIAN
 
 
-def prepare(
-    design: Design,
-    network: Network,
-    solver: Solver,
-    terms: Terms,
-    model: ModelSettings,
-    stopping: Stopping,
-) -> Prepared:
-    """Check the classes, drop redundant columns and choose the penalty, alike in every process."""
-    if model.inference and not _holds_hessian(design):
+@dataclass(frozen=True)
+class Analysis:
+    """A linear model with the means to fit it. Every process takes the same steps: `prepared`,
+    then a `fit` of its `problem`, and then `conclude`.
+
+    `path` is there once cross-validation has chosen the penalty.
+    """
+
+    design: Design
+    model: ModelSettings
+    network: Network
+    solver: Solver
+    path: PenaltyPath | None = field(default=None, kw_only=True)
+
+    @property
+    def l2(self) -> float | None:
+        """None until it has been chosen."""
+        if self.model.l2 == "cv":
+            return self.path.best if self.path else None
+        return self.model.l2
+
+    @property
+    def penalty(self) -> Penalty:
+        assert self.l2 is not None
+        return penalty_of(self.model, self.l2)
+
+    @property
+    def needs_references(self) -> bool:
+        """Whether estimates must be taken against a reference level, and a reference class."""
+        return self.l2 is not None and not self.penalty.identifies
+
+    @cached_property
+    def problem(self) -> LinearModel | Profiled:
+        """The costs to minimise. Every process must ask for them at the same point."""
+        problem = self.design.problem(self.penalty)
+        agree_form(problem, self.network, self.solver)
+        return problem.penalised(self.penalty, self.path.start) if self.path else problem
+
+    def prepared(self, terms: Terms, stopping: Stopping) -> tuple[Self, Terms, list[str]]:
+        """Check the classes, drop redundant columns and choose the penalty, with notices."""
+        design, model, network = self.design, self.model, self.network
+        if model.inference and not _holds_hessian(design):
+            raise InputError(
+                f"inference=true needs the Hessian of all {np.prod(design.shape):,} weights, and "
+                f"the limit is {LARGEST_POOLED_HESSIAN:,}. Use fewer columns, or set "
+                "inference=false."
+            )
+        with network.traffic.apart("checks"):
+            folds = model.cv_folds if self.l2 is None else 1
+            fold_of = _checked_folds(design, network, terms, folds)
+            if self.needs_references and _holds_hessian(design):
+                left_out, notices = network.pooling.run(redundant_columns(design, terms))
+                design = replace(design, left_out=left_out)
+                if model.inference:
+                    _require_freedom(design)
+                return replace(self, design=design), terms, notices
+        if self.needs_references:
+            return self, replace(terms, text=()), [_TOO_WIDE_TO_CHECK]
+        if self.l2 is not None:
+            return self, terms, []
+        with network.traffic.apart("cross_validation"):
+            path = penalty_path(design, network, self.solver, stopping, fold_of, model)
+        return replace(self, path=path), terms, path.notices()
+
+    def conclude(self, terms: Terms, x: Tensor, converged: bool) -> Findings:
+        """The coefficients of the model x [d], with their errors."""
+        design, model, network, problem = self.design, self.model, self.network, self.problem
+        coefficients, likelihood, trouble = design.coefficients(problem.completed(x)), None, None
+        if self.needs_references and _holds_hessian(design) and (model.inference or not converged):
+            if x.dtype != torch.float64:
+                problem, x = design.likelihood(), x.double()
+            if converged:
+                robust = model.errors == "robust"
+                with network.traffic.apart("inference"):
+                    likelihood, x = likelihood_at(design, problem, network, x, robust)
+            # With a loose `tol`, a run on separated rows passes for converged.
+            if likelihood is None or likelihood.is_drifting:
+                with network.traffic.apart("checks"):
+                    trouble = describe_separation(design, problem, network, terms, x)
+            likelihood = None if trouble else likelihood
+            coefficients = likelihood.coefficients if likelihood else coefficients
+        errors = None
+        if likelihood:
+            errors = np.linalg.norm(terms.values(design, likelihood.covariance_root, True), axis=2)
+        contrasts = self.needs_references
+        return Findings(design, terms, coefficients, contrasts, errors, likelihood, trouble)
+
+
+def _require_freedom(design: Design) -> None:
+    if design.family.has_dispersion and design.freedom <= 0:
         raise InputError(
-            f"inference=true needs the Hessian of all {np.prod(design.shape):,} weights, and the "
-            f"limit is {LARGEST_POOLED_HESSIAN:,}. Use fewer columns, or set inference=false."
+            f"The rows stand for {design.null_model.weight:g}, and the model has "
+            f"{design.parameters:,} terms, so nothing is left to estimate the errors from. "
+            "Use fewer columns or, if the rows have weights, make those counts of rows."
         )
-    folds = model.cv_folds if model.l2 == "cv" else 1
+
+
+def _checked_folds(design: Design, network: Network, terms: Terms, folds: int) -> np.ndarray:
+    """[R]: each row's fold, once it is clear that every intercept has rows to be fitted to."""
     fold_of = assign_folds(design.labels, design.owners, folds) if folds > 1 else 0 * design.owners
-    with network.traffic.apart("checks"):
-        if design.sites:
-            with network.group.together():
-                require_own_classes(design, network.own, terms.sites, terms.classes, fold_of, folds)
-        if folds > 1:
-            own = _classes_in_folds(design, fold_of, folds, np.zeros_like(fold_of), 1).astype(int)
-            present = network.pooling.run(total(FOLD_CLASSES, own)).sum > 0
-            _require_two_folds(present, design, terms.classes)
-            if not present.any(0).all():
-                raise InputError(f"There are too few rows for {folds} folds. Lower cv_folds.")
-        if model.l2 == 0 and _holds_hessian(design):
-            left_out, notices = network.pooling.run(redundant_columns(design, terms))
-            design = replace(design, left_out=left_out)
-            if model.inference and design.family.has_dispersion and design.freedom <= 0:
-                raise InputError(
-                    f"The rows stand for {design.null_model.weight:g}, and the model has "
-                    f"{design.parameters:,} terms, so nothing is left to estimate the errors from. "
-                    "Use fewer columns or, if the rows have weights, make those counts of rows."
-                )
-            return Prepared(design, terms, 0, None, notices)
-    if model.l2 == 0:
-        notice = (
-            f"With l2=0 and over {LARGEST_POOLED_HESSIAN:,} weights, collinear columns and "
-            "separation go unnoticed, text columns get no reference level, and convergence can't "
-            "be confirmed. The estimates may not be unique. Set l2 above 0, or use fewer columns."
-        )
-        return Prepared(design, replace(terms, text=()), 0, None, [notice])
-    if model.l2 != "cv":
-        return Prepared(design, terms, model.l2, None, [])
-    with network.traffic.apart("cross_validation"):
-        values = model.cv_grid or DEFAULT_GRID
-        path = penalty_path(design, network, solver, stopping, fold_of, folds, values)
-    return Prepared(design, terms, path.best, path, path.notices())
+    if design.sites:
+        with network.group.together():
+            require_own_classes(design, network.own, terms.sites, terms.classes, fold_of, folds)
+    if folds > 1:
+        own = _classes_in_folds(design, fold_of, folds, np.zeros_like(fold_of), 1).astype(int)
+        present = network.pooling.run(total(FOLD_CLASSES, own)).sum > 0
+        _require_two_folds(present, design, terms.classes)
+        if not present.any(0).all():
+            raise InputError(f"There are too few rows for {folds} folds. Lower cv_folds.")
+    return fold_of
 
 
 def require_own_classes(
@@ -208,33 +264,4 @@ def _kind_of_rows(design: Design, classes: Sequence[str], label: int) -> tuple[s
     """The words for the rows that are lacking, and for the remedy that only classes have."""
     if design.classes:
         return f" of the class {quoted(classes[label])}", ", merge classes"
-    return " with a count above 0" if design.family.ratio == "rate_ratio" else "", ""
-
-
-def conclude(
-    design: Design,
-    problem: LinearModel | Profiled,
-    network: Network,
-    terms: Terms,
-    x: Tensor,
-    converged: bool,
-    model: ModelSettings,
-) -> Findings:
-    """The coefficients of the model x [d], with their errors. Every process must call this."""
-    coefficients, likelihood, trouble = design.coefficients(problem.completed(x)), None, None
-    if not problem.l2 and _holds_hessian(design) and (model.inference or not converged):
-        if x.dtype != torch.float64:
-            problem, x = design.problem(0, dtype=torch.float64, curvature="diagonal"), x.double()
-        if converged:
-            with network.traffic.apart("inference"):
-                likelihood, x = likelihood_at(design, problem, network, x, model.errors == "robust")
-        # With a loose `tol`, a run on separated rows passes for converged.
-        if likelihood is None or likelihood.is_drifting:
-            with network.traffic.apart("checks"):
-                trouble = describe_separation(design, problem, network, terms, x)
-        likelihood = None if trouble else likelihood
-        coefficients = likelihood.coefficients if likelihood else coefficients
-    errors = None
-    if likelihood:
-        errors = np.linalg.norm(terms.values(design, likelihood.covariance_root, True), axis=2)
-    return Findings(design, terms, coefficients, not problem.l2, errors, likelihood, trouble)
+    return design.family.informative_rows, ""

@@ -1,22 +1,22 @@
 """Choosing the penalty by the loss of rows that each agent holds out in turn."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hiso.base.settings.job import Stopping
+from torch_hiso.base.settings.job import ModelSettings, Stopping
 from torch_hiso.errors import InputError
 from torch_hiso.exchange.catalogue import FOLD_LOSSES
 from torch_hiso.exchange.network import Network
 from torch_hiso.models.design import Design
 from torch_hiso.models.linear_model import LinearModel
+from torch_hiso.models.penalties import penalty_of
 from torch_hiso.models.profiled import Profiled
 from torch_hiso.models.side_by_side import SideBySide
 from torch_hiso.solvers.dhiso_qn import DhisoQn
-from torch_hiso.solvers.fit import agree_form, run
+from torch_hiso.solvers.fit import agree_form, fit
 from torch_hiso.solvers.lazy.solver import LazyNewton
 from torch_hiso.solvers.solver import Solver
 from torch_hiso.solvers.stopping import ROUGH_TOL
@@ -79,19 +79,20 @@ def penalty_path(
     solver: Solver,
     stopping: Stopping,
     fold_of: np.ndarray,
-    folds: int,
-    values: Sequence[float],
+    model: ModelSettings,
 ) -> PenaltyPath:
     """Fit from the largest penalty down, each fold starting from its last model."""
-    penalties = sorted(set(values), reverse=True)
-    whole = design.problem(penalties[0])
+    penalties = sorted(set(model.cv_grid or DEFAULT_GRID), reverse=True)
+    folds, weights = model.cv_folds, design.response.weights
+    whole = design.problem(penalty_of(model, penalties[0]))
     agree_form(whole, network, solver)
-    training = [whole.reweighted(design.weights * (fold_of != fold)) for fold in range(folds)]
-    held_out = [whole.reweighted(design.weights * (fold_of == fold)) for fold in range(folds)]
+    training = [whole.reweighted(weights * (fold_of != fold)) for fold in range(folds)]
+    held_out = [whole.reweighted(weights * (fold_of == fold)) for fold in range(folds)]
     rough = replace(stopping, tol=max(ROUGH_TOL, stopping.tol or 0))
 
-    def fit(l2: float, starts: list[Tensor], until: Stopping) -> tuple[list[Tensor], np.ndarray]:
-        problems = [part.penalised(l2, x) for part, x in zip(training, starts, strict=True)]
+    def score(l2: float, starts: list[Tensor], until: Stopping) -> tuple[list[Tensor], np.ndarray]:
+        penalty = penalty_of(model, l2)
+        problems = [part.penalised(penalty, x) for part, x in zip(training, starts, strict=True)]
         models = _fit_all(problems, network, solver, until)
         fits = zip(held_out, problems, models, strict=True)
         parts = [s for part, fitted, x in fits for s in part.loss_and_weight(fitted.completed(x))]
@@ -106,10 +107,10 @@ def penalty_path(
         is_rough = bool(losses and losses[-1].mean() > _FAR_WORSE * least)
         try:
             if is_rough:
-                models, loss = fit(l2, models, rough)
+                models, loss = score(l2, models, rough)
                 is_rough = bool(loss.mean() > _FAR_WORSE * least)
             if not is_rough:
-                models, loss = fit(l2, models, stopping)
+                models, loss = score(l2, models, stopping)
         except _NotConverged as cause:
             if losses:
                 break
@@ -134,7 +135,7 @@ def _fit_all(
     together = isinstance(solver, DhisoQn) or (is_lazy and is_small)
     models: list[Tensor] = []
     for problem in [SideBySide(problems)] if together else problems:
-        solution = run(problem, network, solver, stopping.tol, stopping.max_steps)
+        solution = fit(problem, network, solver, stopping.tol, stopping.max_steps)
         if solution.status != "converged":
             raise _NotConverged(solution.message)
         if together:

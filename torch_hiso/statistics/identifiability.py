@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import torch
 from scipy import linalg, sparse
 from torch import Tensor
 
@@ -65,23 +64,23 @@ def redundant_columns(design: Design, terms: Terms) -> Steps[tuple[tuple[int, ..
 
 def _gram(design: Design) -> Steps[np.ndarray]:
     """[w, w]: a multiple of AᵀA. Centring keeps the digits of a column that is far from 0."""
-    features = design.features
+    features, response = design.features, replace(design.response, offset=None)
     if not design.family.has_intercept:
         # Only differences within a stratum count, and a column without any becomes exactly 0.
         _, firsts, strata = np.unique(design.owners, return_index=True, return_inverse=True)
-        within = replace(design, features=features - features[firsts[strata]], offset=None)
-        problem = within.problem(0, dtype=torch.float64, curvature="diagonal")
+        within = replace(design, features=features - features[firsts[strata]], response=response)
+        problem = within.likelihood()
         return (yield from tensor_totals(GRAM, matrices=problem.hessians(problem.x0)))[0]
     if isinstance(features, np.ndarray):
         sums = (yield from total(GRAM, [np.r_[features.sum(0, float), len(features)]])).sum
         features = features - sums[:-1] / sums[-1]
     else:
         features = yield from _centred_where_full(features)
-    plain = replace(design, features=features, labels=np.zeros_like(design.owners), classes=2)
-    plain = replace(plain, family=LOGISTIC, offset=None)
+    response = replace(response, values=np.zeros_like(design.owners))
+    plain = replace(design, features=features, response=response, classes=2, family=LOGISTIC)
     if design.profiled_site is not None:
         plain = replace(plain, site_intercepts=False, profiled_site=None)
-    problem = plain.problem(0, dtype=torch.float64, curvature="diagonal")
+    problem = plain.likelihood()
     if design.profiled_site is None:
         return (yield from tensor_totals(GRAM, matrices=problem.hessians(problem.x0)))[0]
     return (yield from _within_sites(problem.hessians(problem.x0).total(), design))

@@ -102,19 +102,16 @@ def _row_gradients(design: Design, unknowns: np.ndarray) -> tuple[Features, np.n
 
 def _clusters(design: Design) -> tuple[sparse.csr_array, np.ndarray]:
     """[C, R], which adds up each cluster's weighted gradients, and each cluster's agent [C]."""
-    rows = np.flatnonzero(design.weights)
+    rows = np.flatnonzero(design.response.weights)
     if design.clusters is None:
         # A row of weight w stands for w independent ones, each with 1/w of its gradient.
-        shares, cluster, owners = (
-            design.weights[rows] ** -0.5,
-            np.arange(len(rows)),
-            design.owners[rows],
-        )
+        shares = design.response.weights[rows] ** -0.5
+        cluster, owners = np.arange(len(rows)), design.owners[rows]
     else:
         keys = design.clusters[rows].astype(np.int64) * design.agents + design.owners[rows]
         keys, cluster = np.unique(keys, return_inverse=True)
         shares, owners = np.ones(len(rows)), keys % design.agents
-    return sparse.csr_array((shares, (cluster, rows)), (len(owners), len(design.weights))), owners
+    return sparse.csr_array((shares, (cluster, rows)), (len(owners), len(design.labels))), owners
 
 
 # Columns by name, each with an entry for each term of each class.

@@ -1,11 +1,8 @@
 """From the settings of a job to a problem, a network and a solver."""
 
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property
-from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from torch_hiso.base.hardware import choose_device, choose_dtype
 from torch_hiso.base.remarks import Remark, in_order
@@ -23,37 +20,19 @@ from torch_hiso.exchange.network import Network
 from torch_hiso.exchange.topologies import make_graph, pair_nodes
 from torch_hiso.models.design import Design
 from torch_hiso.models.families import FAMILIES
-from torch_hiso.models.linear_model import LinearModel
-from torch_hiso.models.profiled import Profiled
+from torch_hiso.models.rows.store import Resources
 from torch_hiso.solvers import make_solver
-from torch_hiso.solvers.fit import agree_form
-from torch_hiso.solvers.solver import Solver
+from torch_hiso.statistics.analysis import Analysis
 
 
 @dataclass(frozen=True)
-class Job:
-    """`train` and `test` are the rows that this process answers for, with `sites` their agents.
-
-    `l2` is None until it has been chosen, and `start` [d] is None for a start from 0.
-    """
+class Job(Analysis):
+    """`train` and `test` are the rows that this process answers for, with `sites` their agents."""
 
     dataset: Dataset
     train: Rows
     test: Rows | None
     class_weights: np.ndarray
-    design: Design
-    l2: float | None
-    network: Network
-    solver: Solver
-    start: Tensor | None = None
-
-    @cached_property
-    def problem(self) -> LinearModel | Profiled:
-        """The costs to minimise. Every process must ask for them at the same point."""
-        assert self.l2 is not None
-        problem = self.design.problem(self.l2)
-        agree_form(problem, self.network, self.solver)
-        return problem if self.start is None else problem.penalised(self.l2, self.start)
 
 
 def build_job(
@@ -70,10 +49,8 @@ def build_job(
     group, settings = group or Group(), with_implied(settings)
     data, dealing, seed = settings.data, settings.dealing, settings.seed
     computing, family = settings.computing, FAMILIES[settings.model.family]
-    place: dict[str, Any] = {
-        "device": choose_device(computing.device, group.local.gather),
-        "dtype": choose_dtype(computing.dtype),
-    }
+    device = choose_device(computing.device, group.local.gather)
+    dtype = choose_dtype(computing.dtype)
     solver = make_solver(
         settings.solver.target or settings.solver.name, **settings.solver.arguments
     )
@@ -123,34 +100,26 @@ def build_job(
             f"An offset needs two classes, and there are {classes}. Merge them with data.negative, "
             "or remove data.offset and data.exposure."
         )
+    if classes:
+        response = replace(response, weights=response.weights * class_weights[train.labels])
     design = Design(
         train.features,
-        train.labels,
-        train.sites,
-        response.weights * (class_weights[train.labels] if classes else 1),
+        response,
         graph.agents,
         classes,
+        family,
         settings.model.site_intercepts,
-        options={
-            "curvature": computing.curvature,
-            "mixed_precision": computing.mixed_precision,
-            "standardised": dataset.encoding.scaling is not None,
-            "own": own,
-            "total_weight": dataset.null_model.weight
-            or float(dataset.class_counts @ class_weights),
-            **place,
-        },
-        family=family,
-        offset=response.offset,
-        time=response.time,
-        entry=response.entry,
         clusters=train.roles.get("cluster"),
         null_model=dataset.null_model,
+        own=own,
+        total_weight=dataset.null_model.weight or float(dataset.class_counts @ class_weights),
+        standardised=dataset.encoding.scaling is not None,
+        resources=Resources(device, dtype, computing.curvature, computing.mixed_precision),
     )
     kind = network_type or (Network if group.size == 1 else DistributedNetwork)
-    network = kind(graph, seed=seed, group=group, **asdict(settings.faults), **place)
-    l2 = None if settings.model.l2 == "cv" else settings.model.l2
-    return Job(dataset, train, test, class_weights, design, l2, network, solver)
+    faults = asdict(settings.faults)
+    network = kind(graph, seed=seed, group=group, device=device, dtype=dtype, **faults)
+    return Job(design, settings.model, network, solver, dataset, train, test, class_weights)
 
 
 def _class_weights(model: ModelSettings, dataset: Dataset) -> np.ndarray:

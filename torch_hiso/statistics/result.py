@@ -16,7 +16,7 @@ from torch_hiso.encoding.table_one import TableOne, table_one
 from torch_hiso.exchange.steps import Steps, distinct_names, together
 from torch_hiso.models.families.logistic import LOGISTIC
 from torch_hiso.solvers.fit import Solution
-from torch_hiso.statistics.analysis import Findings, conclude
+from torch_hiso.statistics.analysis import Findings
 from torch_hiso.statistics.cross_validation import PenaltyPath
 from torch_hiso.statistics.job import Job
 from torch_hiso.statistics.job_scores import Scores, final_scores, site_rows, with_all_intercepts
@@ -45,7 +45,7 @@ class Results:
 
 def job_terms(settings: JobSettings, job: Job) -> Terms:
     sites = distinct_names(settings.data.site_names) if settings.data.paths else []
-    references = settings.data.columns.reference if settings.model.l2 == 0 else None
+    references = settings.data.columns.reference if job.needs_references else None
     return terms_of(job.dataset.encoding, sites, references, settings.data.columns.use)
 
 
@@ -103,7 +103,7 @@ def assess(
         )
         return Results(result, terms, None, solution.message)
     converged, inference = solution.status == "converged", settings.model.inference
-    findings = conclude(job.design, job.problem, job.network, terms, x, converged, settings.model)
+    findings = job.conclude(terms, x, converged)
     steps = together(
         with_all_intercepts(job, findings),
         final_scores(job, findings.coefficients, settings.data.test_path is not None),

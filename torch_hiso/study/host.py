@@ -37,13 +37,15 @@ def site_job(
     design, dataset = job.design, job.dataset
     if design.sites:
         design = replace(design, profiled_site=group.rank)
+    # The root judges from the solver's own gradient, since it can't compute the sites' again.
+    resources = replace(design.resources, exact_gradients=True)
     if settings.computing.curvature == "auto":
         sizes = np.full(design.agents, dataset.class_counts.sum() / design.agents)
         shapes = Shapes(sizes, design.width + 1, design.shape[1], 0)
         typical = np.array([1.0 if dataset.encoding.scaling else np.inf])
         form = shapes.best_form(shapes.summary(FORMS, typical), any(job.solver.matrices_kept))
-        design = replace(design, options={**design.options, "curvature": form})
-    return replace(job, design=design)
+        resources = replace(resources, curvature=form)
+    return replace(job, design=replace(design, resources=resources))
 
 
 class SiteHost(Host):

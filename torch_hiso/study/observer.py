@@ -8,6 +8,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import torch
@@ -15,7 +16,7 @@ from torch import Tensor
 
 from torch_hiso.exchange.catalogue import STOPPING_SUMS, VERDICT, Message
 from torch_hiso.models.problem import Problem
-from torch_hiso.solvers.solver import State
+from torch_hiso.solvers.solver import Solver, State
 from torch_hiso.solvers.stopping import (
     LARGEST_POOLED_HESSIAN,
     Measurement,
@@ -77,14 +78,15 @@ class TreeObserver(Observer):
     """Every site calls `after_step` for each step, until a check comes back that ends the run."""
 
     def __init__(
-        self, problem: Problem, network: "SiteNetwork", exchanges: bool, tol: float | None
+        self, problem: Problem, network: "SiteNetwork", solver: Solver, tol: float | None
     ) -> None:
         self._problem, self._group, self._exchange = problem, network.group, network.group.masked
         self._rule = _RootRule(problem, network, tol, alone=True)
         self._traffic, tree = network.traffic, network.graph.tree
         self._depth, self._level = tree.depth, int(tree.level[self._group.rank])
         # A solver that exchanges carries a message one link in a step. Any other crosses the tree.
-        self._exchanges = exchanges
+        self._exchanges = solver.exchanges
+        self._evidence = partial(solver.root_evidence, network)
         # Checks that are under way when a fit ends must not be taken for those of the next.
         self._group.fits += 1
         self._channel = self._exchange.main.fork(f"fit {self._group.fits}")
@@ -94,7 +96,7 @@ class TreeObserver(Observer):
         self._hessians_asked, self._hessian_due = 0, 0
         self._earlier: tuple[int, Tensor] | None = None
         self._span_due: Tensor | None = None
-        if not exchanges:
+        if not solver.exchanges:
             self._pool_means()
 
     def after_step(self, snapshot: Snapshot, is_last: bool) -> list[Verdict]:
@@ -111,9 +113,8 @@ class TreeObserver(Observer):
         return verdicts
 
     def _ended_checks(self, snapshot: Snapshot, last: bool) -> list[Check]:
-        step, state, counts = snapshot.steps, snapshot.state, (snapshot.rounds, snapshot.bytes_sent)
-        # A solver whose root has the sums at one of its points offers that point to be judged.
-        state = state.get("_at_root", state)
+        step, counts = snapshot.steps, (snapshot.rounds, snapshot.bytes_sent)
+        state = self._evidence(snapshot.state)
         if state["x"].ndim == 1:
             check = Check(step, counts, last, state["x"], state["x"], self._exchange.main)
             return [self._at_once(check, state)]

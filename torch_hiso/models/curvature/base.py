@@ -80,7 +80,7 @@ class Curvature(ABC):
         """[n, 3, c]: the filled matrices' squared Cholesky pivots, diagonals and last columns.
 
         A column's pivot is tiny if it is collinear with later ones. They are taken from the last
-        to the first, so that a constant column is blamed and not the intercept.
+        to the first, so that a constant column is blamed and not an intercept that comes last.
 
         None if this form has none, or can't afford them for so many `agents` in all.
         """
@@ -91,7 +91,7 @@ class Curvature(ABC):
         return torch.stack([pivots, matrices.diagonal(dim1=1, dim2=2), matrices[:, -1]], 1)
 
     def centred(self, diagonal: Tensor, last_column: Tensor) -> Tensor:
-        """What the last unknown, the intercept, leaves of a matrix's `diagonal` [..., c]."""
+        """What the last unknown leaves of a matrix's `diagonal` [..., c]."""
         return diagonal - last_column.square() / last_column[..., -1:]
 
     def _shifted(self, extra: Tensor) -> Tensor:

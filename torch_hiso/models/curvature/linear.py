@@ -27,7 +27,7 @@ from torch_hiso.models.rows.shards import Shards
 
 
 @dataclass(frozen=True)
-class Penalty:
+class Quadratic:
     """One agent's quadratic term, ½ Σⱼ ridgeⱼ ‖xⱼ‖² + ½ Σⱼ gaugeⱼ K mean(xⱼ)², for x [w, K].
 
     `ridge` and `gauge` are [w, 1]. Softmax ignores a number added to all K entries of xⱼ; the gauge
@@ -37,9 +37,9 @@ class Penalty:
     ridge: Tensor
     gauge: Tensor | None
 
-    def like(self, x: Tensor) -> "Penalty":
+    def like(self, x: Tensor) -> "Quadratic":
         """The same in the dtype of x."""
-        return Penalty(self.ridge.to(x), None if self.gauge is None else self.gauge.to(x))
+        return Quadratic(self.ridge.to(x), None if self.gauge is None else self.gauge.to(x))
 
     def times(self, x: Tensor) -> Tensor:
         """The gradient at x [..., w, K]."""
@@ -58,7 +58,7 @@ class LinearHessians:
 
     shards: Shards
     rows: RowCurvature
-    penalty: Penalty
+    penalty: Quadratic
 
     @property
     def outputs(self) -> int:

@@ -100,3 +100,6 @@ class Cox(Family):
         events, pairs, balance = totals.tolist()
         concordance = (1 + balance / pairs) / 2 if pairs > 1e-9 * events**2 else None
         return {"concordance": concordance, "events": round(events, 6)}
+
+
+FAMILY = Cox()

@@ -77,6 +77,8 @@ class Family(ABC):
         groups: what Table 1 calls the `kinds` of row, with {} for the outcome's name.
         demand, remedy: what an outcome must be, and what to do about a file where one is not.
         separation: what terms with infinite estimates do, with {} for their names.
+        informative_rows: ends the words "a row", for those with `centring_weights` above 0.
+        tweedie_power: that of the deviance by which `HISORegressor.score` judges predictions.
         has_classes: whether outcomes are classes, which have the scores of statistics/scores.py.
         has_dispersion: whether the outcome's variance is estimated, so that tests are Student's.
         has_intercept: whether the intercept says anything. If not, a penalty holds it at 0.
@@ -92,6 +94,8 @@ class Family(ABC):
     demand = "an outcome must be a number"
     remedy = "Correct it, or list it in data.missing"
     separation = ""
+    informative_rows = ""
+    tweedie_power = 0
     has_classes = False
     has_dispersion = False
     has_intercept = True

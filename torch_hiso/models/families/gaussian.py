@@ -70,3 +70,6 @@ class Gaussian(Family):
         variance = square - mean**2
         r2 = 1 - squared_error / variance if variance > 100 * _NO_VARIANCE * square else None
         return {"r2": r2, "rmse": math.sqrt(max(squared_error, 0)), "mae": absolute_error}
+
+
+FAMILY = Gaussian()

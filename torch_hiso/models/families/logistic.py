@@ -38,4 +38,4 @@ class Logistic(Family):
         return cost / 100
 
 
-LOGISTIC = Logistic()
+FAMILY = LOGISTIC = Logistic()

@@ -49,6 +49,8 @@ class Poisson(Family):
     groups = ("{}=0", "{}>0")
     demand = "a count must be a number that is not negative"
     separation = "some rows with a count of 0 are told apart by {}, as when a category has no other"
+    informative_rows = " with a count above 0"
+    tweedie_power = 1
 
     def loss(self, response: Response, outputs: int, like: "Tensor") -> "Loss":
         from torch_hiso.models.families.losses import RowLoss
@@ -110,3 +112,6 @@ class Poisson(Family):
             "Poisson model allows. The rate ratios still hold, but the model's standard errors are "
             "too small. Set errors=robust, with l2=0 and inference=true."
         )
+
+
+FAMILY = Poisson()

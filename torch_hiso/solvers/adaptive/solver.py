@@ -100,8 +100,7 @@ def _learn(schedule: Schedule, problem: Problem, network: Network, state: State)
         end = (links.gather(delivered, "max") + most).clamp(max=oldest + schedule.queue)
         count = (end - state["published"]).clamp(0, most)
         filling = models.filling(state, curvature, gains.diagonals(schedule, state, links))
-        # A penalty leaves no Hessian singular.
-        if getattr(problem, "l2", None) == 0:
+        if problem.may_be_singular:
             filling += models.collinear_filling(curvature, network.graph.agents)
         models.refresh(schedule, state, curvature, filling, most, count)
     gains.glide(schedule, state, step)

@@ -119,21 +119,22 @@ class LazyNewton(Solver):
         state["_tried_x"] = state["best"].repeat(problem.agents, 1)
         # Near the end, the observer may judge by the Newton step, as the root could.
         state["has_hessian"] = is_whole and state["is_short"]
-        if network.observer:
-            state["_at_root"] = _evidence(state, network) if means else {"x": state["best"]}
         return state | {"x": answer.repeat(problem.agents, 1), "steps": state["steps"] + 1}
 
-
-def _evidence(state: State, network: Network) -> State:
-    """What the root knows of its best point, so that stopping between sites takes no more sums."""
-    known = {key: state[key] for key in ("value", "gradient", "stalled")} | {"x": state["best"]}
-    distance = state["direction"].norm().item()
-    if len(state["blocks"]) > 1:
-        return known | {"distance": distance}
-    # As for any Newton step, twice its length may be five times `tol`.
-    hessian = network.graph.agents * state["blocks"][0]
-    known |= {"hessian": hessian, "hessian_x": state["anchor"], "has_hessian": True}
-    return known | {"distance": 0.4 * distance}
+    def root_evidence(self, network: Network, state: State) -> State:
+        if not state["steps"]:
+            return state
+        known = {"x": state["best"]}
+        if not network.has_root:
+            return known
+        known |= {key: state[key] for key in ("value", "gradient", "stalled")}
+        distance = state["direction"].norm().item()
+        if len(state["blocks"]) > 1:
+            return known | {"distance": distance}
+        # As for any Newton step, twice its length may be five times `tol`.
+        hessian = network.graph.agents * state["blocks"][0]
+        known |= {"hessian": hessian, "hessian_x": state["anchor"], "has_hessian": True}
+        return known | {"distance": 0.4 * distance}
 
 
 def _local_models(problem: Problem) -> tuple[Summands, Summands]:

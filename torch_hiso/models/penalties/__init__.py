@@ -1,0 +1,16 @@
+"""The penalties, each under the key of the settings that turns it on."""
+
+from dataclasses import fields
+
+from torch_hiso.base.settings.job import ModelSettings
+from torch_hiso.models.penalties.penalty import Penalty
+
+PENALTIES: dict[str, type[Penalty]] = {"l2": Penalty}
+
+
+def penalty_of(model: ModelSettings, l2: float) -> Penalty:
+    """The last penalty whose key is set. `l2` comes apart, since cross-validation chooses it."""
+    chosen = [kind for key, kind in PENALTIES.items() if getattr(model, key)]
+    kind = chosen[-1] if chosen else Penalty
+    strengths = {field.name: getattr(model, field.name) for field in fields(kind)}
+    return kind(**strengths | {"l2": l2})
