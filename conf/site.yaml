@@ -31,7 +31,7 @@ data:
   rename: null  # the study's names for columns, such as '{gender:sex}'
   scale: null  # factors by column, such as '{fat:0.01}'
   format: null  # table or libsvm
-  encoding: null  # such as utf-8, cp1251 or gbk
+  encoding: null  # needed for text that is not UTF-8, such as cp1252, cp1251 or gbk
   separator: null  # comma, semicolon, tab, pipe, space or any one character
   decimal: null  # point or comma
   date_order: null  # dmy, mdy or ymd

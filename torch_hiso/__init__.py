@@ -6,8 +6,6 @@ The names in `__all__` are the Python interface; the modules behind them are int
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from torch_hiso.base import moved
-
 if TYPE_CHECKING:
     from torch_hiso.api.estimator import HISOClassifier
     from torch_hiso.api.regressor import HISORegressor
@@ -15,8 +13,6 @@ if TYPE_CHECKING:
     from torch_hiso.models.custom import CustomProblem
     from torch_hiso.solvers.fit import Solution
     from torch_hiso.solvers.solver import Solver
-
-moved.install()
 
 __all__ = ["CustomProblem", "HISOClassifier", "HISORegressor", "Solution", "Solver", "solve"]
 

@@ -40,7 +40,7 @@ by_site: null
 
 # How files are written. auto recognises it from the content.
 format: auto  # table or libsvm
-encoding: auto  # such as utf-8, cp1251 or gbk
+encoding: auto  # needed for text that is not UTF-8, such as cp1252, cp1251 or gbk
 separator: auto  # comma, semicolon, tab, pipe, space or any one character
 decimal: auto  # point or comma
 date_order: auto  # dmy, mdy or ymd: how to read a date such as 01/02/2024

@@ -9,8 +9,7 @@ from sklearn import datasets
 from sklearn.preprocessing import StandardScaler
 
 from torch_hiso.base.settings.command_line import CONFIG_DIR
-from torch_hiso.base.settings.data import parse_options
-from torch_hiso.base.settings.data_keys import KEYS, KINDS
+from torch_hiso.base.settings.data import KEYS, KINDS, parse_options
 from torch_hiso.encoding.agreement.outcomes import hold_out
 from torch_hiso.encoding.builtin import two_gaussians
 from torch_hiso.encoding.load import load_dataset, site_count
@@ -99,7 +98,7 @@ def test_hold_out_follows_the_seed():
         ("digits", "data.standardize=maybe", "auto, true or false"),
         ("digits", "data.negative=[12]", "no row has that label"),
         ("breast_cancer", "data.negative=[0,1]", "every label"),
-        ("gaussians", "data.features=0", "whole number from 1"),
+        ("gaussians", "data.features=0", "whole number, 1 or more"),
         ("gaussians", "data.rows_per_agent=1000000000000", "limit"),
         ("file", "data.target=0", "data.path=FILE"),
         ("file", "data.path=[a,b]", "data=sites"),

@@ -267,7 +267,7 @@ def test_recode_changes_each_cell_once_and_is_remembered(tmp_path):
         ({"use": ["age"], "text": ["dose"]}, "data.use does not"),
         ({"use": ["age", "outcome"]}, "Name the label"),
         ({"recode": {"weight": {1: 2}}}, "data.recode names the column"),
-        ({"recode": {"age": 3}}, "data.recode must be"),
+        ({"recode": {"age": 3}}, "data.recode.age is 3. Set it to new values"),
         ({"missing": {"weight": [0]}}, "data.missing names the column"),
         ({"by_site": {"east": {}}}, "not one site. Use one of 'plain'"),
         ({"by_site": {"plain": {"recod": {}}}}, r"Did you mean data\.by_site\.plain\.recode"),

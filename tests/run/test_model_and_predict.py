@@ -69,7 +69,7 @@ def test_a_bundled_model_equals_a_scikit_learn_pipeline(tmp_path):
         assert f"accuracy: {pipeline.score(wine.data, wine.target):.4f}" in printed
     with np.load(tmp_path / "model.npz") as stored:
         logits = wine.data.to_numpy() @ stored["coef"].T + stored["intercept"]
-        assert (stored["format_version"], stored["classes"].tolist()) == (1, [0, 1, 2])
+        assert (stored["format_version"], stored["classes"].tolist()) == (3, [0, 1, 2])
     np.testing.assert_allclose(logits, pipeline.decision_function(wine.data), atol=1e-8)
 
 

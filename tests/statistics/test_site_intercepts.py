@@ -76,7 +76,7 @@ def test_predict_takes_the_site(tmp_path):
     for site in (None, "moon"):
         with pytest.raises(InputError, match="'north', 'south', 'west', or to average"):
             predicted(tmp_path, site=site)
-    assert np.load(tmp_path / "run/model.npz")["format_version"] == 2
+    assert np.load(tmp_path / "run/model.npz")["format_version"] == 3
 
 
 def test_a_model_with_one_intercept_takes_no_site(tmp_path):

@@ -6,8 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from torch_hiso.base.remarks import Remarks
-from torch_hiso.base.settings.data import Gaussians, Options
-from torch_hiso.base.settings.data_keys import BUNDLED
+from torch_hiso.base.settings.data import BUNDLED, Gaussians, Options
 from torch_hiso.encoding.agreement.outcomes import split_classes
 from torch_hiso.encoding.agreement.setup import Setup
 from torch_hiso.encoding.dataset import Dataset, Rows

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from torch_hiso.base.remarks import counted
-from torch_hiso.base.settings.data import ColumnRoles, Options, Site, keys_in
+from torch_hiso.base.settings.data import ColumnRoles, Options, Site
+from torch_hiso.base.settings.keys import keys_of
 from torch_hiso.errors import InputError
 from torch_hiso.files.cells.raw_table import RawTable
 from torch_hiso.files.cells.table import Table
@@ -28,7 +29,7 @@ class Format(NamedTuple):
     keys: set[str]  # those that it uses, of the keys that not every format does
 
 
-_TABLE = {*keys_in(ColumnRoles), "missing", "decimal", "date_order", "rename", "scale"}
+_TABLE = {*keys_of(ColumnRoles), "missing", "decimal", "date_order", "rename", "scale"}
 _GRID = _TABLE | {"header", "skip_lines", "unit_rows"}
 _TEXT = {"encoding", "format"}
 

@@ -13,8 +13,7 @@ import numpy as np
 from scipy.special import softmax
 
 from torch_hiso.base.remarks import Remarks, counted, lined_up, listed, quoted
-from torch_hiso.base.settings.data import Edits, Options, Site
-from torch_hiso.base.settings.data_keys import ColumnKey
+from torch_hiso.base.settings.data import ColumnKey, Edits, Options, Site
 from torch_hiso.encoding.features.columns import Finder, NameOf, libsvm_column, renamed, resolve
 from torch_hiso.encoding.features.layout import Encoding, LabelCode, TableLayout
 from torch_hiso.encoding.features.new_files import (

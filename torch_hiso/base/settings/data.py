@@ -1,53 +1,178 @@
 """The `data.*` keys, checked and typed."""
 
+import codecs
+import math
 from collections import Counter
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, fields, replace
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from functools import partial
+from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
+from torch_hiso.base.checks import number, one_of, switch, whole_number
 from torch_hiso.base.remarks import listed, quoted
-from torch_hiso.base.settings.data_keys import KEYS, ROLE_KEYS, SITE_KEYS, ColumnKey, read_data_keys
+from torch_hiso.base.settings.keys import Check, Settings, group_of, keys_of, read
 from torch_hiso.errors import InputError
 
+BUNDLED = ("digits", "breast_cancer", "wine", "mnist")
+KINDS = (*BUNDLED, "gaussians", "file", "sites")
+# Each names a column that says how a row counts, and is no feature unless data.use lists it.
+ROLE_KEYS = ("weights", "exposure", "offset", "time", "entry", "cluster")
+_SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "pipe": "|", "space": " "}
 _COMPRESSED = (".gz", ".bz2", ".xz", ".zip")
+
+ColumnKey = str | int
+
+
+def _refusal(key: str, value: Any, wanted: str) -> InputError:
+    return InputError(f"{key} is {value!r}. Set it to {wanted}.")
+
+
+def _auto_or(check: Check, **limits: Any) -> Check:
+    def check_unless_auto(key: str, value: Any) -> Any:
+        try:
+            return None if value == "auto" else check(key, value, **limits)
+        except InputError as error:
+            raise InputError(f"{error} Or set it to auto.") from None
+
+    return check_unless_auto
+
+
+def _list_of(check: Check) -> Check:
+    def check_each(key: str, value: Any) -> tuple[Any, ...]:
+        is_list = isinstance(value, Sequence) and not isinstance(value, str)
+        return tuple(check(f"each of {key}", each) for each in (value if is_list else [value]))
+
+    return check_each
+
+
+def _mapping(check_name: Check, check: Check, wanted: str) -> Check:
+    def check_each(key: str, value: Any) -> dict[Any, Any]:
+        if not isinstance(value, Mapping):
+            raise _refusal(key, value, wanted)
+        return {check_name(key, name): check(f"{key}.{name}", v) for name, v in value.items()}
+
+    return check_each
+
+
+def _scalar(key: str, value: Any, wanted: str = "one word or number") -> Any:
+    if not isinstance(value, str | int | float):
+        raise _refusal(key, value, wanted)
+    return value
+
+
+def _text(key: str, value: Any, wanted: str = "one word or number") -> str:
+    return str(_scalar(key, value, wanted))
+
+
+def _column(key: str, value: Any, of: str = "a column") -> ColumnKey:
+    return value if type(value) is int else _text(key, value, f"{of}'s name, or its index from 0")
+
+
+def _path(key: str, value: Any) -> str:
+    # Hydra reads a file name such as 2024 as a number.
+    if not isinstance(value, str | int | float | PathLike) or value == "":
+        raise _refusal(key, value, "one file's path (for several, use data=sites and data.paths)")
+    return str(value)
+
+
+def _switch(key: str, value: Any) -> bool | None:
+    return None if switch(key, value) == "auto" else value
+
+
+def _factor(key: str, value: Any) -> float:
+    if type(value) not in (int, float) or not 0 < abs(value) < math.inf:
+        raise _refusal(key, value, "a number other than 0")
+    return float(value)
+
+
+def _index_base(key: str, value: Any) -> int:
+    if type(value) is not int or value not in (0, 1):
+        raise _refusal(key, value, "0 or 1")
+    return value
+
+
+def _separator(key: str, value: Any) -> str:
+    mark = _SEPARATORS.get(str(value), value)
+    if not isinstance(mark, str) or len(mark) != 1 or mark in '"\r\n':
+        raise _refusal(key, value, "comma, semicolon, tab, pipe, space or one character")
+    return mark
+
+
+def _encoding(key: str, value: Any) -> str:
+    try:
+        "".encode(str(value))  # fails for codecs that are not for text, such as zip
+    except (LookupError, ValueError):
+        raise _refusal(key, value, "an encoding such as utf-8, cp1252 or gbk") from None
+    return codecs.lookup(str(value)).name
+
+
+# Hydra reads the mark null as no value.
+_marks = _list_of(lambda key, mark: "null" if mark is None else _text(key, mark))
+
+
+def _common_marks(key: str, value: Any) -> tuple[str, ...] | None:
+    return None if isinstance(value, Mapping) else _marks(key, value)
+
+
+def _marks_by_column(key: str, value: Any) -> dict[ColumnKey, tuple[str, ...]]:
+    lists = value if isinstance(value, Mapping) else {}
+    return {_column(key, name): _marks(f"{key}.{name}", marks) for name, marks in lists.items()}
+
+
+columns = _list_of(_column)
+_references = _mapping(_column, _scalar, "a category for each column, as in {ward:east}")
+_new_values = _mapping(
+    _text,
+    lambda key, new: "" if new is None else _text(key, new),
+    "new values by old value, as in {F:Female,M:Male}",
+)
+_recodes = _mapping(_column, _new_values, "new values by column, as in {sex:{F:Female,M:Male}}")
+_factors = _mapping(_column, _factor, "factors by column, as in {fat:0.01}")
+_new_names = _mapping(_text, _text, "new names by old name, as in {gender:sex}")
+_Column = Annotated[ColumnKey | None, _column]
+_Columns = Annotated[tuple[ColumnKey, ...], columns]
+_Path = Annotated[str | None, _path]
+_Paths = Annotated[tuple[str, ...], _list_of(_path)]
 
 
 @dataclass(frozen=True)
 class Dialect:
     """How a file is written. Here and below, None stands for `auto` and for `null`."""
 
-    format: str | None = None
-    encoding: str | None = None
-    separator: str | None = None
-    decimal: str | None = None
-    date_order: str | None = None
-    header: bool | None = None
-    skip_lines: int | None = None
-    unit_rows: int | None = None
-    missing: tuple[str, ...] | None = None  # for the columns that have no marks of their own
-    sheet: str | int | None = None
-    index_base: int | None = None
+    format: Annotated[str | None, _auto_or(one_of, choices=("table", "libsvm"))] = None
+    encoding: Annotated[str | None, _auto_or(_encoding)] = None
+    separator: Annotated[str | None, _auto_or(_separator)] = None
+    decimal: Annotated[str | None, _auto_or(one_of, choices=("point", "comma"))] = None
+    date_order: Annotated[str | None, _auto_or(one_of, choices=("dmy", "mdy", "ymd"))] = None
+    header: Annotated[bool | None, _switch] = None
+    skip_lines: Annotated[int | None, _auto_or(whole_number, least=0)] = None
+    unit_rows: Annotated[int | None, _auto_or(whole_number, least=0)] = None
+    # These marks are for the columns that have none of their own in `Edits`.
+    missing: Annotated[tuple[str, ...] | None, _common_marks] = None
+    sheet: Annotated[str | int | None, partial(_column, of="a sheet")] = None
+    index_base: Annotated[int | None, _auto_or(_index_base)] = None
 
 
 @dataclass(frozen=True)
 class ColumnRoles:
-    target: ColumnKey | None = None
-    use: tuple[ColumnKey, ...] = ()
-    drop: tuple[ColumnKey, ...] = ()
-    text: tuple[ColumnKey, ...] = ()
-    numeric: tuple[ColumnKey, ...] = ()
-    reference: Mapping[ColumnKey, object] = field(default_factory=dict)
+    target: _Column = None
+    use: _Columns = ()
+    drop: _Columns = ()
+    text: _Columns = ()
+    numeric: _Columns = ()
+    reference: Annotated[Mapping[ColumnKey, object], _references] = field(default_factory=dict)
     complete_rows: bool = False
-    # No keys: whether `use` comes from a formula, and the columns that it has in C().
-    by_formula: bool = False
-    categorical: tuple[str, ...] = ()
-    weights: ColumnKey | None = None
-    exposure: ColumnKey | None = None
-    offset: ColumnKey | None = None
-    time: ColumnKey | None = None
-    entry: ColumnKey | None = None
-    cluster: ColumnKey | None = None
+    weights: _Column = None
+    exposure: _Column = None
+    offset: _Column = None
+    time: _Column = None
+    entry: _Column = None
+    cluster: _Column = None
+    _: KW_ONLY
+    by_formula: bool = False  # `use` comes from a formula
+    categorical: tuple[str, ...] = ()  # the columns that it has in C()
 
     @property
     def by_role(self) -> dict[str, ColumnKey]:
@@ -59,10 +184,13 @@ class ColumnRoles:
 class Edits:
     """What to change in the cells of each column, and in the names of columns."""
 
-    missing: Mapping[ColumnKey, tuple[str, ...]] = field(default_factory=dict)
-    recode: Mapping[ColumnKey, Mapping[str, str]] = field(default_factory=dict)  # "" is missing
-    scale: Mapping[ColumnKey, float] = field(default_factory=dict)
-    rename: Mapping[str, str] = field(default_factory=dict)
+    missing: Annotated[Mapping[ColumnKey, tuple[str, ...]], _marks_by_column] = field(
+        default_factory=dict
+    )
+    # A new value of "" is a missing cell.
+    recode: Annotated[Mapping[ColumnKey, Mapping[str, str]], _recodes] = field(default_factory=dict)
+    scale: Annotated[Mapping[ColumnKey, float], _factors] = field(default_factory=dict)
+    rename: Annotated[Mapping[str, str], _new_names] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -81,21 +209,34 @@ class Site:
         return replace(common, **{k: v for k, v in vars(self.dialect).items() if v is not None})
 
 
+def read_site(key: str, value: Any) -> Site:
+    return _read_set_keys(Site, key, value, keys_of(Site))
+
+
+def _read_set_keys(kind: type[Settings], key: str, value: Any, known: Collection[str]) -> Settings:
+    """Under `data`, null leaves any key as it is."""
+    values = {name: each for name, each in group_of(key, value, known).items() if each is not None}
+    return read(kind, values, f"{key}.")
+
+
+_sites = _mapping(_text, read_site, "keys by a file's stem, as in {south:{scale:{fat:0.01}}}")
+
+
 @dataclass(frozen=True)
 class Classes:
     """How labels become classes, and what share of each is held out."""
 
-    negative: tuple[Any, ...] = ()
+    negative: Annotated[tuple[Any, ...], _list_of(_scalar)] = ()
     many_classes: bool = False
-    spellings: str | None = None
-    test_fraction: float = 0.0
+    spellings: Annotated[str | None, _auto_or(one_of, choices=("merge", "keep"))] = None
+    test_fraction: Annotated[float, partial(number, zero=True, below=1)] = 0.0
 
 
 @dataclass(frozen=True)
 class Gaussians:
-    rows_per_agent: int | None = None
-    features: int | None = None
-    separation: float | None = None
+    rows_per_agent: Annotated[int | None, partial(whole_number, least=1)] = None
+    features: Annotated[int | None, partial(whole_number, least=1)] = None
+    separation: Annotated[float | None, partial(number, zero=True)] = None
 
 
 @dataclass(frozen=True)
@@ -107,26 +248,27 @@ class Options:
     classes: Classes
     gaussians: Gaussians
     edits: Edits
-    by_site: Mapping[str, Site]  # by the name that `site_names` gives
-    given: frozenset[str]  # the keys that are set
-    name: str = "file"
-    path: str | None = None
-    paths: tuple[str, ...] = ()
-    test_path: str | None = None
-    labels: tuple[str, ...] = ()
-    test_labels: str | None = None
-    standardize: bool | None = None
-    where: str | None = None
-    site: ColumnKey | None = None
-    # No key here: `data/implied.py` copies it from the job.
-    formula: str | None = None
-    # No key: to resume an early checkpoint, dates, True and <0.1 stay words, as they were then.
+    # By the name that `site_names` gives.
+    by_site: Annotated[Mapping[str, Site], _sites] = field(default_factory=dict)
+    name: Annotated[str, partial(one_of, choices=KINDS)] = "file"
+    path: _Path = None
+    paths: _Paths = ()
+    test_path: _Path = None
+    labels: _Paths = ()
+    test_labels: _Path = None
+    standardize: Annotated[bool | None, _switch] = None
+    where: Annotated[str | None, partial(_text, wanted="a condition in quotes: 'age >= 50'")] = None
+    site: _Column = None
+    _: KW_ONLY
+    given: frozenset[str] = frozenset()  # the keys that are set
+    formula: str | None = None  # copied from the job
+    # To resume an early checkpoint, dates, True and <0.1 stay words, as they were then.
     plain_words: bool = False
-    # No key: to resume one from before declared order, durations and weights were followed.
+    # To resume one from before declared order, durations and weights were followed.
     plain_types: bool = False
-    # No key: to resume one whose rows were scaled by moments that differ in their last digit.
+    # To resume one whose rows were scaled by moments that differ in their last digit.
     merged_moments: bool = False
-    # No key: in a study, and with `site`, `paths` are the sites' names, and this gives their files.
+    # In a study, and with `site`, `paths` are the sites' names, and this gives their files.
     files: Mapping[str, str] = field(default_factory=dict)
 
     @property
@@ -156,41 +298,31 @@ def stem_of(path: str) -> str:
     return Path(file.stem).stem if file.suffix.lower() in _COMPRESSED else file.stem
 
 
-def keys_in(*parts: Any) -> list[str]:
-    return [key.name for part in parts for key in fields(part)]
+# Only a site renames or scales its columns.
+KEYS = [key for key in keys_of(Options) if key not in ("rename", "scale")]
 
 
 def parse_options(config: Mapping[str, Any]) -> Options:
     """Check each value of the `data` config group, and that it suits the kind of data."""
-    values = read_data_keys(config, KEYS, "data.")
-    parts = (Dialect, ColumnRoles, Classes, Gaussians)
-    defaults = {key.name: key.default for part in (*parts, Options) for key in fields(part)}
-    given = frozenset(key for key, value in values.items() if value not in (defaults.get(key), {}))
-    edits, entries = _take_edits(values), values.pop("by_site", {})
-    built: list[Any] = [p(**{k: values.pop(k) for k in keys_in(p) if k in values}) for p in parts]
-    options = Options(*built, edits=edits, by_site={}, given=given, **values)  # type: ignore[misc]
+    options = _read_set_keys(Options, "data", config, KEYS)
+    parts = (options.dialect, options.columns, options.classes, options.gaussians, options.edits)
+    given = frozenset(
+        key.name
+        for part in (options, *parts)
+        for key in fields(part)
+        if key.name in KEYS and getattr(part, key.name) not in (key.default, {})
+    )
+    options = replace(options, given=given)
     _check_kind(options)
-    options = replace(options, by_site={name: _site(name, e) for name, e in entries.items()})
     # The sites of `data.site` are known only once its file is read.
     return options if options.site is not None else replace(options, by_site=sites_by_name(options))
 
 
-def _take_edits(values: dict[str, Any]) -> Edits:
-    """Remove the edits from `values`. A list under `missing` stays, as part of the dialect."""
-    return Edits(**{k: values.pop(k) for k in keys_in(Edits) if isinstance(values.get(k), dict)})
-
-
-def _site(name: str, config: Mapping[str, Any]) -> Site:
-    values = read_data_keys(config, SITE_KEYS, f"data.by_site.{name}.")
-    edits = _take_edits(values)
-    return Site(Dialect(**values), edits)
-
-
 def sites_by_name(options: Options) -> dict[str, Site]:
     """`by_site` under the names that `site_names` gives."""
-    for site in options.by_site.values() if options.site is not None else ():
-        for key in sorted(site.keys_set() - {"missing", "recode", "scale"}):
-            raise InputError(f"data.by_site sets {key}, but data.site has one file. Remove it.")
+    keys = {key for site in options.by_site.values() for key in site.keys_set()}
+    if options.site is not None and (others := keys - {"missing", "recode", "scale"}):
+        raise InputError(f"data.by_site sets {min(others)}, but data.site has one file. Remove it.")
     return {_site_name(name, options): site for name, site in options.by_site.items()}
 
 
@@ -220,17 +352,11 @@ def _check_kind(options: Options) -> None:
     elif not options.paths:
         raise InputError("data=sites needs one file an agent. Add 'data.paths=[a.csv,b.csv]'.")
     if options.name not in ("file", "sites"):
-        of_files = (
-            *keys_in(ColumnRoles, Dialect),
-            "test_path",
-            "labels",
-            "where",
-            "spellings",
-            "many_classes",
-        )
-        options.refuse((*of_files, "recode", "by_site"), f"{reason} data=file with data.path=FILE")
+        of_files = [*keys_of(ColumnRoles), *keys_of(Dialect), "test_path", "labels", "where"]
+        of_files += ["spellings", "many_classes", "recode", "by_site"]
+        options.refuse(of_files, f"{reason} data=file with data.path=FILE")
     if options.name != "gaussians":
-        options.refuse(keys_in(Gaussians), f"{reason} data=gaussians")
+        options.refuse(keys_of(Gaussians), f"{reason} data=gaussians")
     if not options.test_path:
         options.refuse(["test_labels"], "data.test_path is not. Add it")
     if len(options.labels) not in (0, len(options.paths) or 1):

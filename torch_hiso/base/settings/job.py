@@ -8,8 +8,7 @@ from types import MappingProxyType
 from typing import Annotated, Any, Literal
 
 from torch_hiso.base.checks import number, switch, whole_number
-from torch_hiso.base.settings.data import Options, parse_options
-from torch_hiso.base.settings.data_keys import ColumnKey, columns
+from torch_hiso.base.settings.data import ColumnKey, Options, columns, parse_options
 from torch_hiso.base.settings.keys import (
     OptionalText,
     Positive,
@@ -72,10 +71,6 @@ def _solver(key: str, value: Any) -> SolverSettings:
         )
     own_class = str(target) if target else None
     return SolverSettings(str(name or target), own_class, MappingProxyType(arguments))
-
-
-def data_options(key: str, value: Any) -> Options:
-    return parse_options(group_of(key, value))
 
 
 @dataclass(frozen=True)
@@ -152,7 +147,7 @@ class Faults:
 
 @dataclass(frozen=True)
 class JobSettings:
-    data: Annotated[Options, data_options]
+    data: Annotated[Options, lambda key, value: parse_options(value)]
     graph: Annotated[GraphSettings, partial(read_group, GraphSettings)]
     solver: Annotated[SolverSettings, _solver]
     dealing: Dealing
@@ -296,6 +291,6 @@ class PredictFiles:
 @dataclass(frozen=True)
 class PredictSettings:
     files: PredictFiles
-    data: Annotated[Options, data_options]
+    data: Annotated[Options, lambda key, value: parse_options(value)]
     site: OptionalText = None
     keep: Annotated[tuple[ColumnKey, ...] | None, columns] = None

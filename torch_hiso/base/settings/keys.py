@@ -1,10 +1,11 @@
 """From a command's keys to frozen dataclasses.
 
 A field whose type is a dataclass is a part, and its keys stand beside those of the other parts.
-Any other field is a key. Its type is `bool`, a `Literal`, or `Annotated` with its check.
+Any other field is a key. Its type is `bool`, a `Literal`, or `Annotated` with its check,
+which takes the key and the value as those of `base/checks.py` do. A keyword-only field is no key.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import MISSING, Field, fields, is_dataclass, make_dataclass
 from difflib import get_close_matches
 from functools import partial
@@ -17,6 +18,7 @@ from torch_hiso.base.checks import flag, number, one_of
 from torch_hiso.errors import InputError
 
 Settings = TypeVar("Settings")
+Check = Callable[[str, Any], Any]
 
 
 def text(key: str, value: Any) -> str:
@@ -41,7 +43,8 @@ def keys_of(kind: Any) -> dict[str, Field[Any]]:
     """The keys of a settings dataclass, with those of its parts, by name."""
     found: dict[str, Field[Any]] = {}
     for field in fields(kind):
-        found |= keys_of(field.type) if is_dataclass(field.type) else {field.name: field}
+        if not field.kw_only:
+            found |= keys_of(field.type) if is_dataclass(field.type) else {field.name: field}
     return found
 
 
@@ -52,7 +55,7 @@ def read(kind: type[Settings], values: Mapping[str, Any], prefix: str = "") -> S
         name = field.name
         if isinstance(field.type, type) and is_dataclass(field.type):
             arguments[name] = read(field.type, values, prefix)
-        elif name not in values and field.default is MISSING:
+        elif name not in values and field.default is field.default_factory is MISSING:
             raise InputError(f"{prefix}{name} is not set. Add it; --help shows every key.")
         elif name in values and not (values[name] is None and field.default is None):
             arguments[name] = _check(field.type, prefix + name, values[name])
@@ -65,22 +68,22 @@ def _check(kind: Any, key: str, value: Any) -> Any:
     return (flag if kind is bool else kind.__metadata__[0])(key, value)
 
 
-def group_of(key: str, value: Any) -> dict[str, Any]:
+def group_of(key: str, value: Any, known: Collection[str] | None = None) -> dict[str, Any]:
+    """The keys under `key`. If `known` is given, any other is refused."""
     if not isinstance(value, Mapping):
         raise InputError(
             f"{key} is {value!r}, but it is a group of keys. In a YAML file, choose one of its "
             f"options under defaults, as in '- override /{key}: NAME'."
         )
+    for name in value:
+        if known is not None and name not in known:
+            raise no_such_key(name, known, f"{key}.")
     return dict(value)
 
 
 def read_group(kind: type[Settings], key: str, value: Any) -> Settings:
     """The dataclass `kind` from the group of keys under `key`, which may hold no others."""
-    values, known = group_of(key, value), keys_of(kind)
-    for name in values:
-        if name not in known:
-            raise no_such_key(name, known, f"{key}.")
-    return read(kind, values, f"{key}.")
+    return read(kind, group_of(key, value, keys_of(kind)), f"{key}.")
 
 
 def near_name(name: object, known: Collection[str]) -> str | None:

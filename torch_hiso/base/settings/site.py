@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from torch_hiso.base.checks import one_of, whole_number
-from torch_hiso.base.settings.data_keys import SITE_KEYS, read_data_keys
+from torch_hiso.base.settings.data import read_site
 from torch_hiso.base.settings.keys import OptionalText, Positive, group_of, read_group, real, text
 from torch_hiso.base.settings.study import Address, address, site_name
 from torch_hiso.base.small_counts import DEFAULT_MIN_COUNT
@@ -54,8 +54,9 @@ def _own_file(key: str, value: Any) -> OwnFile:
     values = group_of(key, value)
     path = _needed("FILE", text)("data.path", values.pop("path", None))
     labels = () if (name := values.pop("labels", None)) is None else (text("data.labels", name),)
-    given = read_data_keys(values, SITE_KEYS, "data.")
-    return OwnFile(path, labels, {name: values[name] for name in given})
+    chosen = read_site(key, values).keys_set()
+    written = {k: v for k, v in values.items() if k in chosen or v not in (None, "auto")}
+    return OwnFile(path, labels, written)
 
 
 def _needed(example: str, check: Any) -> Any:

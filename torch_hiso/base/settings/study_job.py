@@ -14,7 +14,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torch_hiso.base.remarks import quoted
 from torch_hiso.base.settings.command_line import WrittenSettings, admit, escaped
-from torch_hiso.base.settings.data_keys import KEYS
+from torch_hiso.base.settings.data import KEYS
 from torch_hiso.base.settings.job import Faults, ModelSettings, Stopping, TrainSettings
 from torch_hiso.base.settings.keys import keys_of, no_such_key
 from torch_hiso.base.settings.site import DISCLOSABLE, SiteSettings, disclosures
@@ -26,7 +26,7 @@ _SHARED = {
     *("solver", "seed", "dtype", "mixed_precision", "curvature", "report", "disclose"),
     *(
         f"data.{key}"
-        for key in KEYS.keys() - {"name", "path", "paths", "test_path", "labels", "test_labels"}
+        for key in set(KEYS) - {"name", "path", "paths", "test_path", "labels", "test_labels"}
     ),
 }
 # These are harmless, and a study that began as a command of `train` may still have them.

@@ -7,8 +7,7 @@ from functools import lru_cache
 from typing import Any
 
 from torch_hiso.base.remarks import Remarks, listed, quoted
-from torch_hiso.base.settings.data import Edits
-from torch_hiso.base.settings.data_keys import ColumnKey
+from torch_hiso.base.settings.data import ColumnKey, Edits
 from torch_hiso.errors import InputError
 from torch_hiso.files.cells.column import CellRules
 from torch_hiso.files.cells.raw_table import RawTable

@@ -16,8 +16,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from torch_hiso.base.remarks import Remarks, counted, listed, quoted
-from torch_hiso.base.settings.data import ColumnRoles, Dialect
-from torch_hiso.base.settings.data_keys import ColumnKey
+from torch_hiso.base.settings.data import ColumnKey, ColumnRoles, Dialect
 from torch_hiso.errors import InputError
 from torch_hiso.files.cells.numbers import is_number
 from torch_hiso.files.cells.raw_table import NO_LABEL, RawLabels

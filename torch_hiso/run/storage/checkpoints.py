@@ -23,6 +23,8 @@ from torch_hiso.statistics.job import Job
 
 FORMAT_VERSION = 1
 _COUNTS = ("steps", "rounds", "bytes_sent", "seconds", "notes")
+# The fields of `Options` that make a run read its files as an earlier release did.
+_READINGS = ("plain_words", "plain_types", "merged_moments")
 
 
 @dataclass(frozen=True)
@@ -80,13 +82,20 @@ def _build(arrays: dict[str, np.ndarray]) -> Part:
     }
     snapshot = Snapshot(header["numbers"] | tensors, **header["snapshot"])
     agents = range(*header["agents"])
-    return Part(snapshot, agents, header["identity"], header["overrides"], header["curves"])
+    return Part(
+        snapshot, agents, _migrated(header["identity"]), header["overrides"], header["curves"]
+    )
+
+
+def _migrated(identity: dict[str, Any]) -> dict[str, Any]:
+    """A checkpoint that lacks a key is of a run that did without it."""
+    absent = {"agent_sleep": 0, "site_intercepts": False, "left_out": []}
+    family = identity.get("family") or "logistic"
+    return absent | dict.fromkeys(_READINGS, True) | identity | {"family": family}
 
 
 _NAME = re.compile(r"step-(\d+)\.part-\d+-of-(\d+)\.npz")
 _KEPT = 2
-# Fields of `Options`. Each is true of a checkpoint that does not have it.
-_READINGS = ("plain_words", "plain_types", "merged_moments")
 
 
 def _name(step: int, rank: int, size: int) -> str:
@@ -106,7 +115,7 @@ class KeptAllColumns(Exception):
 def earlier_readings(run: Path, group: Group) -> dict[str, bool]:
     """For each of `_READINGS`, whether a saved run read its files in that earlier way."""
     part = next(filter(None, map(read_part, _listing(run))), None)
-    own = [part is not None and part.identity.get(key, True) for key in _READINGS]
+    own = [part is not None and part.identity[key] for key in _READINGS]
     return dict(zip(_READINGS, map(any, zip(*group.gather(own), strict=True)), strict=True))
 
 
@@ -185,11 +194,9 @@ class Checkpoints:
             # The automatic choice follows the free memory, which may have changed since.
             self._identity["curvature"] = part.identity["curvature"]
             self._job.problem.keep_form(part.identity["curvature"])
-        if not part.identity.get("left_out") and self._identity["left_out"]:
+        if not part.identity["left_out"] and self._identity["left_out"]:
             raise KeptAllColumns
-        # A checkpoint that lacks a key is of a run that did without it.
-        saved = {"agent_sleep": 0, "site_intercepts": False, "left_out": []} | part.identity
-        saved = dict.fromkeys(_READINGS, True) | saved
+        saved = dict(part.identity)
         if self._identity.get("solver.metric") in ("auto", "scalar"):
             # A state of dhiso that holds no metric goes on with its scalar gain.
             saved.setdefault("solver.metric", self._identity["solver.metric"])

@@ -86,8 +86,7 @@ def job_identity(settings: JobSettings, job: Job) -> dict[str, Any]:
         "agents": graph.agents,
         "graph": f"{graph.arcs.shape[1] // 2} edges (checksum {_checksum(graph.arcs)})",
         **flatten({"name": solver.name, "_target_": solver.target, **solver.arguments}, "solver."),
-        # Checkpoints from before there were families have none.
-        "family": None if job.design.classes else settings.model.family,
+        "family": settings.model.family,
         "l2": settings.model.l2,
         "site_intercepts": settings.model.site_intercepts,
         "split": settings.dealing.split,

@@ -29,16 +29,18 @@ FORMAT_VERSION = 3
 _ARRAYS = ("format_version", "coef", "intercept", "classes", "encoding", "sites", "site_intercepts")
 # Only a run that did not converge writes this array, which readers of any format may ignore.
 _STATUS = "status"
-# What format 2 adds to the encoding and to each of its fields, with the values that add nothing.
-_ENCODING_KEYS_2: dict[str, Any] = {"missing_by_column": {}, "recode": {}, "by_site": {}}
-_FIELD_KEYS_2 = {"verbatim": False, "time": None, "date_order": None}
-_ENCODING_KEYS_3: dict[str, Any] = {
+# What formats 2 and 3 added to the encoding and to its fields, with the values that add nothing.
+_LATER_KEYS: dict[str, Any] = {
+    "missing_by_column": {},
+    "recode": {},
+    "by_site": {},
     "formula": None,
     "family": "logistic",
     "roles": {},
     "arrays": (),
     "target": None,
 }
+_LATER_FIELD_KEYS = {"verbatim": False, "time": None, "date_order": None}
 
 
 @dataclass(frozen=True)
@@ -97,16 +99,15 @@ def save_model(
         coef, intercept = encoding.scaling.fold(coef, intercept)
     if not encoding.family.has_intercept:
         intercept = np.zeros(1)
-    version, description = _in_oldest_format(_describe(encoding), bool(sites))
     ending: dict[str, Any] = {} if status == "converged" else {_STATUS: np.array(status)}
     with atomic_write(path) as file:
         np.savez(
             file,
-            format_version=np.int64(version),
+            format_version=np.int64(FORMAT_VERSION),
             coef=np.ascontiguousarray(coef),
             intercept=intercept,
             classes=encoding.classes,
-            encoding=np.array(json.dumps(description, allow_nan=False)),
+            encoding=np.array(json.dumps(_describe(encoding), allow_nan=False)),
             **by_site,
             **ending,
         )
@@ -129,24 +130,6 @@ def _describe(encoding: Encoding) -> dict[str, Any]:
             for name, site in encoding.by_site.items()
         },
     }
-
-
-def _in_oldest_format(description: dict[str, Any], has_sites: bool) -> tuple[int, dict[str, Any]]:
-    """The one place that chooses the version: 1, which older releases read, if it says all."""
-    has_durations = any(field["time"] == "duration" for field in description.get("fields", ()))
-    if has_durations or any(description.get(k, no) != no for k, no in _ENCODING_KEYS_3.items()):
-        return 3, description
-    description = {key: value for key, value in description.items() if key not in _ENCODING_KEYS_3}
-    parts = [(description, _ENCODING_KEYS_2)]
-    parts += [(field, _FIELD_KEYS_2) for field in description.get("fields", ())]
-    if has_sites or any(
-        part[key] != nothing for part, keys in parts for key, nothing in keys.items()
-    ):
-        return 2, description
-    for part, keys in parts:
-        for key in keys:
-            del part[key]
-    return 1, description
 
 
 def load_model(path: Path) -> Model:
@@ -214,9 +197,9 @@ def _build(arrays: dict[str, np.ndarray], version: int) -> Model:
 
 
 def _in_newest_format(description: dict[str, Any]) -> dict[str, Any]:
-    description = _ENCODING_KEYS_2 | _ENCODING_KEYS_3 | description
+    description = _LATER_KEYS | description
     if description["input"] == "table":
-        fields = description["fields"] = [_FIELD_KEYS_2 | f for f in description["fields"]]
+        fields = description["fields"] = [_LATER_FIELD_KEYS | f for f in description["fields"]]
         values = {*description["labels"]["seen"], *(c for f in fields for c in f["categories"])}
         # The first release could learn marks such as a full stop, and they keep their weight.
         if description["missing"] is None and not values.isdisjoint(PROGRAMS_MARKS):
@@ -253,7 +236,7 @@ def _layout(description: dict[str, Any]) -> IndexLayout | TableLayout:
             field["role"],
             float(field["fill"]),
             _strings(field["categories"]),
-            **{key: field[key] for key in _FIELD_KEYS_2},
+            **{key: field[key] for key in _LATER_FIELD_KEYS},
         )
         for field in description["fields"]
     )
