@@ -78,7 +78,7 @@ hydra:
         dhiso              the paper's method, with a Newton step at each agent
         dhiso_adaptive     for agents that may only trade with neighbours, or links that fail
         lazy_newton        the fewest rounds, for up to about a thousand weights, over a tree
-        custom             your own class: see docs/own-solver.md
+        custom             your own class: see docs/python.md
 
       Baselines to compare them with:
 
