@@ -1,4 +1,4 @@
-"""Each family's cost and derivatives, against autograd on the textbook's formula."""
+"""Each family's cost and derivatives, against torch.func on the textbook's formula."""
 
 import numpy as np
 import pytest
@@ -58,7 +58,7 @@ def problem_of(family, features, rows, **options):
 
 
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("family", OTHER_FAMILIES)
+@pytest.mark.parametrize("family", [name for name in FAMILIES if name != "logistic"])
 def test_each_agent_has_the_textbooks_cost_and_derivatives(family, seed):
     features, rows = draw(family, seed)
     stored = sparse.csr_array(features) if seed > 1 else features
@@ -76,10 +76,8 @@ def test_each_agent_has_the_textbooks_cost_and_derivatives(family, seed):
 
         w = x[agent, :-1]
         torch.testing.assert_close(values[agent], cost(w))
-        torch.testing.assert_close(
-            gradients[agent, :-1], torch.autograd.functional.jacobian(cost, w)
-        )
-        expected = torch.autograd.functional.hessian(cost, w)
+        torch.testing.assert_close(gradients[agent, :-1], torch.func.grad(cost)(w))
+        expected = torch.func.hessian(cost)(w)
         torch.testing.assert_close(hessians[agent, :-1, :-1], expected)
     torch.testing.assert_close(problem.curvature(x).times(x), (hessians @ x[..., None])[..., 0])
 

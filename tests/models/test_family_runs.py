@@ -248,7 +248,7 @@ def test_coxs_calibration_sets_relative_hazards_against_those_of_the_events(tmp_
 
 def test_the_survival_guide_prints_what_statsmodels_finds(tmp_path, data_dir):
     shutil.copy(data_dir / "tables/lung.csv", tmp_path)
-    follow("survival.md", tmp_path)
+    follow("hospitals.md#survival-at-eighteen-centres", tmp_path)
     table = pd.read_csv(tmp_path / "lung.csv").dropna(subset=["inst", "ph.ecog"])
     table = table.assign(days=table.time, outcome=table.status)
     terms = {"I(age/10)": table.age / 10, "sex=male": 2 - table.sex, "ph.ecog": table["ph.ecog"]}

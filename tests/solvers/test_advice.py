@@ -14,6 +14,7 @@ from torch_hiso.errors import InputError
         ("l2=3", "raise l2 from 3", ["tandardi", "float64", "l2=0"]),
         ("solver=dhiso_adaptive", "Raise max_steps", ["tandardi", "float64"]),
         ("data.standardize=false", "set data.standardize=true", ["float64"]),
+        ("data=digits data.standardize=false", "raise l2 from 1", ["tandardi"]),
         ("dtype=float32", "use float64", ["tandardi"]),
         ("l2=0", "With l2=0 there may be no optimum", ["tandardi"]),
         ("tol=0", "tol=0 never converges", ["Raise max_steps"]),

@@ -1,4 +1,4 @@
-"""The example in docs/own-solver.md, by every route, and the slips that its reader may make."""
+"""The example in docs/python.md, by every route, and the slips that its reader may make."""
 
 import csv
 import re
@@ -20,6 +20,7 @@ from commands import (
     train_here,
     weights_of,
 )
+from guides import text_of
 from oracles import blobs, distance, model_distance, optimum, pooled_fit, setup
 from sklearn.base import clone
 from sklearn.datasets import dump_svmlight_file
@@ -30,7 +31,7 @@ from torch_hiso.run.run import Diverged
 from torch_hiso.solvers import make_solver
 
 ROOT = Path(__file__).parents[2]
-PAGE = (ROOT / "docs/own-solver.md").read_text("utf-8")
+PAGE = text_of("python.md#your-own-solver")
 X, Y = blobs()
 JOB = ["data=file", "data.path=rows", "agents=4", "device=cpu"]
 ROWS = [*JOB, "max_steps=1000"]

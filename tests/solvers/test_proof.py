@@ -1,4 +1,4 @@
-"""Each inequality of docs/proof.md, on costs whose μ and L are known in closed form.
+"""Each inequality of docs/method.md, on costs whose μ and L are known in closed form.
 
 The proof assumes nothing of a direction that is not plain, so some runs have theirs spoilt.
 """

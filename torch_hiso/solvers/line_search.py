@@ -1,4 +1,4 @@
-"""The backtracking of `dhiso_qn` and `lazy_newton`, and the safeguard that docs/proof.md needs."""
+"""The backtracking of `dhiso_qn` and `lazy_newton`, and the safeguard that docs/method.md needs."""
 
 import math
 from typing import NamedTuple

@@ -24,7 +24,7 @@ class Solver(ABC):
     holds the weights: a row for each of the n agents in this process, and a column for each of the
     d unknowns. A key that starts with "_" is left out of checkpoints.
 
-    docs/own-solver.md has an example, and lists what `problem` and `network` offer.
+    docs/python.md has an example, and lists what `problem` and `network` offer.
 
     Attributes:
         max_steps: the steps allowed when the user sets no limit.

@@ -135,6 +135,8 @@ class Family(ABC):
 
     def kinds(self, values: np.ndarray) -> np.ndarray:
         """Number the kinds of row that held-out rows and folds should have in equal shares."""
+        if not self.groups:
+            return np.zeros(len(values), dtype=np.int64)
         return (values > 0).astype(np.int64)
 
     def null_sums(self, response: Response) -> np.ndarray:

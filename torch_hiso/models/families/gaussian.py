@@ -38,9 +38,6 @@ class Gaussian(Family):
 
         return RowLoss(_half_square, like, response.weights, response.values)
 
-    def kinds(self, values: np.ndarray) -> np.ndarray:
-        return np.zeros(len(values), dtype=np.int64)
-
     def null_sums(self, response: Response) -> np.ndarray:
         return response.sums(1, _less_offset(response), _less_offset(response) ** 2)
 
