@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torch_hiso.base.remarks import Remarks, listed, quoted
-from torch_hiso.base.settings.data_keys import ColumnKey
+from torch_hiso.base.settings.data import ColumnKey
 from torch_hiso.encoding.features.columns import Finder
 from torch_hiso.encoding.features.layout import Encoding, IndexLayout, Scaling, TableLayout
 from torch_hiso.encoding.formulas.design import Formula
