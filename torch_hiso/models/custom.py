@@ -25,6 +25,9 @@ class CustomProblem(Problem):
         agents, dim: the length of the data's first axis, and d.
     """
 
+    # A guess. Where it is right it can save many rounds, and where it is wrong it costs a vector.
+    ends_with_intercept = True
+
     def __init__(
         self, cost: Callable[..., Tensor], data: Tensor | Sequence[Tensor], x0: Tensor
     ) -> None:

@@ -37,7 +37,7 @@ class Problem(ABC):
         starts_locally: whether there is a `local_ridge`, and x0 is no guess at the answer.
         is_convex, is_smooth: whether the costs are. A solver says which of the two it needs.
         may_be_singular: whether even the sum of all Hessians may be.
-        ends_with_intercept: whether the last K unknowns multiply a column of ones.
+        ends_with_intercept: whether a solver may steer as if the last K unknowns were intercepts.
     """
 
     agents: int
