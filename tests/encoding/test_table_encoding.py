@@ -167,7 +167,7 @@ def test_many_numbered_classes_are_not_continuous(saved):
         (gzip.compress(b"x,y\n1,a\n2,b\n", mtime=0)[:-9], {}, "can't be unpacked"),
         (b"PAR1\0\0\0PAR1", {}, "Parquet, but can't be read"),
         (bytes(range(256)), {}, "is not text"),
-        ("x,y\n1,é\n2,".encode() + b"\xe9\n", {}, "line 3: a character is not in UTF-8"),
+        ("x,y\n1,é\n2,".encode() + b"\xe9\n", {}, "line 3: .*UTF-8.*type it again"),
         pytest.param("1," * 200_001 + "1\n", {}, "limit is 200,000", id="columns"),
     ],
 )

@@ -112,6 +112,14 @@ def test_each_format_trains_and_predicts(form, capsys):
     assert f"{accuracy:.4f}" in capsys.readouterr().out
 
 
+def test_a_text_file_of_labels_follows_the_encoding():
+    written("npy txt")
+    Path("y.txt").write_bytes("\n".join(Y).replace("fee", "café").encode("cp1252"))
+    with pytest.raises(InputError, match=r"data\.encoding=cp1252"):
+        load("rows.npy", labels="y.txt")
+    assert "café" in load("rows.npy", labels="y.txt", encoding="cp1252").encoding.classes
+
+
 def test_a_matrix_stays_mapped_and_in_float32():
     written("npy npy")
     features = load("rows.npy", labels="y.npy").train.features

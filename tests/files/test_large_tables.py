@@ -89,11 +89,11 @@ def outcome(path, keys):
 
 
 def test_random_files_read_alike_in_bulk_and_cell_by_cell(tmp_path, monkeypatch):
-    for name, value in (("_SAMPLE_CELLS", 0), ("_BLOCK_CELLS", 0), ("_LEAST_BLOCK_ROWS", 5)):
+    for name, value in (("_SAMPLE_CELLS", 0), ("_BLOCK_CELLS", 0), ("_MIN_BLOCK_ROWS", 5)):
         monkeypatch.setattr(records, name, value)
-    monkeypatch.setattr(delimited, "_LEAST_BYTES_A_COLUMN", 0)
-    monkeypatch.setattr(delimited, "_LEAST_SLAB_BYTES", 1)
-    monkeypatch.setattr("torch_hiso.files.dialects.separator._SAMPLE_LINES", 20)
+    monkeypatch.setattr(delimited, "_MIN_BYTES_A_COLUMN", 0)
+    monkeypatch.setattr(delimited, "_MIN_SLAB_BYTES", 1)
+    monkeypatch.setattr(delimited, "_SAMPLE_LINES", 20)
     split, slabs, read = delimited.split_slab, [], []
 
     def counted_split(*arguments):

@@ -76,15 +76,17 @@ def random_dialect(frame, generator):
     stream = io.StringIO()
     csv.writer(stream, delimiter=separator, quoting=quoting, lineterminator="\n").writerows(rows)
     content = stream.getvalue().replace("\n", pick("\n", "\r\n", "\r"))
-    encoded = content.encode(pick("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"))
-    return pick(bytes, gzip.compress, bz2.compress, lzma.compress)(encoded)
+    encoding = pick("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252")
+    keys = {"encoding": encoding} if encoding in ("utf-16-le", "cp1252") else {}
+    return pick(bytes, gzip.compress, bz2.compress, lzma.compress)(content.encode(encoding)), keys
 
 
 @pytest.mark.parametrize("seed", range(150))
 def test_random_tables_in_random_dialects(tmp_path, seed):
     generator = np.random.default_rng(seed)
     frame = random_table(generator)
-    assert_reads_as(frame, write(tmp_path / "table", random_dialect(frame, generator)))
+    content, keys = random_dialect(frame, generator)
+    assert_reads_as(frame, write(tmp_path / "table", content), **keys)
 
 
 def zipped(text):
@@ -113,7 +115,6 @@ SAVED_AS = {
     "trailing separator on the header alone": CLEAN.replace("\n", ",\n", 1),
     "padding around quotes": FRAME.to_csv(index=False, quoting=1).replace('","', '" , "'),
     "spaces": FRAME.to_csv(index=False, sep=" ").replace(' "', '    "'),
-    "code fence": f"```csv\n{CLEAN}```\n",
     "separate accents": CLEAN.replace("è", "e\u0300", 3),
     "pandas' default names": "0,1,2,3\n" + "".join(LINES[1:]),
     "thousands commas": with_doses("{:,.2f}".format, ","),
@@ -181,13 +182,26 @@ def test_excel_with_a_title_and_several_sheets(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("encoding", "town"), [("cp1251", "Москва"), ("gbk", "男"), ("cp932", "東京都")]
+    ("encoding", "town"),
+    [
+        ("cp1252", "Genève"),
+        ("cp1250", "Plzeň"),
+        ("cp1251", "Москва"),
+        ("gbk", "男"),
+        ("cp932", "東京都"),
+    ],
 )
 def test_other_code_pages_need_their_name(tmp_path, encoding, town):
     path = write(tmp_path / "table", CLEAN.replace("Genève", town).encode(encoding))
-    with pytest.raises(InputError, match=r"line \d+.*data\.encoding"):
+    with pytest.raises(InputError, match=r"line \d+.*data\.encoding=cp1252"):
         load(path)
     assert town in load(path, encoding=encoding).encoding.layout.fields[1].categories
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "utf-32"])
+def test_wide_text_without_the_mark_of_utf_16_is_refused(tmp_path, encoding):
+    with pytest.raises(InputError, match="is not text in UTF-8"):
+        load(write(tmp_path / "table", CLEAN.replace("è", "e").encode(encoding)))
 
 
 def test_a_comma_that_could_be_either_mark(tmp_path):

@@ -36,16 +36,13 @@ def with_town(path, kind, town):
 
 @pytest.mark.parametrize("kind", [114, 117, 118, "write_sav", "write_xport"])
 def test_each_string_is_read_in_its_encoding(tmp_path, kind):
-    for encoding in ("utf-8", "cp1252"):
-        path = with_town(tmp_path / "t", kind, "Zürich-Café".encode(encoding))
-        assert field_of(raw(path), "town").categories == ("Oslo", "Zürich-Café")
-    path = with_town(tmp_path / "t", kind, "Москва".encode("cp1251"))
-    assert field_of(raw(path, encoding="cp1251"), "town").categories == ("Oslo", "Москва")
-    if kind in (114, 117):
-        assert "data.encoding" in report(raw(path))
-    else:
-        with pytest.raises(InputError, match=r"data\.encoding"):
+    path = with_town(tmp_path / "t", kind, "Zürich-Café".encode())
+    assert field_of(raw(path), "town").categories == ("Oslo", "Zürich-Café")
+    for encoding, town in (("cp1252", "Zürich-Café"), ("cp1250", "Říčany"), ("cp1251", "Москва")):
+        path = with_town(tmp_path / "t", kind, town.encode(encoding))
+        with pytest.raises(InputError, match=r"data\.encoding=cp1252"):
             raw(path)
+        assert field_of(raw(path, encoding=encoding), "town").categories == ("Oslo", town)
 
 
 def with_formulas(path, stored=None, full_calculation=b"1"):

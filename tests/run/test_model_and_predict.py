@@ -250,34 +250,21 @@ def test_the_stored_version_2_model(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("keys", "version"),
+    "keys",
     [
-        (
-            {
-                "use": ["town"],
-                "text": ["town"],
-                "missing": [-9],
-                "by_site": {"t": {"header": True}},
-            },
-            1,
-        ),
-        ({"text": ["age"]}, 2),
-        ({"missing": {"age": [0]}}, 2),
-        ({"recode": {"town": {"Oslo": "Bern"}}}, 2),
-        ({"by_site": {"t": {"scale": {"age": 12}, "missing": [0]}}}, 2),
+        {"use": ["town"], "text": ["town"], "missing": [-9]},
+        {"text": ["age"]},
+        {"missing": {"age": [0]}},
+        {"recode": {"town": {"Oslo": "Bern"}}},
+        {"by_site": {"t": {"scale": {"age": 12}, "missing": [0]}}},
     ],
 )
-def test_format_2_is_written_only_where_format_1_would_be_misread(tmp_path, keys, version):
+def test_a_model_is_written_in_the_newest_format_with_its_whole_encoding(tmp_path, keys):
     dataset = load(write(tmp_path / "t", patients().to_csv(index=False)), **keys)
     fit(dataset, tmp_path)
     assert load_model(tmp_path / "model.npz").encoding == replace(dataset.encoding, scaling=None)
-    with np.load(tmp_path / "model.npz") as new, np.load(VERSION_1) as old:
-        assert new["format_version"] == version
-        ours, theirs = (json.loads(model["encoding"].item()) for model in (new, old))
-    same_keys = (
-        ours.keys() == theirs.keys() and ours["fields"][0].keys() == theirs["fields"][0].keys()
-    )
-    assert same_keys == (version == 1)
+    with np.load(tmp_path / "model.npz") as stored:
+        assert stored["format_version"] == 3
 
 
 @pytest.mark.parametrize(

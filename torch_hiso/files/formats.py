@@ -9,16 +9,15 @@ from torch_hiso.base.settings.keys import keys_of
 from torch_hiso.errors import InputError
 from torch_hiso.files.cells.raw_table import RawTable
 from torch_hiso.files.cells.table import Table
-from torch_hiso.files.decode import decode
+from torch_hiso.files.content import decode, read_bytes
 from torch_hiso.files.readers.arff import is_arff, read_arff
-from torch_hiso.files.readers.arrays import mapped, read_arrays
+from torch_hiso.files.readers.arrays import array_form, read_arrays
 from torch_hiso.files.readers.delimited import read_delimited
 from torch_hiso.files.readers.libsvm import IndexedFile, is_libsvm, read_libsvm
 from torch_hiso.files.readers.parquet import is_parquet, read_parquet
 from torch_hiso.files.readers.spreadsheets import is_workbook, read_workbook
 from torch_hiso.files.readers.statistical import is_statistical, read_statistical
 from torch_hiso.files.source import Source
-from torch_hiso.files.unpack import read_bytes
 
 DataFile = RawTable | IndexedFile
 
@@ -46,7 +45,9 @@ _TEXT_FORMATS = {
 }
 _FORMATS = _BINARY_FORMATS | _TEXT_FORMATS
 ARRAYS = "arrays"
-_KEYS = {ARRAYS: {"target", "use", "drop"}} | {name: kind.keys for name, kind in _FORMATS.items()}
+_KEYS = {ARRAYS: {"target", "use", "drop", "encoding"}} | {
+    name: kind.keys for name, kind in _FORMATS.items()
+}
 _PARTICULAR_KEYS = set().union(*_KEYS.values())
 
 
@@ -57,7 +58,8 @@ def kind_of(format_name: str) -> str:
 
 def read_file(source: Source) -> tuple[DataFile, str]:
     """The file, and the name of its format."""
-    content = mapped(source.path) or read_bytes(source.path)
+    # A file of arrays is left on the disk, for its library to map.
+    content = None if array_form(source.path) else read_bytes(source.path)
     if arrays := read_arrays(content, source):
         return arrays, ARRAYS
     if source.labels:
@@ -65,10 +67,10 @@ def read_file(source: Source) -> tuple[DataFile, str]:
             f"data.labels is for a .npy matrix, and {source.path} is none. Put the labels in that "
             "file, and remove the key."
         )
-    assert isinstance(content, bytes)
+    assert content is not None
     name = next((n for n, kind in _BINARY_FORMATS.items() if kind.recognises(content, source)), "")
     if not name:
-        content = decode(content, source.path, source.dialect.encoding, source.remarks)
+        content = decode(content, source.path, source.dialect.encoding)
         name = next(n for n, kind in _TEXT_FORMATS.items() if kind.recognises(content, source))
     return _FORMATS[name].read(content, source), name
 

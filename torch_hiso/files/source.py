@@ -1,6 +1,10 @@
 """What every reader is handed, and the sizes past which it refuses a file."""
 
+import os
 from dataclasses import dataclass
+from pathlib import Path
+
+from tqdm import tqdm
 
 from torch_hiso.base.remarks import Remarks
 from torch_hiso.base.settings.data import ColumnRoles, Dialect
@@ -50,3 +54,14 @@ class Source:
     def notice(self, kind: str, text: str) -> None:
         """Add a notice that starts with the file's path and goes on with `text`."""
         self.remarks.notice(kind, self.path, self.path + text, quotes_cells=True)
+
+    def progress(self, verb: str, total: int) -> tqdm:
+        """A bar that the first process shows on a terminal, once half a second has passed."""
+        return tqdm(
+            desc=f"{verb} {Path(self.path).name}",
+            total=total,
+            leave=False,
+            delay=0.5,
+            bar_format="{l_bar}{bar}| {elapsed}<{remaining}",
+            disable=None if os.environ.get("LOCAL_RANK", "0") == "0" else True,
+        )

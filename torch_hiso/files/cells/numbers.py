@@ -1,7 +1,7 @@
 """The grammar of numbers in users' files, the one name that each has, and reading many at once.
 
 A plain number is one that a program writes, such as -1.5e3. People also write decimal commas,
-thousands marks, currencies and percentages. bulk_numbers.py reads many plain numbers at once.
+thousands marks, currencies and percentages.
 """
 
 import math
@@ -135,7 +135,10 @@ def _is_plain(content: bytes, others: bytes = b"") -> bool:
 
 
 def plain_cells(text: str, cells: Sequence[str]) -> Plain | None:
-    """The numbers in `cells`, which are the lines of `text`. None unless all are plain."""
+    """The numbers in `cells`, which are the lines of `text`. None unless all are plain.
+
+    This serves short columns, for which Arrow's calls and its import cost more than they save.
+    """
     content = text.encode()
     if not _is_plain(content, b"\n"):
         return None

@@ -57,8 +57,9 @@ class RawColumn:
 
     def text_blocks(self) -> Iterator[Block]:
         yield from self.blocks
-        for start in range(0, 0 if self.numbers is None else len(self.numbers), 10_000):
-            assert self.numbers is not None
+        if self.numbers is None:
+            return
+        for start in range(0, len(self.numbers), 10_000):
             # Through text, so that a float32 keeps its short form.
             digits = self.numbers[start : start + 10_000].astype(str).tolist()
             yield tuple("" if number == "nan" else typed_cell(float(number)) for number in digits)

@@ -8,13 +8,12 @@ import numpy as np
 
 from torch_hiso.base.remarks import quoted
 from torch_hiso.errors import InputError
-from torch_hiso.files.bar import bar
 from torch_hiso.files.cells.column import CellRules, Column, ColumnBuilder
 from torch_hiso.files.cells.raw_table import RawLabels, RawTable
 from torch_hiso.files.cells.times import Dates, find_dates, read_clock_times, read_durations
 from torch_hiso.files.source import MAX_MAGNITUDE, Source
 
-_LEAST_ROWS_FOR_THREADS = 100_000
+_MIN_ROWS_FOR_THREADS = 100_000
 
 
 @dataclass(frozen=True)
@@ -69,11 +68,11 @@ def read_cells(raw: RawTable, rules: Mapping[int, CellRules]) -> Table:
         return ColumnBuilder(raw.columns[at], rows, rule, source.dialect, raw.may_use_commas)
 
     builders = {}
-    with bar("converting", source.path, len(rules)) as show:
-        each = _in_threads if rows >= _LEAST_ROWS_FOR_THREADS else map
+    with source.progress("converting", len(rules)) as bar:
+        each = _in_threads if rows >= _MIN_ROWS_FOR_THREADS else map
         for at, builder in zip(rules, each(build, rules), strict=True):
             builders[at] = builder
-            show(len(builders))
+            bar.update()
     marks: set[str] = set()
     if any(builder.asks_for_mark() for builder in builders.values()):
         for at in range(len(raw.columns)):
@@ -83,7 +82,9 @@ def read_cells(raw: RawTable, rules: Mapping[int, CellRules]) -> Table:
         builders[at].finish(marks, source.hint) if at in builders else empty
         for at in range(len(raw.columns))
     ]
-    form = raw.form + ", decimal commas" * any(column.decimal_comma for column in columns)
+    form = raw.form
+    if any(column.decimal_comma for column in columns):
+        form += ", decimal commas"
     table = Table(source, raw.names, columns, raw.lines, form)
     _read_times(table, raw, rules)
     return table

@@ -350,7 +350,7 @@ def find_head(sample: list[NumberedRow], source: Source) -> Head:
             f"but rows have {width} cells. Name every column, or set data.skip_lines and "
             "data.header."
         )
-    names = [""] * (header == short) + sample[header][1]
+    names = ["", *sample[header][1]] if header == short else sample[header][1]
     return Head(names, start, width, min(width, max(named, body.used_width)), header == short)
 
 

@@ -31,10 +31,10 @@ def _title(cells: list[str]) -> tuple[int, str] | None:
     """The position and the key of a row's only word, if that names a summary."""
     texts = [(at, tidy(cell)) for at, cell in enumerate(cells) if tidy(cell)]
     words = [(at, text) for at, text in texts if text[0].isalpha() and text not in MISSING_MARKS]
-    for at, text in (words or texts[:1]) if len(words) < 2 else ():
-        if _SUMMARY.fullmatch(key := loose_key(text)):
-            return at, key.rstrip(":")
-    return None
+    if not texts or len(words) > 1:
+        return None
+    at, text = (words or texts)[0]
+    return (at, key.rstrip(":")) if _SUMMARY.fullmatch(key := loose_key(text)) else None
 
 
 def _is_word(cell: str) -> bool:
@@ -81,9 +81,9 @@ def _footer_titles(
 
 
 _SAMPLE_CELLS = 20_000
-_LEAST_SAMPLE_ROWS = 30
+_MIN_SAMPLE_ROWS = 30
 _BLOCK_CELLS = 50_000
-_LEAST_BLOCK_ROWS = 64
+_MIN_BLOCK_ROWS = 64
 
 
 @contextmanager
@@ -116,7 +116,7 @@ def build_table(
     for record in _without_blanks(records, blank_lines):
         check_width(len(record[1]), path)
         sample.append(record)
-        if len(sample) > max(_LEAST_SAMPLE_ROWS, _SAMPLE_CELLS / len(record[1])):
+        if len(sample) > max(_MIN_SAMPLE_ROWS, _SAMPLE_CELLS / len(record[1])):
             break
     if not sample:
         raise InputError(f"{path} has no cells. Check the file, and data.skip_lines if it is set.")
@@ -133,7 +133,7 @@ def build_table(
                 column.add(cells)
 
     last: list[NumberedRow] = []  # held back, as they may be totals or means
-    size = max(_LEAST_BLOCK_ROWS, _BLOCK_CELLS // head.width)
+    size = max(_MIN_BLOCK_ROWS, _BLOCK_CELLS // head.width)
     block = sample[head.start :] + list(islice(records, size))
     while block:
         if not all(cells and cells[0].strip() for _, cells in block):
@@ -158,7 +158,8 @@ def build_table(
     top = sample[head.start - 1][0] if head.start and source.hint.every_row else None
     if len(lines) > 1:
         inside = [line for line in blank_lines if (top or lines[1][0]) < line < lines[-1][-1]]
-        form += f", {counted(len(inside), 'blank row')} skipped" * bool(inside)
+        if inside:
+            form += f", {counted(len(inside), 'blank row')} skipped"
         if inside and source.hint.every_row:
             text = f": blank rows, as on line {inside[0]}, get no prediction. A row of NA gets one."
             source.notice("blank rows", text)

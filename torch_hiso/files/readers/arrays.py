@@ -2,18 +2,18 @@
 
 import csv
 import io
-import json
-import math
-import mmap
+import re
+import sys
 import zipfile
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.lib import format as npy
+from safetensors import safe_open
 
 from torch_hiso.base.remarks import Remarks, counted, listed, quoted
 from torch_hiso.base.settings.data import ColumnKey, ColumnRoles, Dialect
@@ -21,23 +21,14 @@ from torch_hiso.errors import InputError
 from torch_hiso.files.cells.numbers import is_number
 from torch_hiso.files.cells.raw_table import NO_LABEL, RawLabels
 from torch_hiso.files.cells.spelling import value_name
-from torch_hiso.files.decode import decode
+from torch_hiso.files.content import check_size, decode, read_bytes
 from torch_hiso.files.readers.delimited import read_delimited
 from torch_hiso.files.readers.libsvm import IndexedFile
 from torch_hiso.files.readers.parquet import check_expansion
 from torch_hiso.files.readers.typed import through_library
 from torch_hiso.files.source import MAX_FEATURES, MAX_MAGNITUDE, Hint, Source
-from torch_hiso.files.unpack import check_size, read_bytes
 
-Content = bytes | mmap.mmap
-_NPY_START, _ZIP_START = b"\x93NUMPY", b"PK\x03\x04"
-# bfloat16, which NumPy lacks, is the upper half of a float32.
-_TENSOR_TYPES = {"BF16": "<u2", "BOOL": "?"} | {
-    f"{kind}{8 * size}": f"<{kind.lower()}{size}"
-    for kind in "FIU"
-    for size in (1, 2, 4, 8)
-    if (kind, size) != ("F", 1)
-}
+_NPY_START = b"\x93NUMPY"
 
 
 class Arrays(NamedTuple):
@@ -48,103 +39,80 @@ class Arrays(NamedTuple):
     lists: tuple[str, ...] = ()
 
 
-def is_npy(content: Content) -> bool:
-    return content[:6] == _NPY_START
+def _is_safetensors(start: bytes) -> bool:
+    return start[4:9] == b"\0\0\0\0{" and start[:4] != b"\0\0\0\0"
 
 
-def _is_safetensors(content: Content) -> bool:
-    return content[4:9] == b"\0\0\0\0{" and content[:4] != b"\0\0\0\0"
-
-
-def mapped(path: str) -> mmap.mmap | None:
-    """A file of arrays, whose pages are read as they are used. None for any other file."""
+def array_form(path: str) -> str | None:
+    """Which of .npy, .npz and safetensors the file is, if any."""
     file = Path(path).expanduser()
+    # Reading a faulty file whole gives the message, and a pipe can be read only once.
+    with suppress(OSError, ValueError, NotImplementedError, zipfile.BadZipFile):
+        if file.is_file():
+            with file.open("rb") as stream:
+                start = stream.read(9)
+            if start.startswith(_NPY_START):
+                return ".npy"
+            if start.startswith(b"PK\x03\x04"):
+                with zipfile.ZipFile(file) as archive:
+                    return ".npz" if all(n.endswith(".npy") for n in archive.namelist()) else None
+            return "safetensors" if _is_safetensors(start) else None
+    return None
+
+
+def _named_arrays(content: bytes | None, source: Source) -> Arrays | None:
+    path, file = source.path, Path(source.path).expanduser()
+    if content is not None:
+        if content.startswith(_NPY_START):
+            return Arrays(".npy", {"X": partial(_npy, io.BytesIO(content), path)})
+        if _is_safetensors(content):
+            raise InputError(f"{path} holds compressed safetensors. Unpack it, and give the file.")
+        return _parquet(content, source) if content.startswith(b"PAR1") else None
+    if (form := array_form(path)) == ".npy":
+        return Arrays(form, {"X": partial(_npy, file, path, mmap_mode="c")})
+    if form == ".npz":
+        with np.load(file) as archive:
+            return Arrays(form, {name: partial(_member, path, name) for name in archive.files})
+    with safe_open(file, "numpy") as tensors:
+        names = tensors.offset_keys()
+    return Arrays("safetensors", {name: partial(_tensor, path, name) for name in names})
+
+
+def _npy(file: Any, what: str, **how: Any) -> np.ndarray:
     try:
-        if not file.is_file():
-            return None
-        with file.open("rb") as stream:
-            start = stream.read(9)
-            if start.startswith(_ZIP_START):
-                with zipfile.ZipFile(stream) as archive:
-                    if not all(name.endswith(".npy") for name in archive.namelist()):
-                        return None
-            elif not (is_npy(start) or _is_safetensors(start)):
-                return None
-            return mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_COPY)
-    except (OSError, ValueError, NotImplementedError, zipfile.BadZipFile):
-        return None  # reading it whole gives the message
-
-
-def named_arrays(content: Content, source: Source) -> Arrays | None:
-    """None if the file is of none of these formats."""
-    if is_npy(content):
-        return Arrays(".npy", {"X": partial(read_npy, content, source.path)})
-    if _is_safetensors(content):
-        return Arrays("safetensors", _tensors(content, source.path))
-    if isinstance(content, mmap.mmap):
-        with zipfile.ZipFile(Path(source.path).expanduser()) as archive:
-            names = [name.removesuffix(".npy") for name in archive.namelist()]
-        return Arrays(".npz", {name: partial(_member, source.path, name) for name in names})
-    return _parquet(content, source) if content.startswith(b"PAR1") else None
-
-
-def _npy_header(stream: IO[bytes], size: int, what: str) -> tuple[tuple[int, ...], bool, np.dtype]:
-    """The shape, whether it is stored by columns, and the type, of an array of `size` bytes."""
-    is_first = npy.read_magic(stream) == (1, 0)
-    read = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
-    shape, by_columns, dtype = read(stream)
-    if dtype.hasobject:
-        raise InputError(
-            f"{what} holds Python objects, such as lists of unequal length or pandas' strings, and "
-            "unpickling them could run code. Save numbers as np.stack(rows), and text as "
-            "np.array(labels, dtype=str)."
-        )
-    if (
-        min(shape, default=0) < 0
-        or math.prod(shape) * max(1, dtype.itemsize) > size - stream.tell()
-    ):
-        raise ValueError(f"it is too short for its shape {shape}")
-    return shape, by_columns, dtype
-
-
-def read_npy(content: Content, path: str) -> np.ndarray:
-    header = io.BytesIO(content[: 2**16])
-    shape, by_columns, dtype = _npy_header(header, len(content), path)
-    values = np.frombuffer(content, dtype, math.prod(shape), header.tell())
-    return values.reshape(shape, order="F" if by_columns else "C")
+        return np.asarray(np.load(file, allow_pickle=False, **how))
+    except ValueError as error:
+        if not re.search("Object arrays|Python objects", str(error)):
+            raise
+    raise InputError(
+        f"{what} holds Python objects, such as lists of unequal length or pandas' strings, and "
+        "unpickling them could run code. Save numbers as np.stack(rows), and text as "
+        "np.array(labels, dtype=str)."
+    )
 
 
 def _member(path: str, name: str) -> np.ndarray:
-    with zipfile.ZipFile(Path(path).expanduser()) as archive:
-        entry = archive.getinfo(f"{name}.npy")
-        check_size(path, entry.file_size, Path(path).expanduser().stat().st_size)
-        with archive.open(entry) as stream:
-            _npy_header(stream, entry.file_size, f"{quoted(name)} in {path}")
-            stream.seek(0)
-            return npy.read_array(stream, allow_pickle=False)
+    file = Path(path).expanduser()
+    with zipfile.ZipFile(file) as archive, archive.open(f"{name}.npy") as stream:
+        check_size(path, archive.getinfo(f"{name}.npy").file_size, file.stat().st_size)
+        return _npy(stream, f"{quoted(name)} in {path}")
 
 
-def _tensors(content: Content, path: str) -> dict[str, Callable[[], np.ndarray]]:
-    """The format is the length of a JSON header, the header, and then each tensor's bytes."""
-    start = 8 + int.from_bytes(content[:8], "little")
-
-    def read(name: str, entry: dict[str, Any]) -> np.ndarray:
-        if entry["dtype"] not in _TENSOR_TYPES:
+def _tensor(path: str, name: str) -> np.ndarray:
+    file = Path(path).expanduser()
+    with safe_open(file, "numpy") as tensors:
+        kind = tensors.get_slice(name).get_dtype()
+        if not re.fullmatch(r"[FIU](16|32|64)|[IU]8|BF16|BOOL", kind):
             raise InputError(
-                f"{quoted(name)} in {path} is of the type {quoted(entry['dtype'])}. Save it as "
-                "float16, bfloat16, float32 or float64."
+                f"{quoted(name)} in {path} is of the type {quoted(kind)}. Save it as float16, "
+                "bfloat16, float32 or float64."
             )
-        first, last = entry["data_offsets"]
-        if not 0 <= first <= last <= len(content) - start:
-            raise ValueError(f"it is too short for {quoted(name)}")
-        stored = memoryview(content)[start + first : start + last]
-        values = np.frombuffer(stored, _TENSOR_TYPES[entry["dtype"]]).reshape(entry["shape"])
-        if entry["dtype"] == "BF16":
-            return np.left_shift(values, 16, dtype=np.uint32).view(np.float32)
-        return values
-
-    entries = json.loads(content[8:start]).items()
-    return {name: partial(read, name, entry) for name, entry in entries if name != "__metadata__"}
+        # Only PyTorch has bfloat16, and it maps what NumPy copies. But it takes seconds to load.
+        if kind != "BF16" and "torch" not in sys.modules:
+            return tensors.get_tensor(name)
+    with safe_open(file, "pt") as tensors:
+        values = tensors.get_tensor(name)
+    return (values.float() if kind == "BF16" else values).numpy()
 
 
 def _parquet(content: bytes, source: Source) -> Arrays:
@@ -181,7 +149,8 @@ def _list_column(file: Any, name: str, where: str) -> np.ndarray:
         cells = getattr(batch.column(0), "storage", batch.column(0))
         lengths = compute.list_value_length(cells).fill_null(0).to_numpy()
         width = blocks[0].shape[1] if blocks else np.sort(lengths)[len(lengths) // 2]
-        for row in np.flatnonzero(lengths != width)[:1]:
+        if (lengths != width).any():
+            row = np.argmax(lengths != width)
             raise InputError(
                 f"{where}: the list in row {sum(map(len, blocks)) + row + 1:,} has length "
                 f"{lengths[row]:,}, and others have {width:,}. Make all equally long, or leave "
@@ -225,7 +194,8 @@ class ArrayFile(IndexedFile):
                 "them as y, name them with data.target, or give their file as data.labels (for a "
                 "test file, data.test_labels)."
             )
-        for row in np.flatnonzero(self.labels.codes < 0)[:1]:
+        if (self.labels.codes < 0).any():
+            row = np.argmax(self.labels.codes < 0)
             raise InputError(
                 f"{self.source}, row {row + 1:,}: the label is missing or NaN. Give it one, or "
                 "remove the row."
@@ -247,13 +217,16 @@ class ArrayFile(IndexedFile):
         return name, _texts(_one_a_row(values, len(self.lines), f"{quoted(name)} in {self.source}"))
 
 
-def read_arrays(content: Content, source: Source) -> ArrayFile | None:
-    """None if the file holds no arrays, as a Parquet file that uses no column of lists."""
-    is_parquet, roles = content[:4] == b"PAR1", source.hint.roles
+def read_arrays(content: bytes | None, source: Source) -> ArrayFile | None:
+    """None if the file holds no arrays, as a Parquet file that uses no column of lists.
+
+    `content` is None for a file that has an `array_form`.
+    """
+    is_parquet, roles = (content or b"").startswith(b"PAR1"), source.hint.roles
     if is_parquet and roles is None:
         return None
     with through_library(source.path, "Parquet" if is_parquet else _KIND):
-        arrays, roles = named_arrays(content, source), roles or ColumnRoles()
+        arrays, roles = _named_arrays(content, source), roles or ColumnRoles()
         used = _choose_features(arrays, roles, source) if arrays else ()
         if not (arrays and used):
             return None
@@ -265,7 +238,7 @@ def read_arrays(content: Content, source: Source) -> ArrayFile | None:
             labels = _labels(_one_a_row(arrays.by_name[target](), len(matrix), what))
     if source.labels:
         with through_library(source.labels, "a file of labels"):
-            labels = _labels(_label_file(source.labels, len(matrix), roles.target, source.remarks))
+            labels = _labels(_label_file(source, len(matrix), roles.target))
     others = [name for name in arrays.by_name if name not in (*used, target, *roles.drop)]
     if others and not (roles.use or source.hint.has_model):
         source.notice("arrays", f": {listed(others)} will be ignored. data.use chooses features.")
@@ -370,17 +343,18 @@ def _labels(values: np.ndarray) -> RawLabels:
     return RawLabels(names, codes).renamed(names)
 
 
-def _label_file(path: str, rows: int, target: ColumnKey | None, remarks: Remarks) -> np.ndarray:
+def _label_file(source: Source, rows: int, target: ColumnKey | None) -> np.ndarray:
     """A .npy file, a label on each line, or CSV with a header, of which a column is taken."""
+    path, remarks = str(source.labels), source.remarks
     content = read_bytes(path)
-    if is_npy(content):
-        return _one_a_row(read_npy(content, path), rows, path)
-    text = decode(content, path, None, remarks)
+    if content.startswith(_NPY_START):
+        return _one_a_row(_npy(io.BytesIO(content), path), rows, path)
+    text = decode(content, path, source.dialect.encoding)
     lines = text.decode().rstrip("\n").split("\n")
     cells = [",".join(next(csv.reader([line]), [])) for line in lines]
     if len(cells) > rows:
-        source = Source(path, Dialect(header=True), Hint(one_column=True), remarks)
-        table = read_delimited(text, source)
+        as_table = Source(path, Dialect(header=True), Hint(one_column=True), remarks)
+        table = read_delimited(text, as_table)
         names = table.names[: table.used_width]
         name = _find(names, -1 if target is None else target, "data.target", path)
         column = list(table.columns[names.index(name)].cells())

@@ -12,11 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from torch_hiso.base.remarks import Remarks, quoted
+from torch_hiso.base.remarks import quoted
 from torch_hiso.errors import InputError
 from torch_hiso.files.cells.spelling import tidy
-from torch_hiso.files.decode import decode
-from torch_hiso.files.unpack import read_bytes
+from torch_hiso.files.content import decode, read_bytes
 
 Nodes = tuple[dict[str, str], list[tuple[str, str]]]  # each id's label, and the linked ids
 
@@ -24,6 +23,7 @@ Nodes = tuple[dict[str, str], list[tuple[str, str]]]  # each id's label, and the
 _GML_START = re.compile(r'"[^"]*"|#[^\n]*|(?P<graph>(?<![^\s\]])graph\s*\[)')
 _XML_ENCODING = re.compile(rb"""<\?xml[^>]*encoding=["']([\w.-]+)""")
 _WHOLE_NUMBER = re.compile(r"[+-]?\d{1,30}(?:\.0*)?", re.ASCII)
+_COMMENT = re.compile(r"(?:^\s*(?:[#%]|//)|\s[#%](?:\s|$)).*")
 _END_COLUMNS = [
     re.compile(
         rf"(?:{end})(?:node|vertex|agent|site|id|name|label)*|(?:node|vertex|agent|site|id){n}"
@@ -66,7 +66,7 @@ def _read_text(path: str | Path) -> str:
     if encoding and encoding.startswith("utf"):
         encoding = None  # the bytes tell these apart, and re-saving a file leaves the name stale
     try:
-        return decode(content, str(path), encoding, Remarks(), "Save it as UTF-8").decode()
+        return decode(content, str(path), encoding, "Save it as UTF-8").decode()
     except LookupError:
         raise InputError(
             f"{path} declares the unknown encoding {encoding}. Save it as UTF-8."
@@ -121,13 +121,8 @@ def _read_graphml(text: str, path: str | Path) -> Nodes:
 
 
 def _read_edge_list(text: str, path: str | Path) -> Nodes:
-    lines = [
-        (number, content)
-        for number, line in enumerate(text.split("\n"), start=1)
-        if (content := re.sub(r"(?:^\s*(?:[#%]|//)|\s[#%](?:\s|$)).*", "", line).strip(" ")).strip(
-            "\t,; "
-        )
-    ]
+    contents = (_COMMENT.sub("", line).strip(" ") for line in text.split("\n"))
+    lines = [(number, line) for number, line in enumerate(contents, 1) if line.strip("\t,; ")]
     if text.startswith("%%MatrixMarket"):
         lines = lines[1:]  # the matrix's size
     if lines and re.fullmatch(r"sep=.", lines[0][1]):

@@ -8,6 +8,7 @@ import numpy as np
 from torch_hiso.base.remarks import quoted
 from torch_hiso.errors import InputError
 from torch_hiso.files.cells.raw_table import RawColumn, RawTable, declared_table
+from torch_hiso.files.content import check_size
 from torch_hiso.files.readers.typed import (
     LEAST_CELL_BYTES,
     check_shape,
@@ -15,7 +16,6 @@ from torch_hiso.files.readers.typed import (
     typed_column,
 )
 from torch_hiso.files.source import MAX_CELL_LENGTH, Source
-from torch_hiso.files.unpack import check_size
 
 
 def is_parquet(content: bytes, source: Source) -> bool:

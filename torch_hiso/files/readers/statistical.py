@@ -1,9 +1,11 @@
 """Stata, SPSS and SAS files, read by pyreadstat from the extra `tables`."""
 
+import codecs
 import io
 import re
 import struct
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
@@ -11,10 +13,12 @@ from typing import Any
 
 import numpy as np
 
+from torch_hiso.base.remarks import quoted
 from torch_hiso.base.settings.data import stem_of
+from torch_hiso.errors import InputError
 from torch_hiso.files.cells.raw_table import RawTable, declared_table
 from torch_hiso.files.cells.spelling import column_key, loose_key
-from torch_hiso.files.decode import decode_name
+from torch_hiso.files.content import NAME_THE_ENCODING
 from torch_hiso.files.readers.typed import check_shape, through_library, time_column, typed_column
 from torch_hiso.files.source import Source
 
@@ -30,7 +34,7 @@ _PACKAGES = [
 _OLD_STATA = re.compile(rb"[\x68-\x73]|<stata_dta><header><release>117")
 _PORTABLE_WEIGHT = re.compile(rb"4[0-9A-T]+/(?:5[0-9A-T]+/)?6([1-8])/(.{8})")
 
-Mend = Callable[[Any], Any]  # takes a value as pyreadstat gives it, and decodes any text rightly
+Decoder = Callable[[Any], Any]  # takes a value as pyreadstat gives it, and decodes any text rightly
 
 
 def is_statistical(content: bytes, source: Source) -> bool:
@@ -42,58 +46,66 @@ def read_statistical(content: bytes, source: Source) -> RawTable:
     package, reader = next(kind[1:] for kind in _PACKAGES if kind[0].match(content))
     form, typed = package, not source.hint.plain_types
     with through_library(source.path, f"a file of {package}"):
-        frame, facts, mend = _read(reader, content, source, disable_datetime_conversion=typed)
-        labels, mend_label = facts.variable_value_labels, mend
+        frame, facts, decode = _read(reader, content, source, disable_datetime_conversion=typed)
+        labels, decode_label = facts.variable_value_labels, decode
         if package == "SAS" and (catalogue := _catalogue(source.path)):
-            _, found, mend_label = _read("read_sas7bcat", catalogue.read_bytes(), source)
+            _, found, decode_label = _read("read_sas7bcat", catalogue.read_bytes(), source)
             labels = {n: found.value_labels.get(k, {}) for n, k in facts.variable_to_label.items()}
             form += f", with the value labels of {catalogue.name}"
         columns = []
         for name, series in frame.items():
             column, shown_as = None, facts.original_variable_types.get(name)
             if facts.readstat_variable_types[name] == "string":
-                series = series.map(mend)
+                series = series.map(decode)
             elif shown_as and typed:
                 column = time_column(series.to_numpy(float, na_value=np.nan), package, shown_as)
             by_code = sorted(labels.get(name, {}).items(), key=lambda p: (type(p[0]) is str, p[0]))
-            names = {mend_label(code): mend_label(label) for code, label in by_code}
+            names = {decode_label(code): decode_label(label) for code, label in by_code}
             columns.append(column or typed_column(series, names))
         weight = _weight_column(reader, content, facts) if typed else None
-        header, lines = [mend(str(n)) for n in frame.columns], np.arange(1, len(frame) + 1)
+        header, lines = [decode(str(n)) for n in frame.columns], np.arange(1, len(frame) + 1)
     return replace(declared_table(source, header, columns, lines, form), weight=weight)
 
 
-def _read(reader: str, content: bytes, source: Source, **keys: Any) -> tuple[Any, Any, Mend]:
+def _read(reader: str, content: bytes, source: Source, **keys: Any) -> tuple[Any, Any, Decoder]:
     """pyreadstat's frame and facts. Text that it can't decode, it gives us byte by byte."""
     import pyreadstat
 
-    def read(encoding: str | None, read_as: str | None) -> tuple[Any, Any, Mend]:
+    def read(encoding: str | None, read_as: str | None) -> tuple[Any, Any, Decoder]:
         call = partial(getattr(pyreadstat, reader), **({"encoding": encoding} if encoding else {}))
         if reader != "read_sas7bcat":
             facts = call(io.BytesIO(content), metadataonly=True)[1]
             rows = facts.number_rows or 0
             check_shape(rows, facts.number_columns, content, source, rows * _shared_text(content))
         frame, facts = call(io.BytesIO(content), **keys)
-        return frame, facts, cache(partial(_mend, read_as, source))
+        return frame, facts, cache(partial(_decoded, read_as, source))
 
     chosen = source.dialect.encoding
     try:
-        is_guessed = reader == "read_dta" and not chosen and _OLD_STATA.match(content)
-        return read(chosen, "cp1252" if is_guessed and not source.hint.plain_types else None)
+        is_unnamed = reader == "read_dta" and not chosen and _OLD_STATA.match(content)
+        return read(chosen, "cp1252" if is_unnamed and not source.hint.plain_types else None)
     except (UnicodeError, pyreadstat.ReadstatError) as error:
         if not (isinstance(error, UnicodeError) or re.search("encoding|character set", str(error))):
             raise
     return read("ISO-8859-1", "latin-1")
 
 
-def _mend(read_as: str | None, source: Source, value: Any) -> Any:
+def _decoded(read_as: str | None, source: Source, value: Any) -> Any:
     """`read_as` is the encoding that pyreadstat assumed, if that is in doubt."""
     if read_as is None or not isinstance(value, str) or value.isascii():
         return value
     hint = source.hint
     if hint.has_model and (loose_key(value) in hint.values or column_key(value) in hint.names):
         return value  # as the model learned it
-    return decode_name(value.encode(read_as), source, may_guess=read_as == "cp1252")
+    encoding = source.dialect.encoding or "UTF-8"
+    with suppress(UnicodeDecodeError):
+        # A field of fixed width may end in the middle of a letter, unless that is its only one.
+        text = codecs.getincrementaldecoder(encoding)().decode(value.encode(read_as))
+        if not text.isascii():
+            return text
+    raise InputError(
+        f"{source.path}: {quoted(value)} is not in the encoding {encoding}. {NAME_THE_ENCODING}."
+    )
 
 
 def _shared_text(content: bytes) -> int:

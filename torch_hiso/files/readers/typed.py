@@ -15,8 +15,8 @@ from torch_hiso.errors import InputError
 from torch_hiso.files.cells.numbers import EXACT_BELOW, as_written, typed_cell
 from torch_hiso.files.cells.raw_table import RawColumn, check_cells, check_width
 from torch_hiso.files.cells.spelling import tidy
+from torch_hiso.files.content import check_size
 from torch_hiso.files.source import Source
-from torch_hiso.files.unpack import check_size
 
 _ISO = "(?:B|E|IS)8601"
 # For each package: the day that it counts from, and what is counted under each format.

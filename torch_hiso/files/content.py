@@ -1,6 +1,7 @@
-"""A file's bytes, decompressed according to their content and within the limits."""
+"""A file's bytes, decompressed within the limits, and its text as UTF-8."""
 
 import bz2
+import codecs
 import gzip
 import io
 import lzma
@@ -11,12 +12,18 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import webencodings
+
 from torch_hiso.base.remarks import listed
 from torch_hiso.errors import InputError
 from torch_hiso.files import source as limits
 
 _BLOCK = 2**22
 _DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+NAME_THE_ENCODING = (
+    "Set data.encoding=cp1252 if it is Western text, or name its own code page, such as cp1250, "
+    "cp1251 or gbk (under data.by_site, if the other sites' files differ). Or save it as UTF-8"
+)
 
 
 def read_bytes(path: str | Path) -> bytes:
@@ -97,3 +104,35 @@ def check_size(path: str | Path, size: int, packed_size: int) -> None:
             f"{path} decompresses to more than the limit of {limits.MAX_EXPANSION} times its size. "
             "If it is real data, decompress it yourself, or save it as CSV."
         )
+
+
+def decode(
+    content: bytes, path: str, encoding: str | None, remedy: str = NAME_THE_ENCODING
+) -> bytes:
+    """The text as UTF-8 whose lines end in LF. A byte-order mark outranks `encoding`."""
+    if encoding or not content.isascii():  # ASCII is UTF-8 already, and needs no copy
+        codec = codecs.lookup(encoding or "utf-8")
+        try:
+            text, _ = webencodings.decode(
+                content, webencodings.Encoding(codec.name, codec), "strict"
+            )
+        except UnicodeDecodeError as error:
+            line = len(re.findall(rb"\r\n?|\n", error.object[: error.start])) + 1
+            raise InputError(
+                f"{path}, line {line}: this is not text in the encoding {encoding or 'UTF-8'}. "
+                f"{remedy}. If only one character is at fault, type it again."
+            ) from None
+        # Files that were joined each bring their mark.
+        content = text.removeprefix("\ufeff").replace("\n\ufeff", "\n").encode()
+    head = content[:4096]
+    if head.count(0) > max(2, len(head) / 4):
+        raise InputError(
+            f"{path} is not text in UTF-8, nor in UTF-16 with a byte-order mark. Nor is it "
+            "Parquet, Excel, Stata, SPSS or SAS. Save it as text in UTF-8."
+        )
+    content = content.removesuffix(b"\x1a")
+    if b"\r" in content:
+        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if not content or content.isspace():
+        raise InputError(f"{path} is empty. Export or copy it again.")
+    return content
