@@ -117,7 +117,7 @@ class ProcessHost(Host):
 
     def find_start(self, job: Job) -> Part | None:
         self._job, resume = job, self.settings.saving.resume
-        whole = self._identity | identity.problem_identity(job)
+        whole = self._identity | job.problem.identity()
         any_form = self.settings.job.computing.curvature == "auto"
         self._checkpoints = Checkpoints(job, whole, self.launch.record.overrides, any_form)
         restarts = self.group.gather(int(os.environ.get("TORCHELASTIC_RESTART_COUNT", 0)))

@@ -99,9 +99,3 @@ def job_identity(settings: JobSettings, job: Job) -> dict[str, Any]:
         "merged_moments": settings.data.merged_moments,
         "class_weight": job.class_weights.tolist(),
     }
-
-
-def problem_identity(job: Job) -> dict[str, Any]:
-    """The penalty, columns and form, which are known only once the agents have agreed on them."""
-    left_out = list(job.design.left_out)
-    return {"l2": job.l2, "left_out": left_out, "curvature": job.problem.form}
