@@ -115,6 +115,7 @@ SAVED_AS = {
     "trailing separator on the header alone": CLEAN.replace("\n", ",\n", 1),
     "padding around quotes": FRAME.to_csv(index=False, quoting=1).replace('","', '" , "'),
     "spaces": FRAME.to_csv(index=False, sep=" ").replace(' "', '    "'),
+    "UTF-32": CLEAN.encode("utf-32"),
     "separate accents": CLEAN.replace("è", "e\u0300", 3),
     "pandas' default names": "0,1,2,3\n" + "".join(LINES[1:]),
     "thousands commas": with_doses("{:,.2f}".format, ","),
@@ -198,8 +199,8 @@ def test_other_code_pages_need_their_name(tmp_path, encoding, town):
     assert town in load(path, encoding=encoding).encoding.layout.fields[1].categories
 
 
-@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "utf-32"])
-def test_wide_text_without_the_mark_of_utf_16_is_refused(tmp_path, encoding):
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "utf-32-le"])
+def test_wide_text_without_a_byte_order_mark_is_refused(tmp_path, encoding):
     with pytest.raises(InputError, match="is not text in UTF-8"):
         load(write(tmp_path / "table", CLEAN.replace("è", "e").encode(encoding)))
 

@@ -12,14 +12,18 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import webencodings
-
 from torch_hiso.base.remarks import listed
 from torch_hiso.errors import InputError
 from torch_hiso.files import source as limits
 
 _BLOCK = 2**22
 _DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+# UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
+_BYTE_ORDER_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+    "utf-8": (codecs.BOM_UTF8,),
+}
 NAME_THE_ENCODING = (
     "Set data.encoding=cp1252 if it is Western text, or name its own code page, such as cp1250, "
     "cp1251 or gbk (under data.by_site, if the other sites' files differ). Or save it as UTF-8"
@@ -110,12 +114,11 @@ def decode(
     content: bytes, path: str, encoding: str | None, remedy: str = NAME_THE_ENCODING
 ) -> bytes:
     """The text as UTF-8 whose lines end in LF. A byte-order mark outranks `encoding`."""
+    marked = (name for name, marks in _BYTE_ORDER_MARKS.items() if content.startswith(marks))
+    encoding = next(marked, encoding)
     if encoding or not content.isascii():  # ASCII is UTF-8 already, and needs no copy
-        codec = codecs.lookup(encoding or "utf-8")
         try:
-            text, _ = webencodings.decode(
-                content, webencodings.Encoding(codec.name, codec), "strict"
-            )
+            text = content.decode(encoding or "utf-8")
         except UnicodeDecodeError as error:
             line = len(re.findall(rb"\r\n?|\n", error.object[: error.start])) + 1
             raise InputError(

@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from safetensors import safe_open
 
 from torch_hiso.base.remarks import Remarks, counted, listed, quoted
 from torch_hiso.base.settings.data import ColumnKey, ColumnRoles, Dialect
@@ -73,6 +72,8 @@ def _named_arrays(content: bytes | None, source: Source) -> Arrays | None:
     if form == ".npz":
         with np.load(file) as archive:
             return Arrays(form, {name: partial(_member, path, name) for name in archive.files})
+    from safetensors import safe_open
+
     with safe_open(file, "numpy") as tensors:
         names = tensors.offset_keys()
     return Arrays("safetensors", {name: partial(_tensor, path, name) for name in names})
@@ -99,6 +100,8 @@ def _member(path: str, name: str) -> np.ndarray:
 
 
 def _tensor(path: str, name: str) -> np.ndarray:
+    from safetensors import safe_open
+
     file = Path(path).expanduser()
     with safe_open(file, "numpy") as tensors:
         kind = tensors.get_slice(name).get_dtype()
