@@ -7,6 +7,7 @@ study: null  # the study file, which all sites share
 name: null  # this site's name in it
 key: null  # this site's private key, from keygen
 listen: null  # HOST:PORT to listen on; null takes the port of this site's address in the study
+fingerprint: null  # the study's, as the dry run prints it; the site refuses any other
 dry_run: false  # true prints what would be sent, and connects to nobody
 resume: null  # the run folder to go on from; repeat the other overrides
 timeout: 1800  # seconds to wait for another site
@@ -16,11 +17,16 @@ device: auto  # auto (CUDA if there is one), cpu or cuda
 # The site refuses to take part if a rule is broken. 0 turns a rule off.
 policy:
   min_rows: 10  # the fewest training rows
-  min_count: 3  # the fewest rows behind a label, a category, a column's mean, a score or a bin
+  min_count: 3  # the fewest people behind a label, a category, a mean, a score, or anything that the study picks out
   max_weights_per_row: 0.33  # the most weights that the model may have for each training row
-  min_sites: 0  # the fewest sites that hold rows; with only 2, the other can work out this site's terms
-  min_cell: 0  # the fewest rows in a cell of the pooled cross-table of two categorical terms
-  disclose: [rows, scores, intercept]  # the most that a study may ask this site to tell of itself
+  max_categories: 12  # the most values of one text column whose names may leave
+  min_sites: 3  # the fewest sites that add to a total; with only 2, the other can work out this site's terms
+  min_cell: 3  # the fewest people in a cell of an interaction, or a fold, once any one site takes its own away
+  columns: all  # or the only columns that a study may read, or learn the names of
+  # The most that a study may ask this site to tell of itself. A solver that talks to neighbours also needs points.
+  disclose: [rows, scores, intercept]
+  ledger: auto  # the record of earlier studies; auto is NAME.ledger beside the key, and null keeps none
+  other_members: false  # true consents to a study of these rows with other sites than the ledger has
 
 # This site's file, and how it is written. null leaves a key as the study has it.
 data:

@@ -10,7 +10,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from benchmarking.local_study import LocalStudy, ring
+from benchmarking.local_study import SHOWS_POINTS, LocalStudy, ring
 
 _SITES = 10
 _SOLVERS = ["lazy_newton", "dhiso_qn", "dhiso_adaptive", "tree_newton"]
@@ -27,7 +27,7 @@ def measure(rows: list[str], solver: str, delay: float) -> tuple[float, dict[str
             path.write_text("".join(rows[index::_SITES]))
         with LocalStudy(folder, files, ring(list(files)), [f"solver={solver}"], delay) as study:
             for name in files:
-                study.start(name)
+                study.start(name, SHOWS_POINTS)
             if any(study.ends(seconds=3600)):
                 raise SystemExit(study.outputs())
             times = [

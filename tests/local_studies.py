@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from benchmarking.local_study import LocalStudy, ring
+from benchmarking.local_study import SHOWS_POINTS, LocalStudy, ring
 
 NAMES = ["north", "east", "south", "west"]
 RING = ring(NAMES)
@@ -29,7 +29,10 @@ def hospital_files(folder, names=NAMES, rows=80):
 
 
 def small_study(folder, *settings, names=NAMES, links=RING, delay=None):
-    return LocalStudy(folder, hospital_files(folder, names), links, [*QUIET, *settings], delay)
+    """Its sites consent to be only two, and to a solver that talks to neighbours."""
+    study = LocalStudy(folder, hospital_files(folder, names), links, [*QUIET, *settings], delay)
+    study.policy = [SHOWS_POINTS, f"policy.min_sites={min(3, len(names))}"]
+    return study
 
 
 def start_all(study, *overrides, but=()):

@@ -2,18 +2,28 @@
 
 import os
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from functools import cache
 from queue import SimpleQueue
+from types import SimpleNamespace
 
+import numpy as np
+from hydra import compose, initialize_config_dir
+
+from torch_hiso.base.settings.command_line import CONFIG_DIR, admit
+from torch_hiso.base.settings.site import DISCLOSABLE, OwnFile, Policy, SiteSettings
 from torch_hiso.errors import PeerError
-from torch_hiso.exchange.catalogue import Plan
 from torch_hiso.exchange.graph import Graph
 from torch_hiso.exchange.topologies import make_graph
+from torch_hiso.run.run import Run
+from torch_hiso.study.dry_run import Rehearsal
 from torch_hiso.study.exchange import Guard
-from torch_hiso.study.host import site_job
+from torch_hiso.study.host import SiteHost, site_job
 from torch_hiso.study.masks import Masks
+from torch_hiso.study.membership import join_study
 from torch_hiso.study.network import SiteGroup, SiteNetwork
+from torch_hiso.study.policy import SiteGuard
 from torch_hiso.study.transport.certificates import make_pair
 
 
@@ -81,21 +91,58 @@ def at_sites(shape, agents, work, wires=None, min_count=0, errors=False):
     return results
 
 
-class PlannedGuard(Guard):
-    """Keeps home what the study's settings would, and notes the smallest cell of a cross-table."""
-
-    def __init__(self, settings, min_count):
-        super().__init__(min_count)
-        self._plan = Plan(settings, frozenset(["rows", "scores", "intercept"]), exchanges=True)
-
-    def screen(self, message):
-        return message if message.declared.applies(self._plan) else None
-
-    def check_cell(self, rows, columns, remarks):
-        self.smallest = rows, columns
+NO_RULES = Policy(0, 0, 0, 0, 0, 0, disclose=frozenset([*DISCLOSABLE, "points"]), ledger=None)
 
 
-def job_at(group, settings):
-    """The job of the site whose `group` this is, under masks."""
-    group.masked.guard = guard = PlannedGuard(settings, group.masked.guard.min_count)
+def job_at(group, settings, policy=None):
+    """The job of the site whose `group` this is. By default its only rule is `min_count`."""
+    policy = policy or replace(NO_RULES, min_count=group.masked.guard.min_count)
+    names, data = settings.data.site_names, settings.data
+    own = OwnFile(data.paths[group.rank], (), {})
+    member = SimpleNamespace(
+        site=SimpleNamespace(name=names[group.rank], policy=policy, data=own),
+        settings=SimpleNamespace(job=settings),
+        disclose=frozenset(DISCLOSABLE),
+        by_site=data.by_site,
+        study=SimpleNamespace(sites=names),
+        fingerprint="",
+        ledger=policy.ledger,
+    )
+    group.masked.guard = guard = SiteGuard(member)
     return site_job(settings, group, group.graph, SiteNetwork, guard)
+
+
+def member_of(study, name, *overrides):
+    """What `site` makes of its command line, for a site of a `LocalStudy`."""
+    words = [*study.arguments(name), *overrides]
+    with initialize_config_dir(CONFIG_DIR, version_base="1.3"):
+        site, record = admit(SiteSettings, compose("site", words), words)
+        return join_study(site, record, study.folder / name)
+
+
+def run_in_threads(study, *overrides, wires=None):
+    """Run a `LocalStudy` with its real policies and files, but no links. Returns what each site
+    raised, or else None.
+    """
+    members = {name: member_of(study, name, *overrides) for name in study.files}
+    names, wires = list(members), wires or Wires()
+    graph = Graph(
+        np.array([[*map(names.index, link)] for link in study.links]).T, len(names), names
+    )
+
+    def run(member):
+        name = member.site.name
+        masks = Masks(name, member.certificates, member.key, os.urandom(32), member.terms)
+        member.launch.folder.mkdir(exist_ok=True)
+        try:
+            if refusal := Rehearsal(member).refusal():
+                raise refusal
+            guard = SiteGuard(member)
+            group = SiteGroup(QueuePost(name, wires), graph, member.rank, masks, guard)
+            Run(SiteHost(member, group, guard, frozenset())).train()
+        except Exception as error:
+            wires.cut()
+            return error
+
+    with ThreadPoolExecutor(len(names)) as pool:
+        return dict(zip(names, pool.map(run, members.values()), strict=True))

@@ -29,6 +29,8 @@ _FORKS.set_forkserver_preload(
     ]
 )
 
+SHOWS_POINTS = "policy.disclose=[rows,scores,intercept,points]"
+
 
 def ring(names: Sequence[str]) -> list[tuple[str, str]]:
     return list(pairwise([*names, names[0]]))
@@ -62,6 +64,8 @@ class LocalStudy:
     ) -> None:
         self.folder, self.files, self.links, self.settings = folder, files, links, list(settings)
         self.processes: dict[str, Any] = {}
+        # Overrides that every site is started with.
+        self.policy: list[str] = []
         names = list(files)
         for name in names:
             write_pair(name, folder, 1)
@@ -96,7 +100,7 @@ class LocalStudy:
     def arguments(self, name: str) -> list[str]:
         return [
             *(f"study={self.write_study(name)}", f"name={name}", f"key={self.folder / name}.key"),
-            *(f"data.path={self.files[name]}", "device=cpu"),
+            *(f"data.path={self.files[name]}", "device=cpu", *self.policy),
         ]
 
     def start(self, name: str, *more: str, before: Callable[[], None] | None = None) -> None:

@@ -14,7 +14,7 @@ def paired(path, files):
     graph, lines = pair_nodes(
         make_graph("file", path=path), parse_options({"name": "sites", "paths": files})
     )
-    return {(a, b) for a, b in graph.arcs.T.tolist() if a < b}, "\n".join(lines)
+    return {(a, b) for a, b in graph.arcs.T.tolist() if a < b}, "\n".join(map(str, lines))
 
 
 @pytest.mark.parametrize("save", [nx.write_edgelist, nx.write_gml, nx.write_graphml])

@@ -47,7 +47,7 @@ def test_both_commands_run_from_an_installed_copy(tmp_path, repository, route):
         return process.output()
 
     where = python(
-        "-c", "from torch_hiso.settings import command_line as cli; print(cli.CONFIG_DIR)"
+        "-c", "from torch_hiso.base.settings import command_line as cli; print(cli.CONFIG_DIR)"
     ).strip()
     assert Path(where) == site.resolve() / "torch_hiso" / "conf"
     assert {p.relative_to(where) for p in Path(where).rglob("*.yaml")} == {

@@ -183,7 +183,7 @@ def test_its_command_repeats_a_resumed_run(tmp_path, monkeypatch):
 
 def test_no_page_outlives_its_run(tmp_path, monkeypatch):
     job = ["data=wine", "solver=gradient_tracking", "solver.step_size=1000", "report=true"]
-    train_here(tmp_path, *job, "max_steps=1")
+    train_here(tmp_path, *job, "max_steps=0")
     with pytest.raises(Diverged):
         train_here(tmp_path, *job, f"resume={tmp_path}")
     page = Page(tmp_path)

@@ -72,9 +72,9 @@ def rare_cell():
 @pytest.mark.parametrize(
     ("terms", "policy", "named"),
     [
-        ("male * C(ward)", "policy.min_count=5", "a cell of 'male:ward'"),
-        ("I(dose * (age == 81))", "policy.min_count=3", "the term 'I(dose * (age == 81))'"),
-        ("I(ward < 3) + I(male < 1)", "policy.min_cell=5", "cross-table of"),
+        ("male * C(ward)", "policy.min_cell=5", "a cell of the interaction 'male:ward'"),
+        ("I(dose * (age == 81))", "policy.min_count=3", "the expression 'age == 81'"),
+        ("I(ward < 3):I(male < 1)", "policy.min_cell=5", "a cell of the interaction"),
     ],
 )
 def test_a_policy_sees_the_cells_that_a_formula_makes(tmp_path, terms, policy, named):
@@ -82,7 +82,7 @@ def test_a_policy_sees_the_cells_that_a_formula_makes(tmp_path, terms, policy, n
     table["age"] = [81] + [50] * (len(table) - 1)
     with study_of(tmp_path, table, f"formula='ill ~ {terms}'") as study:
         study.start("c", policy)
-        start_all(study, "policy.min_count=0", but="c")
+        start_all(study, "policy.min_count=0", "policy.min_cell=0", but="c")
         assert 0 not in study.ends()
     assert named in study.output("c")
     assert policy.partition("=")[0] in study.output("c")

@@ -12,12 +12,13 @@ from scipy import stats
 from threaded_sites import Wires, at_sites, pair_of
 
 import torch_hiso
-from torch_hiso.errors import StudyError
+from torch_hiso.errors import PeerError, StudyError
 from torch_hiso.exchange import steps as exchange
 from torch_hiso.exchange.catalogue import (
     COLUMN_SUMS,
     FILE_FORMAT,
     LABEL_COUNTS,
+    NEXT_MODEL,
     REAL,
     SOLVER_SUMS,
     STOPPING_SUMS,
@@ -36,14 +37,64 @@ def total(group, declared, term):
 
 @pytest.mark.parametrize("shape", ["path", "ring", "star", "grid", "complete"])
 @pytest.mark.parametrize("declared", [SOLVER_SUMS, TALLIES, COLUMN_SUMS], ids=lambda d: d.name)
-def test_values_from_1e_12_to_1e15_sum_exactly_on_every_graph(shape, declared):
+def test_values_from_1e_12_to_1e15_sum_to_their_last_bit_and_alike_on_every_graph(shape, declared):
     random = np.random.default_rng(0)
     terms = random.choice([-1, 1], (7, 400)) * 10 ** random.uniform(-12, 15, (7, 400))
     terms[:, 0] = [1e15, 1e-12, -1e15, 0, 0, 0, 0]
     terms[:, 1] = [2.0**40, 2.0**-13, 2.0**-90, 0, 0, 0, 0]  # just past a tie
     terms[:, 2] = 0
-    for found in at_sites(shape, 7, lambda group: total(group, declared, terms[group.rank]).sum):
-        assert found.tolist() == list(map(math.fsum, terms.T))
+    found = at_sites(shape, 7, lambda group: total(group, declared, terms[group.rank]).sum)
+    on_a_path = at_sites("path", 7, lambda group: total(group, declared, terms[group.rank]).sum)
+    assert all(np.array_equal(each, on_a_path[0]) for each in found)
+    exact = np.array(list(map(math.fsum, terms.T)))
+    assert (
+        abs(found[0] - exact) <= np.spacing(abs(terms)).sum(0) / 2 + np.spacing(abs(exact))
+    ).all()
+    assert found[0][1:3].tolist() == exact[1:3].tolist()
+
+
+def test_the_lowest_bit_of_a_total_does_not_tell_its_smallest_term():
+    values = np.random.default_rng(0).uniform(1, 2, 200) * 1e6
+    residues = Residues([REAL], [values], 3)
+    assert 70 < (np.frombuffer(residues.to_bytes(), "<u4")[:200] & 1).sum() < 130
+    assert residues.values()[0].tolist() == values.tolist()
+
+
+def test_no_entry_of_a_term_that_overflows_can_be_read():
+    residues = Residues([REAL], [np.array([1e40, 17.0, 23.0])], 3)
+    assert residues.misfits == [True]
+    assert (abs(residues.values()[0]) > 1e15).all()
+
+
+def test_a_root_that_keeps_asking_for_sums_that_overflow_is_stopped():
+    def work(group):
+        for _ in range(50):
+            total(group, SOLVER_SUMS, np.array([1e40]))
+
+    def huge_point(group):
+        group.masked.from_root(
+            Message(NEXT_MODEL, [np.array([1e25])]), group.masked.main, "training"
+        )
+
+    assert "too large to mask" in str(at_sites("path", 3, work, errors=True))
+    assert "no fit would reach" in str(at_sites("path", 3, huge_point, errors=True)[0])
+
+
+def test_a_signed_key_of_an_earlier_run_is_found_out():
+    def work(group):
+        group.masked.run(exchange.reveal(FILE_FORMAT, [""]))
+        return total(group, LABEL_COUNTS, np.ones(1))
+
+    at_sites("complete", 3, work, earlier := Wires())
+    old = next(
+        body for sender, _, note, body in earlier.sent if sender == "site0" and "keys" in note
+    )
+
+    def replay(sender, receiver, note, body):
+        return old if sender == "site0" and '"keys"' in note else body
+
+    ends = at_sites("complete", 3, work, Wires(replay), errors=True)
+    assert all(isinstance(end, PeerError) for end in ends)
 
 
 def test_reveals_and_totals_share_a_trip():

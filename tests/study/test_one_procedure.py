@@ -17,6 +17,7 @@ from threaded_sites import at_sites, job_at
 
 NAMES = ["north", "east", "south"]
 STORED = Path(__file__).parents[1] / "stored" / "three-sites"
+RULES = ["min_count", "min_cell", "max_categories", "max_weights_per_row"]
 STUDIES = {
     "classes": ["data.target=grade", "data.drop=[visits]"],
     "counts": ["formula='visits ~ age + ward + center(dose):age'", "family=poisson", "l2=0"],
@@ -121,7 +122,7 @@ def test_all_find_the_same_model_scores_and_tables(tmp_path):
         train_here(folder / "sites", *as_sites(files), *keys)
         with LocalStudy(folder, files, ring(NAMES), [*keys, "report=false"]) as study:
             for site in NAMES:
-                study.start(site, "policy.min_count=0", "policy.max_weights_per_row=0")
+                study.start(site, *(f"policy.{rule}=0" for rule in RULES))
             assert study.ends() == [0] * 3, study.outputs()
         for run in (folder / "sites", tmp_path / f"processes/{number}", folder / "east"):
             assert_same_run(run, folder / "pooled")

@@ -24,7 +24,7 @@ from threaded_sites import at_sites, job_at
 from torch_hiso.exchange.catalogue import CATALOGUE, FINISHED, REAL
 from torch_hiso.exchange.steps import together, total
 from torch_hiso.run.storage.model_file import load_model
-from torch_hiso.solvers.fit import run
+from torch_hiso.solvers.fit import fit
 from torch_hiso.statistics.job import build_job
 from torch_hiso.statistics.pooled_scores import class_card, protected
 from torch_hiso.statistics.scores import Predicted, exact_scorecard
@@ -223,7 +223,11 @@ def test_with_nothing_disclosed_a_site_has_totals_and_its_own_figures(tmp_path):
     sent = {name for line in audit for name in line["messages"]}
     revealed = {name for name in sent if not CATALOGUE[name].width}
     of_the_root = {"next_model", "verdict"}
-    assert revealed == {"keys", "file_format", "column_names", "labels", "categories"} | of_the_root
+    assert (
+        revealed
+        == {"keys", "keys_seen", "file_format", "column_names", "labels", "categories"}
+        | of_the_root
+    )
     assert all(line["what"] for line in audit)
     # East passes on the others' keys, but its audit has its own alone.
     assert (
@@ -239,34 +243,29 @@ def test_with_nothing_disclosed_a_site_has_totals_and_its_own_figures(tmp_path):
     page = (tmp_path / "east/audit.html").read_text("utf-8")
     assert "The study ran to its end" in page
     assert f"80 with a mean of {rows.dose[rows.site == 'east'].mean():.4g}" in page
+    assert stat.S_IMODE((tmp_path / "east").stat().st_mode) == 0o700
     for name in ("audit.jsonl", "audit.html", "journal.sqlite"):
         assert stat.S_IMODE((tmp_path / "east" / name).stat().st_mode) == 0o600
 
 
-@pytest.mark.parametrize("policy", [[], ["policy.min_cell=2"]])
-def test_a_cell_of_one_person_is_refused_or_warned_of(tmp_path, policy):
-    with small_study(tmp_path, "solver=tree_newton", **PATH) as study:
+def test_a_cell_of_one_person_is_refused_before_any_sum_of_it(tmp_path):
+    with small_study(tmp_path, "formula='ill ~ ward * smokes'", **PATH) as study:
         for name, path in study.files.items():
             table = pd.read_csv(path)
             smokes = (table.ward != "red") & (table.index % 2 == 0)
             smokes[2] = name == "south"
             table.assign(smokes=smokes.astype(int)).to_csv(path, index=False)
-        start_all(study, but=["north"])
-        study.start("north", *policy)
-        assert study.ends() == [len(policy)] * 3, study.outputs()
-    if not policy:
-        assert "cross-table of 'ward' and 'smokes' has a cell of fewer than 3" in study.output(
-            "east"
-        )
-        return
-    assert "'ward' and 'smokes' has a cell of under 2 rows (policy.min_cell)" in study.output(
-        "north"
-    )
-    assert "north refuses to take part, under its policy.min_cell" in study.output("south")
-    assert {line["phase"] for name in study.files for line in study.audit(name)} == {
-        "link",
-        "setup",
+        start_all(study, "policy.min_cell=0", but=["north"])
+        study.start("north")
+        assert study.ends() == [1] * 3, study.outputs()
+    assert "'ward:smokes' could have fewer than 3 people" in study.output("north")
+    assert "north refuses to take part. Its operator" in study.output("south")
+    assert "policy" not in study.output("south")
+    sent = {
+        m for name in study.files for line in study.audit(name) for m in line.get("messages", ())
     }
+    assert "cell_counts" in sent
+    assert "formula_moments" not in sent
     assert not list(tmp_path.glob("*/masks.secret"))
 
 
@@ -287,19 +286,6 @@ def built_at_sites(files, *keys, work=lambda job, group: job):
         return work(job_at(group, settings), group)
 
     return at_sites("path", len(files), build, min_count=3)
-
-
-@pytest.mark.parametrize("lone", [{"ward": np.nan}, {"flag": 1}], ids=str)
-def test_the_one_row_that_stands_out_in_a_single_term_is_a_cell(tmp_path, lone):
-    files = hospital_files(tmp_path, NAMES[:3])
-    for name, path in files.items():
-        table = pd.read_csv(path).assign(flag=0)
-        if name == "south":
-            table.loc[0, list(lone)] = list(lone.values())
-        table.to_csv(path, index=False)
-    keys = "data.target=ill", f"data.use=[age,{next(iter(lone))}]"
-    found = built_at_sites(files, *keys, work=lambda job, group: group.masked.guard.smallest)
-    assert found == [(1, repr(next(iter(lone))))] * 3
 
 
 def test_a_site_is_told_of_its_own_stray_labels(tmp_path):
@@ -323,11 +309,11 @@ def test_a_wide_model_with_site_intercepts_needs_no_matrix(tmp_path):
             rows[owners == site], labels[owners == site], str(files[site]), zero_based=False
         )
 
-    def fit(job, group):
-        solution = run(job.problem, job.network, job.solver)
+    def solved(job, group):
+        solution = fit(job.problem, job.network, job.solver)
         return solution.status, job.problem.completed(solution.x[0]).numpy()
 
-    statuses, models = zip(*built_at_sites(files, "site_intercepts=true", work=fit), strict=True)
+    statuses, models = zip(*built_at_sites(files, "site_intercepts=true", work=solved), strict=True)
     assert statuses == ("converged",) * 3
     # The optimum is where the penalised gradient is 0.
     weights, rows = models[0][:-1], rows[:, : len(models[0]) - 1]

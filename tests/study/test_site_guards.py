@@ -132,7 +132,7 @@ def test_two_sites_that_each_list_themselves_first_still_meet_and_say_so(tmp_pat
 @pytest.mark.parametrize(
     ("row", "told"),
     [
-        ("50,3,Quennell,1\n", "south refuses to take part, under its policy.min_count"),
+        ("50,3,Quennell,1\n", "south refuses to take part. Its operator can say why."),
         ("50,3,Quennell,1,2,3\n", "south has stopped with an error"),
     ],
 )

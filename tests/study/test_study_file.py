@@ -171,7 +171,8 @@ def test_each_rule_refuses_just_past_its_limit(study, change, settings, key, lim
 
 def test_0_turns_the_rules_off(study):
     rewrite(study, lambda table: table[:4].assign(ill=[0, 1, 1, 1]))
-    assert dry_run(study, *(f"policy.{key}=0" for key in vars(Policy()))) == 0
+    numbers = [key for key, value in vars(Policy()).items() if type(value) in (int, float)]
+    assert dry_run(study, "policy.disclose=0", *(f"policy.{key}=0" for key in numbers)) == 0
 
 
 @pytest.mark.parametrize(

@@ -3,13 +3,12 @@
 import numpy as np
 import pytest
 import torch
-from oracles import blobs, setup
+from oracles import blobs, linear_model, setup
 from sklearn.linear_model import LogisticRegression
 from threaded_sites import at_sites
 
-from torch_hiso.models.linear_model import LinearModel
 from torch_hiso.solvers import make_solver
-from torch_hiso.solvers.fit import run
+from torch_hiso.solvers.fit import fit
 from torch_hiso.study.network import SiteNetwork
 
 
@@ -24,10 +23,10 @@ def fit_at_sites(seed, solver, shape, agents, l2):
     def work(group):
         own = owners == group.rank
         rows = features[own], labels[own], owners[own]
-        problem = LinearModel(
+        problem = linear_model(
             *rows, agents=agents, classes=2, l2=l2, own=group.own(agents), curvature="dense"
         )
-        return run(problem, SiteNetwork(group.graph, group=group), make_solver(solver)), group
+        return fit(problem, SiteNetwork(group.graph, group=group), make_solver(solver)), group
 
     pooled = LogisticRegression(C=1 / l2 if l2 else 1e300, solver="newton-cholesky", tol=1e-13)
     pooled.fit(features, labels)
@@ -54,12 +53,12 @@ def test_the_consensus_error_is_the_root_of_the_squared_distances_from_the_root(
 
     def work(group):
         own = owners == group.rank
-        problem = LinearModel(
+        problem = linear_model(
             X[own], y[own], owners[own], agents=5, classes=2, own=group.own(5), curvature="dense"
         )
-        return run(problem, SiteNetwork(group.graph, group=group), solver, 0, 3)
+        return fit(problem, SiteNetwork(group.graph, group=group), solver, 0, 3)
 
-    x = run(*setup(X, y, 5, "path", owners=owners), solver, 0, 3).x
+    x = fit(*setup(X, y, 5, "path", owners=owners), solver, 0, 3).x
     expected = (x - x[2]).norm().item()
     found = [solution.consensus_error for solution in at_sites("path", 5, work)]
     assert found == pytest.approx([expected] * 5)

@@ -1,6 +1,6 @@
 """From the `data` keys to encoded rows. One file is one site, so all rows take one path."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -20,11 +20,12 @@ from torch_hiso.encoding.agreement.outcomes import (
     Labelling,
     Split,
     Splitting,
+    check_holders,
     split_classes,
     split_numbers,
 )
 from torch_hiso.encoding.agreement.roles import SiteTable, agree_roles, keep_complete_rows
-from torch_hiso.encoding.agreement.setup import Categorical, Screening, Setup, pooled_moments
+from torch_hiso.encoding.agreement.setup import Screening, Setup, pooled_moments
 from torch_hiso.encoding.agreement.site_rules import SiteRules
 from torch_hiso.encoding.builtin import load_builtin
 from torch_hiso.encoding.dataset import Dataset, Rows
@@ -153,6 +154,7 @@ class _Loader:
                 parts = parts or rows_by_site(file, options)
                 file = replace(parts[name], source=replace(source, path=f"{path} (site {name})"))
             refuse_unused_site_keys(format_name, name, site)
+            file = self._setup.screening.opened(self._setup, file)
             files.append(renamed(file, site.edits.rename) if isinstance(file, RawTable) else file)
             own_formats.append(format_name)
         return files, own_formats
@@ -216,6 +218,8 @@ class _Loader:
 
         roles, telling = None, known(None)
         if options.columns.complete_rows:
+            if options.where is not None:  # it may have left one site alone
+                yield from check_holders([len(table.lines) for table in tables], setup)
             tables, roles, telling = yield from keep_complete_rows(tables, columns, setup)
         located = list(zip(tables, columns.positions, strict=True))
         self._roles = [read_roles(table, columns.role_positions(at)) for table, at in located]
@@ -223,6 +227,8 @@ class _Loader:
         splitting = self._split_outcomes(targets, f" {quoted(columns.names[columns.target])}")
         _, (self._splits, counting) = yield from together(telling, splitting)
         sites = [SiteTable(*t, s.train) for t, s in zip(located, self._splits, strict=True)]
+        first = rules.of_cells(self._names[0], columns.positions[0], columns)
+        yield from setup.screening.table(setup, sites[0], columns, first, self._roles[0])
         labelling, learned = yield from together(counting, _fields_of(sites, columns, roles, setup))
 
         self._labelling, rows = labelling, int(labelling.class_counts.sum())
@@ -309,19 +315,13 @@ class _Loader:
         if options.standardize:
             matrices = [matrix.astype(np.float64, copy=False) for matrix in matrices]
         self._encoders = [partial(_take, matrix) for matrix in matrices]
-        two_valued, (self._splits, counting) = yield from together(
-            setup.screening.two_valued(setup, _columns_of(matrices[0]), layout.width), splitting
-        )
-        train = self._splits[0].train
-        crossed = _ones_of(matrices[0], train, two_valued, layout.index_base)
-        steps: list[Steps[Any]] = [
-            counting,
-            setup.screening.cross_tables(setup, crossed, len(train)),
-        ]
+        self._splits, counting = yield from splitting
+        setup.screening.matrix(self._splits[0].train)
+        steps: list[Steps[Any]] = [counting]
         if options.standardize:
             own = [matrix_moments(m[s.train]) for m, s in zip(matrices, self._splits, strict=True)]
             steps.append(pooled_moments(own, (), setup))
-        self._labelling, _, *moments = yield from together(*steps)
+        self._labelling, *moments = yield from together(*steps)
         scaling = None
         if moments:
             pooled, _ = moments[0]
@@ -380,25 +380,6 @@ def _agree_indices(
     what, remedy = f"A model of {width:,} features", "Number the features without gaps."
     require_memory(width * _BYTES_A_FEATURE, CPU, what, remedy)
     return IndexLayout(width, base)
-
-
-def _columns_of(matrix: Features) -> Iterator[np.ndarray]:
-    """Each column's values. A sparse column has one 0 for all that it does not store."""
-    if isinstance(matrix, np.ndarray):
-        yield from matrix.T
-        return
-    columns = matrix.tocsc()
-    for stored in np.split(columns.data, columns.indptr[1:-1]):
-        yield np.append(stored, 0) if len(stored) < matrix.shape[0] else stored
-
-
-def _ones_of(
-    matrix: Features, rows: np.ndarray, columns: list[int], base: int
-) -> Iterator[Categorical]:
-    if columns:
-        ones = sparse.csc_array((matrix == 1)[rows])
-        by_column = np.split(ones.indices, ones.indptr[1:-1])
-        yield from (Categorical.of_ones(f"x{base + at}", by_column[at]) for at in columns)
 
 
 def _take(matrix: Features, rows: np.ndarray) -> Features:

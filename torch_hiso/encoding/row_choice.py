@@ -62,7 +62,7 @@ def rows_where(
     with blamed_on("data.where"):
         holds = evaluate(str(options.where), TableVariables(table, cells.__getitem__), {})
     counts = np.array([np.sum(holds == 1), len(holds), np.isnan(holds).sum()])
-    return _parts(file, [np.flatnonzero(holds == 1)])[0], counts
+    return take_rows(file, np.flatnonzero(holds == 1)), counts
 
 
 def describe_choice(counts: np.ndarray) -> str:
@@ -91,6 +91,10 @@ def rows_by_site(file: RawTable, options: Options) -> dict[str, RawTable]:
         file.source.notice("emptied", f": data.where leaves out the sites {listed(emptied)}.")
     parts = dict(zip(names, _parts(file, groups), strict=True))
     return {name: parts[name] for name in in_natural_order(names)}
+
+
+def take_rows(file: RawTable, rows: np.ndarray) -> RawTable:
+    return _parts(file, [rows])[0]
 
 
 def _parts(file: RawTable, groups: list[np.ndarray]) -> list[RawTable]:

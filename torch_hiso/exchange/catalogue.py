@@ -143,6 +143,9 @@ def _discloses(what: str) -> Callable[[Plan], bool]:
 
 
 KEYS = _declare("keys", "set-up", "a public key for the masks, and the policy's two least counts")
+KEYS_SEEN = _declare(
+    "keys_seen", "set-up", "a signature of all the keys, so that none is an old one"
+)
 FILE_FORMAT = _declare("file_format", "set-up", "the file's format")
 COLUMN_NAMES = _declare(
     "column_names", "set-up", "the names of all columns, even unused ones, and SPSS's weight column"
@@ -184,7 +187,7 @@ COMPLETE_ROWS = _declare(
     WHOLE,
     applies=lambda plan: plan.job.data.columns.complete_rows,
 )
-CODINGS = _declare("codings", "set-up", "which columns have two values, or decimal commas", FLAGS)
+CODINGS = _declare("codings", "set-up", "which columns have decimal commas, or two values", FLAGS)
 COLUMN_SUMS = _declare("column_sums", "set-up", "each numeric column's count and sum", WIDE)
 COLUMN_SQUARES = _declare("column_squares", "set-up", "each numeric column's variance", WIDE)
 CATEGORY_COUNTS = _declare("category_counts", "set-up", "the rows of each category", WHOLE)
@@ -192,11 +195,17 @@ DECLARERS = _declare("declarers", "set-up", "which columns have declared categor
 DECLARED_ORDER = _declare(
     "declared_order", "set-up", "which of two revealed names a file declares first", FLAGS
 )
-CROSS_TABLES = _declare(
-    "cross_tables", "set-up", "the cross-tables of categorical terms, for policy.min_cell", WHOLE
+SPREADS = _declare(
+    "spreads",
+    "set-up",
+    "the order of magnitude of each term, weight or column that the study makes or changes",
+    FLAGS,
 )
-FORMULA_COUNTS = _declare(
-    "formula_counts", "set-up", "the rows behind each of the formula's columns and cells", WHOLE
+CELL_COUNTS = _declare(
+    "cell_counts",
+    "set-up",
+    "the people in each cell of an interaction, and in each fold, up to policy.min_cell",
+    WHOLE,
 )
 FORMULA_MOMENTS = _declare(
     "formula_moments", "set-up", "the mean and variance of each of the formula's columns", WIDE
@@ -333,7 +342,10 @@ FINISHED = _declare("finished", "closing", "that each site has written its files
 
 # What `SOLVER_SUMS` holds.
 SUMS_OF_SOLVERS = {
-    "dhiso_qn": "cost, gradient, Hessian diagonal, and the inverse Hessian times a common vector",
+    "dhiso_qn": (
+        "cost, gradient and Hessian diagonal; and two that are not linear in the rows, the inverse "
+        "Hessian times a common vector and, once, its pivots to a factor of two"
+    ),
     "dhiso": "or less often, the logarithm of the Hessian's determinant",
     "tree_lbfgs": "cost and gradient",
     "tree_newton": "cost, gradient and Hessian",

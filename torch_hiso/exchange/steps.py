@@ -85,8 +85,6 @@ class Exchange:
 
     # The fewest rows behind any part of a total that other sites get.
     min_sent = 0
-    # The fewest rows that must lie beyond a quantile, and between two, for it to be sought.
-    min_tail = 0
 
     def __init__(
         self,

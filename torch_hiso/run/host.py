@@ -16,6 +16,11 @@ from torch_hiso.solvers.fit import Progress
 from torch_hiso.statistics.job import Job
 
 Curves = list[dict[str, float]]
+_QUOTES_CELLS = Remark(
+    "notice",
+    "Some notices quote cells of a file, so only the terminal showed them. Read them there before "
+    "you rely on this page.",
+)
 
 
 class Host(ABC):
@@ -55,5 +60,5 @@ class Host(ABC):
         return result
 
     def all_told(self) -> list[Remark]:
-        """The facts, notices and warnings for the report."""
-        return self.console.told
+        """The facts, notices and warnings for the report, which is passed around."""
+        return [_QUOTES_CELLS if remark.quotes_cells else remark for remark in self.console.told]

@@ -56,13 +56,6 @@ def deferred_signals(group: Group) -> Iterator[Callable[[], int]]:
             signal.signal(number, handler)
 
 
-_QUOTES_CELLS = Remark(
-    "notice",
-    "Some notices quote cells of a site's file, so only the terminal showed them. Read "
-    "them there before you rely on this page.",
-)
-
-
 class ProcessHost(Host):
     def __init__(self, settings: TrainSettings, launch: folders.Launch) -> None:
         self.settings, self.launch = settings, launch
@@ -174,8 +167,5 @@ class ProcessHost(Host):
             sys.exit(128 + stop)
 
     def all_told(self) -> list[Remark]:
-        # The report of several sites is passed around, and such a notice may be of one person.
-        told = self.console.told
-        if len(self.settings.job.data.paths) > 1:
-            told = [_QUOTES_CELLS if remark.quotes_cells else remark for remark in told]
-        return [Remark(*fields) for own in self.group.gather(told) for fields in own]
+        by_process = self.group.gather(super().all_told())
+        return [Remark(*fields) for own in by_process for fields in own]

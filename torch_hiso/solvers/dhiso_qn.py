@@ -148,14 +148,17 @@ class DhisoQn(Solver):
             return {}
         pivots, diagonals, columns = found.unbind(1)
         share = min(1, _PIVOT_FILL * self.fill)
+        # A pivot is not linear in an agent's sums. With all its digits, the total of three sites
+        # would let one solve for the others' means.
+        rounded = pivots.log2().round().exp2()
         if problem.ends_with_intercept:
-            mean_pivots, mean_column = network.average(pivots, columns)
+            mean_pivots, mean_column = network.average(rounded, columns)
             # A column that is constant at every site, with values that differ, has no large pivot.
             pooled = curvature.centred(mean_diagonal, mean_column)
             constant = share * pooled - curvature.centred(diagonals, columns)
             lift = torch.maximum(share * mean_pivots - pivots, constant)
         else:
-            lift = share * network.average(pivots)[0] - pivots
+            lift = share * network.average(rounded)[0] - pivots
         return {"lift": (lift / positive(mean_diagonal)).clamp(0, 1)}
 
     def restore(self, problem: Problem, state: State) -> State:

@@ -9,6 +9,8 @@ from torch_hiso.base.atomic import atomic_write
 from torch_hiso.base.settings.study_job import given_settings
 from torch_hiso.exchange.catalogue import (
     CATALOGUE,
+    KEYS,
+    KEYS_SEEN,
     SOLVER_SUMS,
     SUMS_OF_SOLVERS,
     Declaration,
@@ -61,7 +63,7 @@ def question(member: Membership) -> list[str]:
 
 def planned(plan: Plan, set_up: Iterable[Message]) -> list[Declaration]:
     """All that the study may send, given the messages of a rehearsed `set_up`."""
-    posted = {message.declared for message in set_up} | {CATALOGUE["keys"]}
+    posted = {message.declared for message in set_up} | {KEYS, KEYS_SEEN}
     return [
         declared
         for declared in CATALOGUE.values()
@@ -102,9 +104,12 @@ def links(member: Membership) -> list[str]:
 
 
 def rules(member: Membership) -> str:
-    policy = vars(member.site.policy) | {
-        "disclose": f"[{','.join(sorted(member.site.policy.disclose))}]"
-    }
+    policy = dict(vars(member.site.policy), ledger=member.ledger)
+    for key, value in policy.items():
+        if isinstance(value, frozenset | tuple):
+            policy[key] = f"[{','.join(sorted(map(str, value)))}]"
+        elif value is None or isinstance(value, bool):
+            policy[key] = json.dumps(value)
     return ", ".join(f"policy.{key}={value}" for key, value in policy.items())
 
 

@@ -20,11 +20,15 @@ from torch_hiso.files.cells.spelling import find_value
 from torch_hiso.statistics.analysis import require_own_classes
 from torch_hiso.statistics.job import Job
 from torch_hiso.study import briefing
-from torch_hiso.study.exchange import Guard
 from torch_hiso.study.host import site_job
 from torch_hiso.study.membership import Membership
 from torch_hiso.study.policy import Refusal, SiteGuard
 from torch_hiso.study.transport.frames import printable
+
+_COMPARE = (
+    "It covers the study's settings, its links and every site's certificate. Compare it with the "
+    "other sites by telephone, and then start with fingerprint= and that value."
+)
 
 
 class _OwnTerms(Exchange):
@@ -45,6 +49,30 @@ class _OwnTerms(Exchange):
         return [answer if leaves else None for answer, leaves in answers]
 
 
+class _NotingGuard(SiteGuard):
+    """Notes its refusals and goes on, so that a dry run can still show all that would leave."""
+
+    records = False
+
+    def __init__(self, member: Membership) -> None:
+        super().__init__(member)
+        self.refusals: list[Refusal] = []
+        self.strictest_cell = (self.min_cell, member.site.name)
+
+    def refuse(self, refusal: Refusal) -> None:
+        self.refusals.append(refusal)
+
+    # What the policy asks of all sites' counts can't be judged from one site's.
+    def check_holders(self, sites: int, remarks: Remarks) -> None:
+        return
+
+    def check_company(self, what: str, sites: int) -> None:
+        return
+
+    def check_cell(self, what: str, people: int) -> None:
+        return
+
+
 class _Alone(Group):
     def __init__(self, exchange: Exchange) -> None:
         self._exchange = exchange
@@ -61,7 +89,7 @@ class Rehearsal:
     """
 
     def __init__(self, member: Membership) -> None:
-        self.policy = SiteGuard(member)
+        self.policy = _NotingGuard(member)
         self.job: Job | None = None
         self.own_error: InputError | None = None
         self.study_error: InputError | None = None
@@ -71,10 +99,10 @@ class Rehearsal:
         alone = replace(settings, data=data, model=replace(settings.model, class_weight=None))
         exchange = _OwnTerms(name, self.policy)
         self.messages = exchange.messages
-        # What the policy asks of pooled counts can't be judged from one site's.
-        lenient = Guard(self.policy.min_count)
         try:
-            self.job = site_job(alone, _Alone(exchange), make_graph("path", 1), Network, lenient)
+            self.job = site_job(
+                alone, _Alone(exchange), make_graph("path", 1), Network, self.policy
+            )
             self.study_error = _ruled_out_reference(alone, self.job)
             if self.job.design.sites:
                 require_own_classes(
@@ -86,6 +114,8 @@ class Rehearsal:
     def refusal(self) -> Refusal | None:
         try:
             self.policy.screen_study()
+            if self.policy.refusals:
+                return self.policy.refusals[0]
             for message in self.messages:
                 self.policy.screen(message)
             if self.job:
@@ -131,6 +161,8 @@ def dry_run(member: Membership) -> None:
             ).items()
         },
         "Links": briefing.links(member),
+        "Fingerprint": [member.fingerprint, _COMPARE],
+        "Ledger": [_ledger_line(member)],
     }
     print(f"Dry run of {member.site.name}. Nothing is sent, and no port is opened.")
     for title, items in sections.items():
@@ -142,12 +174,22 @@ def dry_run(member: Membership) -> None:
                 )
             )
     print()
+    member.require_fingerprint()
     if error := rehearsal.refusal() or rehearsal.study_error:
         raise error
     if rehearsal.own_error:
         raise InputError(f"With this site's rows alone, set-up stops: {rehearsal.own_error}")
     verdict = (
         f"The policy allows this: {briefing.rules(member)}. The real run checks it again, since "
-        "other sites may add categories, lack rows or leave a cell of a cross-table small."
+        "other sites may add categories, lack rows or leave a cell of an interaction small."
     )
     print(textwrap.fill(verdict, 100))
+
+
+def _ledger_line(member: Membership) -> str:
+    if member.ledger is None:
+        return "None is kept, so nothing stops two studies whose rows differ by one person."
+    if member.ledger.exists():
+        return f"The study was checked against {member.ledger}."
+    where = "" if member.site.key else " If this site has one, add key or policy.ledger."
+    return f"There is no {member.ledger}, so no earlier study was checked.{where}"

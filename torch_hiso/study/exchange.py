@@ -7,10 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from torch_hiso.base.remarks import Remarks
 from torch_hiso.base.tensors import Summands
 from torch_hiso.errors import StudyError
-from torch_hiso.exchange.catalogue import CATALOGUE, KEYS, WHOLE, Message, Route, Width
+from torch_hiso.exchange.catalogue import (
+    CATALOGUE,
+    KEYS,
+    KEYS_SEEN,
+    NEXT_MODEL,
+    WHOLE,
+    Message,
+    Route,
+    Width,
+)
 from torch_hiso.exchange.graph import Graph
 from torch_hiso.exchange.steps import OTHER_SITES, Exchange, Total
 from torch_hiso.exchange.traffic import Traffic
@@ -23,15 +31,17 @@ from torch_hiso.study.transport.routes import Heading, Routes
 _MOST_BYTES_TO_ALL = 2**21
 # Each sum carries so many zeros, which stay zero only if the masks have cancelled.
 _CHECK_WORDS = 2
-# The fewest rows between two quantiles that a study seeks, and beyond the outer ones.
-_MIN_TAIL = 5
+# A site stops once its term has not fitted so many totals.
+_MOST_MISFITS = 20
+# No model that a sound root asks about is larger.
+_LARGEST_WEIGHT = 1e20
 
 
 @dataclass
 class Guard:
-    """A site's policy, which may refuse at each of these points. This one allows everything.
+    """A site's policy, as far as its exchange applies it. This one allows everything.
 
-    The site wants `min_count` rows behind any figure, and `min_cell` in a cell of a cross-table.
+    The site wants `min_count` rows behind any figure, and `min_cell` in a cell of an interaction.
     """
 
     min_count: int = 0
@@ -42,15 +52,6 @@ class Guard:
     def screen(self, message: Message) -> Message | None:
         """The message as it may leave, or None if the study keeps such values at home."""
         return message
-
-    def check_holders(self, sites: int, remarks: Remarks) -> None:
-        """So many sites have rows."""
-
-    def check_count(self, what: str, rows: int) -> None:
-        """A figure would rest on so many rows of all sites."""
-
-    def check_cell(self, rows: int, columns: str, remarks: Remarks) -> None:
-        """The smallest cell of all pooled cross-tables has `rows`, and is in that of `columns`."""
 
 
 class SiteExchange(Exchange):
@@ -67,7 +68,9 @@ class SiteExchange(Exchange):
         self.main.absorb(str(graph.arcs.tolist()).encode())
         # For the audit's page.
         self.latest: dict[str, Message] = {}
-        self._has_keys = False
+        self._has_keys, self._misfits = False, 0
+        # Once keys have been traded, the hash of all that was said, until all sites have signed it.
+        self._unsigned: bytes | None = None
 
     def _trip(self, messages: list[Message], phase: str | None) -> list[Any]:
         phase, leaving = phase or self.traffic.phase, list(map(self._screened, messages))
@@ -76,12 +79,19 @@ class SiteExchange(Exchange):
         values, totals = [], []
         if not self._has_keys:
             values, revealed = self._trade_keys(revealed), []
+        unsigned = self._unsigned if masked or revealed else None
+        if unsigned:
+            self.latest[KEYS_SEEN.name] = Message(KEYS_SEEN, [self._masks.confirmation(unsigned)])
+            revealed.append(self.latest[KEYS_SEEN.name])
         if masked and not self._goes_to_all(masked, bool(revealed)):
             self.traffic.add(phase, *self._price_over_tree(masked))
             totals, masked = self._over_tree(masked, self.main, phase), []
         if revealed or masked:
             more_values, more_totals = self._to_all(revealed, masked, phase)
             values, totals = values + more_values, totals + more_totals
+        if unsigned:
+            self._masks.check_confirmations(unsigned, values.pop())
+            self._unsigned = None
         return [m and (totals if m.declared.width else values).pop(0) for m in leaving]
 
     def sum_over_tree(self, message: Message, channel: Channel, phase: str) -> np.ndarray | None:
@@ -94,7 +104,14 @@ class SiteExchange(Exchange):
         (own,) = self._ready(message, is_masked=False).terms
         heading = Heading(channel.name, phase, [message.declared])
         channel.absorb(body := self._routes.down(_bytes_of(own), heading))
-        return _array_of(body, own)
+        array = _array_of(body, own)
+        # Sums at such a point would overflow at some sites, and tell of them alone.
+        if message.declared is NEXT_MODEL and (np.abs(array) > _LARGEST_WEIGHT).any():
+            raise StudyError(
+                f"The root asked {self.site_names[self._rank]} about a model that no fit would "
+                "reach. Find out why before you start again."
+            )
+        return array
 
     def with_neighbours(self, message: Message, phase: str) -> list[Mapping[int, np.ndarray]]:
         """Trade an array with each neighbour. Returns what was sent, and what came."""
@@ -131,9 +148,8 @@ class SiteExchange(Exchange):
         self.latest[KEYS.name] = keys = Message(KEYS, [offer])
         offers, *values = self._to_all([keys, *revealed], [], "setup")[0]
         self._masks.accept(offers)
-        self._has_keys = True
+        self._has_keys, self._unsigned = True, self.main.digest
         self.min_count = self.min_sent = max(offer["min_count"] for offer in offers)
-        self.min_tail = max(_MIN_TAIL, self.min_count)
         cells = (offer["min_cell"] for offer in offers)
         self.guard.strictest_cell = max(zip(cells, self.site_names, strict=True))
         return values
@@ -195,6 +211,12 @@ class SiteExchange(Exchange):
     def _masked(self, messages: list[Message], channel: Channel) -> Residues:
         terms, sites = [message.terms[0] for message in messages], self._graph.agents
         residues = Residues(_widths(messages), terms, sites)
+        self._misfits += any(residues.misfits)
+        if self._misfits > _MOST_MISFITS:
+            raise StudyError(
+                f"At {self.site_names[self._rank]}, over {_MOST_MISFITS} sums were too large to "
+                "mask. The solver may have diverged. Standardise the columns, or choose another."
+            )
         residues.append(Residues([WHOLE], [np.r_[np.zeros(_CHECK_WORDS), residues.misfits]], sites))
         channel.absorb(b"sum", *(message.declared.name.encode() for message in messages))
         self._masks.cover(residues, channel)

@@ -17,8 +17,8 @@ from torch_hiso.run.display.console import Console
 from torch_hiso.run.host import Host
 from torch_hiso.solvers import make_solver
 from torch_hiso.solvers.lazy.solver import LazyNewton
+from torch_hiso.statistics.cross_validation import assign_folds
 from torch_hiso.statistics.job import Job, build_job
-from torch_hiso.study.exchange import Guard
 from torch_hiso.study.membership import Membership
 from torch_hiso.study.network import SiteGroup, SiteNetwork
 from torch_hiso.study.policy import SiteGuard
@@ -30,11 +30,16 @@ _MOST_ENTRIES = 2**18
 
 
 def site_job(
-    settings: JobSettings, group: Group, graph: Graph, network_type: type[Network], guard: Guard
+    settings: JobSettings, group: Group, graph: Graph, network_type: type[Network], guard: SiteGuard
 ) -> Job:
     """The job of one site, which keeps its intercept and its size to itself."""
-    job = build_job(settings, group, graph, network_type, SiteScreening(guard))
+    screening = SiteScreening(guard)
+    job = build_job(settings, group, graph, network_type, screening)
     design, dataset = job.design, job.dataset
+    if settings.model.l2 == "cv":
+        folds = settings.model.cv_folds
+        fold_of = assign_folds(design.labels, design.owners, folds)
+        group.exchange((), 0).run(screening.folds(fold_of, folds), "setup")
     if design.sites:
         design = replace(design, profiled_site=group.rank)
     # The root judges from the solver's own gradient, since it can't compute the sites' again.

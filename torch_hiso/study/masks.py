@@ -63,7 +63,10 @@ class Masks:
         terms: Mapping[str, str],
     ) -> None:
         self._name, self._certificates, self._key = name, certificates, key
-        self._private = X25519PrivateKey.from_private_bytes(secret)
+        self._private = X25519PrivateKey.from_private_bytes(
+            # A secret that an abandoned run left behind is then of no use without the site's key.
+            HKDF(hashes.SHA256(), 32, secret, b"torch-hiso run").derive(key)
+        )
         self.study_digest = hashlib.sha256(json.dumps(sorted(terms.items())).encode()).digest()
         # For each other site, whether its stream is added or subtracted, and the shared secret.
         self._pairs: list[tuple[int, bytes]] = []
@@ -97,6 +100,22 @@ class Masks:
                 sign_of_stream = 1
             else:
                 self._pairs.append((sign_of_stream, shared))
+
+    def confirmation(self, digest: bytes) -> str:
+        """A signature of the `digest` of all offers. It covers the other sites' new keys, so it
+        shows them that this site's offer is of this run, and no replay of an earlier one.
+        """
+        return sign(self._key, b"torch-hiso keys seen" + digest).hex()
+
+    def check_confirmations(self, digest: bytes, signatures: Sequence[Any]) -> None:
+        for (site, certificate), text in zip(self._certificates.items(), signatures, strict=True):
+            try:
+                certificate.verify(bytes.fromhex(text), b"torch-hiso keys seen" + digest)
+            except (ValueError, TypeError):
+                raise StudyError(
+                    f"{site} has not signed the keys that reached {self._name}. A site on the way "
+                    "may have replayed an old one. Find out why before you start again."
+                ) from None
 
     def cover(self, residues: Residues, channel: Channel) -> None:
         assert len(self._pairs) == len(self._certificates) - 1

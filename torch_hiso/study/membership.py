@@ -1,5 +1,7 @@
 """All that a site must have in order before it reads a row or opens a port."""
 
+import hashlib
+import json
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -8,6 +10,7 @@ from pathlib import Path
 
 from torch_hiso.base.remarks import listed
 from torch_hiso.base.settings.command_line import WrittenSettings
+from torch_hiso.base.settings.data import Site
 from torch_hiso.base.settings.job import TrainSettings
 from torch_hiso.base.settings.site import SiteSettings
 from torch_hiso.base.settings.study import Address, Study, read_study
@@ -18,6 +21,8 @@ from torch_hiso.run.storage.folders import Launch
 from torch_hiso.run.storage.identity import version
 from torch_hiso.study.transport.certificates import Certificate, read_certificate, read_key
 from torch_hiso.study.transport.journal import FORMAT_VERSION
+
+_VERSION = "the version of torch-hiso"
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,33 @@ class Membership:
     key: bytes
     terms: Mapping[str, str]
     disclose: frozenset[str]
+    # The study's own `data.by_site`, without what this site's operator has added.
+    by_site: Mapping[str, Site]
+
+    @property
+    def fingerprint(self) -> str:
+        """A hash of the study's settings, its sites and links, and every certificate."""
+        terms = sorted(term for term in self.terms.items() if term[0] != _VERSION)
+        return hashlib.sha256(json.dumps(terms).encode()).hexdigest()
+
+    def require_fingerprint(self) -> None:
+        given = self.site.fingerprint
+        if given is not None and "".join(filter(str.isalnum, given)).lower() != self.fingerprint:
+            raise InputError(
+                f"This site refuses to take part: {self.site.study} has the fingerprint "
+                f"{self.fingerprint}, and not the one that was given. A setting or a certificate "
+                "differs from the study that you approved. Ask for that one."
+            )
+
+    @property
+    def ledger(self) -> Path | None:
+        """Beside the key or, in a dry run that has none, beside the site's certificate."""
+        site = self.site
+        if site.policy.ledger != "auto":
+            return Path(site.policy.ledger).expanduser() if site.policy.ledger else None
+        return (site.key or self.study.sites[site.name].certificate).with_name(
+            f"{site.name}.ledger"
+        )
 
     @property
     def rank(self) -> int:
@@ -67,7 +99,7 @@ def join_study(site: SiteSettings, record: WrittenSettings, folder: Path) -> Mem
     if not Path(site.data.path).expanduser().is_file():
         raise InputError(f"There is no file {site.data.path}. Check data.path.")
     terms = {
-        "the version of torch-hiso": f"{version() or 'unknown'} (protocol {FORMAT_VERSION})",
+        _VERSION: f"{version() or 'unknown'} (protocol {FORMAT_VERSION})",
         "the list of sites": ", ".join(study.sites),
         **{f"the link {one}–{other}": "present" for one, other in sorted(study.links)},
         **{f"the certificate of {name}": c.fingerprint for name, c in certificates.items()},
@@ -79,7 +111,9 @@ def join_study(site: SiteSettings, record: WrittenSettings, folder: Path) -> Mem
     both = replace(job.record, overrides=record.overrides)
     launch = Launch(folder, False, both, module="site")
     settings = replace(job.settings, job=with_implied(job.settings.job))
-    return Membership(site, study, settings, launch, certificates, key, terms, job.disclose)
+    return Membership(
+        site, study, settings, launch, certificates, key, terms, job.disclose, job.by_site
+    )
 
 
 def _certificates(study: Study, own: str) -> dict[str, Certificate]:

@@ -1,14 +1,14 @@
 """A site's own rules for what may leave it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from torch_hiso.base.remarks import Remarks, counted, listed
-from torch_hiso.base.settings.data import Dialect, Site
+from torch_hiso.base.settings.data import Dialect, Edits, Site
 from torch_hiso.base.settings.site import Policy
-from torch_hiso.base.small_counts import DEFAULT_MIN_COUNT
 from torch_hiso.encoding.agreement.outcomes import OTHER_FAMILIES
 from torch_hiso.errors import InputError, StudyError
 from torch_hiso.exchange.catalogue import COLUMN_NAMES, LABELS, OWN_SCORES, Message, Plan
@@ -19,7 +19,9 @@ from torch_hiso.files.source import Hint, Source
 from torch_hiso.solvers import make_solver
 from torch_hiso.statistics.cross_validation import assign_folds
 from torch_hiso.statistics.job import Job
+from torch_hiso.study.disclosure import RowSet
 from torch_hiso.study.exchange import Guard
+from torch_hiso.study.ledger import Ledger
 from torch_hiso.study.membership import Membership
 
 # The keys that can change which bytes of a file are taken for its header.
@@ -57,27 +59,38 @@ def _table(path: str, dialect: Dialect) -> RawTable | None:
 _LEAST_SQUARES, _MOST_SQUARES = 1e-16, 1e26
 TWO_SITES = (
     "Only two sites hold rows, so masks hide nothing from them: each can take its own term from a "
-    "total, and is left with the other's. policy.min_sites=3 refuses such a study."
+    "total, and is left with the other's. The default policy refuses such a study."
 )
 
 
 class Refusal(InputError):
-    """The message may quote cells, so the other sites learn only the `key`."""
+    """The reason may itself be about one person, so the other sites never learn it."""
 
     def __init__(self, key: str, cause: str, remedy: str) -> None:
         super().__init__(f"This site refuses to take part: {cause} ({key}). {remedy}")
-        self.key = key
 
 
-def told_of_refusal(site: str, key: str) -> str:
-    return f"{site} refuses to take part, under its {key}. Its operator can say why."
+def told_of_refusal(site: str) -> str:
+    return f"{site} refuses to take part. Its operator can say why."
 
 
 class SiteGuard(Guard):
+    """Applies a site's `policy` to each message, and decides on what its screening has counted."""
+
+    # Whether the study's sets of rows are written to the ledger, and not only checked against it.
+    records = True
+
     def __init__(self, member: Membership) -> None:
-        self._member, self._policy = member, member.site.policy
-        super().__init__(self._policy.min_count, self._policy.min_cell)
-        job = member.settings.job
+        self._member, self.policy = member, member.site.policy
+        super().__init__(self.policy.min_count, self.policy.min_cell)
+        job, path = member.settings.job, member.ledger
+        self.ledger = Ledger(path, member.fingerprint, list(member.study.sites)) if path else None
+        # The study's settings for single sites, and those that this site's own operator gave.
+        self.by_site = member.by_site
+        written, entry = member.site.data.written, job.data.by_site.get(member.site.name, Site())
+        self.own_edits = Edits(**{k: v for k, v in vars(entry.edits).items() if k in written})
+        self.own_marks = entry.dialect.missing if "missing" in written else None
+        self.has_own_settings = member.site.name in member.by_site
         solver = make_solver(job.solver.name, **job.solver.arguments)
         self.plan = Plan(job, member.disclose, solver.exchanges)
         if solver.exchanges and not member.disclose:
@@ -86,11 +99,21 @@ class SiteGuard(Guard):
                 "points to its neighbours. Choose a solver that only sums, such as dhiso_qn."
             )
 
+    def refuse(self, refusal: Refusal) -> None:
+        raise refusal
+
     def screen_study(self) -> None:
-        if extra := sorted(self.plan.disclose - self._policy.disclose):
-            allowed = ",".join(sorted(self._policy.disclose & self.plan.disclose))
+        if extra := sorted(self.plan.disclose - self.policy.disclose):
+            allowed = ",".join(sorted(self.policy.disclose & self.plan.disclose))
             cause = f"the study asks each site to disclose its own {' and '.join(extra)}"
             raise Refusal("policy.disclose", cause, f"Ask for a study with disclose=[{allowed}].")
+        if self.plan.exchanges and "points" not in self.policy.disclose:
+            raise Refusal(
+                "policy.disclose",
+                f"solver={self.plan.job.solver.name} shows this site's own points to its "
+                "neighbours, who can work out its gradients from them",
+                "Ask for a solver that only sums, such as lazy_newton, or add points to that key.",
+            )
         self._require_sites(len(self._member.study.sites))
 
     def screen(self, message: Message) -> Message | None:
@@ -101,12 +124,12 @@ class SiteGuard(Guard):
         header = message.terms[0] if message.declared is COLUMN_NAMES else {}
         if header.get("named") and (doubt := header_doubt(self._member, header["names"])):
             raise Refusal(*doubt)
-        _require_rows(self._policy, message.rows)
+        _require_rows(self.policy, message.rows)
         # A site can't tell a measurement from classes as well as the pooled counts could.
         labels = message.terms[0] if message.declared is LABELS else []
         advice = f" {OTHER_FAMILIES}" if len(labels) > 2 and all(map(is_number, labels)) else ""
         for what, rows in message.supports:
-            _require_count(self._policy, what, rows, advice=advice)
+            _require_count(self.policy, what, rows, advice=advice)
         if message.declared is OWN_SCORES:
             (cards,) = message.terms
             told = {part: card and self._without_detail(card) for part, card in cards.items()}
@@ -122,38 +145,64 @@ class SiteGuard(Guard):
         rounded = {key: float(f"{v:.2g}") for key, v in card.items() if isinstance(v, float)}
         return card | rounded | {key: None for key, v in card.items() if isinstance(v, int)}
 
-    def check_count(self, what: str, rows: int) -> None:
-        _require_count(self._policy, what, rows)
-
     def check_holders(self, sites: int, remarks: Remarks) -> None:
         self._require_sites(sites)
         if sites == 2:
             remarks.warning("two sites", "", TWO_SITES)
 
     def _require_sites(self, sites: int) -> None:
-        if sites < self._policy.min_sites:
-            needed = self._policy.min_sites
+        if sites < self.policy.min_sites:
+            needed = self.policy.min_sites
             cause = f"the study has {counted(sites, 'site')} with rows, and needs {needed}"
             raise Refusal("policy.min_sites", cause, "Ask for more sites, or lower that key.")
 
-    def check_cell(self, rows: int, columns: str, remarks: Remarks) -> None:
-        remedy = "Merge rare categories with data.recode, or drop one of the columns"
-        if rows < self.min_cell:
-            cause = f"the pooled cross-table of {columns} has a cell of under {self.min_cell} rows"
-            raise Refusal("policy.min_cell", cause, f"{remedy}, or lower that key.")
-        # All sites know of the refusal now, so none goes on to send a Hessian.
-        if rows < self.strictest_cell[0]:
-            raise StudyError(told_of_refusal(self.strictest_cell[1], "policy.min_cell"))
-        if rows < (min_count := self.min_count or DEFAULT_MIN_COUNT):
-            text = (
-                f"The pooled cross-table of {columns} has a cell of fewer than {min_count} rows, "
-                f"which the Hessian gives away. {remedy}. policy.min_cell={min_count} refuses this."
+    def check_company(self, what: str, sites: int) -> None:
+        """So many sites add to the total of `what`, in like measure."""
+        if sites < self.policy.min_sites:
+            raise Refusal(
+                "policy.min_sites",
+                f"the sums of {what} would be nearly all those of {counted(sites, 'site')}, and "
+                f"they need {self.policy.min_sites}",
+                "Ask for a study without it. A site can also give its own data.scale or "
+                "data.recode on its command line.",
             )
-            remarks.warning("small cell", "", text)
+
+    def check_cell(self, what: str, people: int) -> None:
+        """Too few people would be left in `what`, under the strictest site's rule."""
+        needed, site = self.strictest_cell
+        if self.min_cell < needed:
+            raise StudyError(told_of_refusal(site))
+        raise Refusal(
+            "policy.min_cell",
+            f"{what} could have fewer than {people} people once a site takes its own away",
+            "Ask for a study that merges rare categories, or that has no such term or fewer folds.",
+        )
+
+    def check_ledger(self, train: np.ndarray, sets: Sequence[RowSet]) -> None:
+        assert self.ledger is not None
+        policy = self.policy
+        conflict = self.ledger.admit(
+            train, sets, policy.min_count, policy.other_members, self.records
+        )
+        if conflict and conflict.name:
+            cause = (
+                f"{conflict.name} would differ by fewer than {policy.min_count} people from rows "
+                f"that the study of {conflict.day} summed, so subtracting would give them away"
+            )
+            remedy = "Ask for a study of just the same rows, or of rows that differ by more."
+            self.refuse(Refusal("policy.ledger and policy.min_count", cause, remedy))
+        elif conflict:
+            sites = listed(conflict.sites, 12, str)
+            cause = (
+                f"on {conflict.day} these rows were in a study of {sites}, so subtracting would "
+                "give the sums of a site that is absent, new or left empty"
+            )
+            remedy = "If that site agrees, set policy.other_members=true."
+            self.refuse(Refusal("policy.other_members", cause, remedy))
 
     def screen_model(self, job: Job) -> None:
         """Before any gradient or score leaves."""
-        _screen_model(self._policy, job, self.plan)
+        _screen_model(self.policy, job, self.plan)
         if job.dataset.encoding.scaling is None:
             _require_maskable(job)
 

@@ -24,6 +24,7 @@ from torch_hiso.study.transport.journal import (
 from torch_hiso.study.transport.links import NeighbourInOtherRun
 
 SECRET = "masks.secret"
+_POLICY_IN_MESSAGES = ("min_count", "min_cell", "max_categories", "columns")
 
 
 @contextmanager
@@ -124,8 +125,15 @@ def open_journal(member: Membership) -> Journal:
 
 def _identity(member: Membership) -> dict[str, Any]:
     """All that the site's messages follow from."""
-    own = member.site.data
-    with Path(own.path).expanduser().open("rb") as file:
-        checksum = hashlib.file_digest(file, "sha256").hexdigest()
-    written = {f"this site's data.{key}": repr(value) for key, value in own.written.items()}
-    return {"name": member.site.name, "the data file": checksum, **written, **member.terms}
+    own, policy = member.site.data, member.site.policy
+    identity = {"name": member.site.name, "the data file": _checksum(own.path)}
+    identity["the file of labels"] = "".join(map(_checksum, own.labels))
+    identity |= {f"this site's data.{key}": repr(value) for key, value in own.written.items()}
+    # The other sites were told the counts, and go by them.
+    identity |= {f"policy.{key}": repr(getattr(policy, key)) for key in _POLICY_IN_MESSAGES}
+    return {**identity, **member.terms}
+
+
+def _checksum(path: str) -> str:
+    with Path(path).expanduser().open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -1,50 +1,146 @@
 """What a site of a study checks during the set-up, before the figures that rest on it leave.
 
-A Hessian holds the cross-tables of all categorical terms, whether or not they are shown. A text
-column is such a term, and so is a numeric one with two values. A term's own counts are cells too,
-such as that of the one row in which it is missing.
+What the study makes of the rows, each site checks alone: every part of an expression, each
+recoding, the filter, weights and offsets. What the data make, such as the cells of an interaction,
+is counted over the sites under masks.
 """
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from torch_hiso.base.remarks import listed, quoted
+from torch_hiso.base.remarks import Remarks, listed, quoted
 from torch_hiso.base.small_counts import is_small
+from torch_hiso.encoding.agreement.columns import Columns
 from torch_hiso.encoding.agreement.outcomes import FEW_CLASSES, check_discrete
-from torch_hiso.encoding.agreement.setup import Categorical, Screening, Setup
+from torch_hiso.encoding.agreement.roles import SiteTable
+from torch_hiso.encoding.agreement.setup import Screening, Setup
+from torch_hiso.encoding.features.columns import Finder, cell_rules, resolve
+from torch_hiso.encoding.features.layout import Field
 from torch_hiso.encoding.features.moments import Moments
+from torch_hiso.encoding.features.row_roles import Roles, offset_of
 from torch_hiso.encoding.formulas.design import Formula
+from torch_hiso.encoding.formulas.expressions import (
+    Centres,
+    Outline,
+    column_name,
+    evaluate,
+    parse_expression,
+)
+from torch_hiso.encoding.formulas.parsing import Factor, parse_formula
+from torch_hiso.encoding.formulas.variables import TableVariables, own_cells
+from torch_hiso.encoding.row_choice import take_rows, where_columns
 from torch_hiso.errors import InputError
-from torch_hiso.exchange.catalogue import CODINGS, CROSS_TABLES, FORMULA_COUNTS
+from torch_hiso.exchange.catalogue import CELL_COUNTS, CODINGS, LABELS, SPREADS
 from torch_hiso.exchange.steps import Steps, together, total
-from torch_hiso.study.exchange import Guard
+from torch_hiso.files.cells.column import CellRules, Column
+from torch_hiso.files.cells.raw_table import RawColumn, RawTable
+from torch_hiso.files.cells.spelling import column_key, find_value
+from torch_hiso.files.cells.table import read_cells
+from torch_hiso.files.formats import DataFile
+from torch_hiso.study import disclosure
+from torch_hiso.study.disclosure import RowSet
+from torch_hiso.study.policy import Refusal, SiteGuard
 
-_MOST_LEVELS = 2048
-# Wider rows get no Hessian, and so no cross-tables.
-_WIDEST_CHECKED = 4096
 # The squares of such values keep all their digits in the fixed point of a masked sum.
 _SMALLEST, _LARGEST = 1e-20, 1e22
+# Sizes are told in half powers of ten. A site's term hides among those up to so many steps lower.
+_SIZES, _NEAR_SIZES = 85, 3
+# Of a column with more categories, none is entered in the ledger.
+_MOST_SETS = 100
+_CHANGE_IT = "Ask for a study without it, or with one that takes in more people."
 
 
 class SiteScreening(Screening):
-    """Takes the counts that the `guard` needs, and hands them to it."""
+    """Applies the policy of a `guard` to the one site of this process."""
 
-    def __init__(self, guard: Guard) -> None:
-        self._guard = guard
+    def __init__(self, guard: SiteGuard) -> None:
+        self._guard, self._policy = guard, guard.policy
+        self._few = max(0, guard.policy.min_count - 1)
+        # The file as it was read, until its edits have been checked.
+        self._raw: RawTable | None = None
+        self._lines = self._train = np.arange(0)
+        # [R]: the person of each training row, if `data.cluster` names people.
+        self._people: np.ndarray | None = None
+        self._sets: list[RowSet] = []
+        # For each interaction with categories, its number of cells and each training row's.
+        self._cells: dict[str, tuple[int, np.ndarray]] = {}
+
+    def opened(self, setup: Setup, file: DataFile) -> DataFile:
+        if self._guard.ledger:
+            self._guard.ledger.read(file)
+        self._lines = file.lines
+        if not isinstance(file, RawTable):
+            return file
+        self._raw = self._allowed_columns(file, setup)
+        return self._raw
+
+    def _allowed_columns(self, file: RawTable, setup: Setup) -> RawTable:
+        if self._policy.columns is None:
+            return file
+        allowed, roles = {column_key(str(c)) for c in self._policy.columns}, setup.options.columns
+        own = self._guard.own_edits.rename.items()
+        allowed |= {column_key(old) for old, new in own if column_key(new) in allowed}
+        names = file.names[: file.used_width]
+        hidden = [
+            at for at, name in enumerate(names) if allowed.isdisjoint({column_key(name), str(at)})
+        ]
+        asked = [-1 if roles.target is None else roles.target, *roles.use, *roles.by_role.values()]
+        asked += [*roles.text, *roles.numeric, *where_columns(setup.options.where)]
+        finder = Finder(names, file.named, Remarks())
+        for key in [*asked, *roles.drop]:
+            at = key % len(names) if isinstance(key, int) else finder.by_name(key)
+            # Without the hidden columns, an index would mean another one.
+            is_index = isinstance(key, int) and file.named and key != -1 and hidden
+            if (at in hidden and key in asked) or is_index:
+                self._refuse(
+                    "columns",
+                    f"the study names the column {quoted(names[at])} by its place"
+                    if is_index
+                    else f"the study would read the column {quoted(names[at])}",
+                    "Ask for a study that names only allowed columns, or add it to that key.",
+                )
+                return file
+        # A column keeps its place, with no cells, if the study knows of it anyway.
+        dropped = set(map(finder.by_name, roles.drop))
+        kept = [
+            at for at in range(len(names)) if at not in hidden or at in dropped or not file.named
+        ]
+        blank = RawColumn(numbers=np.full(len(file.lines), np.nan))
+        return replace(
+            file,
+            names=[names[at] for at in kept],
+            columns=[blank if at in hidden else file.columns[at] for at in kept],
+            weight=kept.index(file.weight) if file.weight in kept else None,
+            has_row_names=file.has_row_names and 0 in kept,
+        )
 
     def labels(self, setup: Setup, counts: Mapping[str, int], what: str) -> None:
         # A column that was chosen by mistake must stay at its site.
         if len(counts) > FEW_CLASSES:
             check_discrete(counts, what, setup.options.classes, whole=False)
+        if self._raw and not setup.options.classes.negative:
+            self._require_few_names(what, len(counts))
+
+    def _require_few_names(self, what: str, count: int) -> None:
+        if 0 < self._policy.max_categories < count:
+            self._refuse(
+                "max_categories",
+                f"the {what} has {count:,} different values, which would all be named, and the "
+                f"limit is {self._policy.max_categories}",
+                "Ask for a study that drops it or merges its values. If they name no people, "
+                "raise that key.",
+            )
 
     def holders(self, setup: Setup, sites: int) -> None:
         self._guard.check_holders(sites, setup.remarks)
 
     def may_sketch(self, counts: np.ndarray) -> bool:
-        return not is_small(counts, self._guard.min_count).any()
+        is_many = 0 < self._policy.max_categories < len(counts)
+        return not (is_many or is_small(counts, self._policy.min_count).any())
 
     def moments(self, names: Sequence[str], moments: Moments) -> None:
         sizes = np.hypot(moments.mean, np.sqrt(moments.squares / moments.count.clip(1)))
@@ -56,87 +152,306 @@ class SiteScreening(Screening):
                 f"{_SMALLEST:g} to {_LARGEST:g}. Change its unit at every site, with data.scale."
             )
 
-    def two_valued(
-        self, setup: Setup, columns: Iterable[np.ndarray], count: int
-    ) -> Steps[list[int]]:
-        if count > _WIDEST_CHECKED and not self._guard.strictest_cell[0]:
-            return []
-        # The first rows settle it for most columns, whose other values need not be gathered.
-        flags = [_has_other_values(v[:16]) or _has_other_values(v) for v in columns]
-        others = yield from total(CODINGS, [np.array(flags, int)])
-        return np.flatnonzero(others.sum == 0).tolist()
+    def matrix(self, train: np.ndarray) -> None:
+        self._train = train
+        self._add([RowSet.of("the training rows", "all", np.ones(len(train), bool))])
 
-    def cross_tables(self, setup: Setup, terms: Iterable[Categorical], rows: int) -> Steps[None]:
-        terms = list(terms)
-        starts = np.cumsum([0] + [term.size for term in terms])
-        if starts[-1] > _MOST_LEVELS and self._guard.strictest_cell[0]:
-            raise InputError(
-                f"policy.min_cell can check {_MOST_LEVELS:,} categories, and the study has "
-                f"{starts[-1]:,}. Drop some text columns."
-            )
-        if not terms or starts[-1] > _MOST_LEVELS:
+    def table(
+        self,
+        setup: Setup,
+        site: SiteTable,
+        columns: Columns,
+        rules: Mapping[int, CellRules],
+        roles: Roles,
+    ) -> Steps[None]:
+        assert self._raw is not None
+        self._train = np.searchsorted(self._lines, site.table.lines[site.train])
+        roles = {key: values[site.train] for key, values in roles.items()}
+        if "cluster" in roles:
+            self._people = roles["cluster"].astype(int)
+        raw, self._raw = take_rows(self._raw, self._train), None
+        raw = replace(raw, source=replace(raw.source, remarks=Remarks()))
+        self.matrix(self._train)
+        finder = Finder(columns.names, columns.named, Remarks())
+        self._check_edits(
+            raw, {at: rules[at] for at in site.positions if at in rules}, finder, site
+        )
+        self._check_roles(roles)
+        sizes = self._sizes_of_edited(site, columns, finder)
+        sizes |= {
+            f"data.{key}": _mean(roles[key]) for key in ("weights", "exposure") if key in roles
+        }
+        outcome = parse_formula(setup.options.formula).outcome if setup.options.formula else None
+        if outcome:
+            at = site.positions[columns.target]
+            table = read_cells(raw, {at: rules[at]})
+            variables = TableVariables(table, lambda _: (at, own_cells(table, at, None)))
+            sizes |= self._check_parts(variables, [outcome], {}, np.arange(len(raw.lines)))
+        return self._require_company(sizes)
+
+    def _check_edits(
+        self, raw: RawTable, rules: Mapping[int, CellRules], finder: Finder, site: SiteTable
+    ) -> None:
+        """Each value that the study's recodings and missing marks bring about needs enough rows."""
+        own, dialect = resolve(self._guard.own_edits, finder.name_of), raw.source.dialect
+        trusted = replace(dialect, missing=self._guard.own_marks)
+        unedited = replace(raw, source=replace(raw.source, dialect=trusted))
+        for index, at in enumerate(site.positions):
+            name, rule = finder.names[index], rules.get(at)
+            alone = cell_rules(name, [own])
+            before = rule and replace(rule, missing=alone.missing, recodes=alone.recodes)
+            if not (rule and before) or (before == rule and trusted == dialect):
+                continue
+            old_names, old = read_cells(unedited, {at: before}).columns[at].as_names()
+            column = read_cells(raw, {at: rule}).columns[at]
+            names, new = column.as_names()
+            if self._guard.has_own_settings and len(old_names) > 1 and not names:
+                cause = f"the study's data.by_site would blank the column {quoted(name)} here"
+                self._refuse("min_sites", f"{cause}, which leaves it to other sites", _CHANGE_IT)
+            is_changed = np.array([*old_names, ""])[old] != np.array([*names, ""])[new]
+            for code in np.unique(new[is_changed]):
+                members = new == code
+                value = quoted(names[code]) if code >= 0 else "missing"
+                what = f"the rows in which the study makes the column {quoted(name)} {value}"
+                self._require_people(what, members)
+                # A value that only gets another name picks no rows of its own.
+                if not np.array_equal(members, old == old[members][0]):
+                    self._add_condition(what, members)
+
+    def _check_roles(self, roles: Roles) -> None:
+        offset = offset_of(roles)
+        if not len(self._train):
             return
-        # The last column is for all rows, so that the products also have the margins.
-        places = [(t.rows, start + t.levels) for t, start in zip(terms, starts, strict=False)]
-        at = np.hstack([*places, (np.arange(rows), np.full(rows, starts[-1]))])
-        marks = sparse.csr_array((np.ones(at.shape[1], int), tuple(at)), (rows, starts[-1] + 1))
-        lower = np.tril_indices(marks.shape[1])
-        own = (marks.T @ marks).toarray()[lower]
-        pooled = yield from total(CROSS_TABLES, [own], detail=listed(term.name for term in terms))
+        amounts = {"the weight": roles.get("weights")}
+        if offset is not None and self._guard.plan.job.model.family == "gaussian":
+            self._require_spread("the offset", offset, [])
+        elif offset is not None:
+            amounts["the offset's or the exposure's effect"] = np.exp(offset - offset.max())
+        for what, values in amounts.items():
+            if values is not None and disclosure.is_dominated(values, self._people, self._few):
+                self._refuse_few(f"nearly all {what} would be that of")
 
-        products = np.zeros((marks.shape[1],) * 2, np.int64)
-        products[lower] = products[lower[::-1]] = pooled.sum
-        # Each term gets one more level, for the rows that have none of the others.
-        owner = np.repeat(np.arange(len(terms)), np.diff(starts))
-        for _ in range(2):
-            rest = products[-1] - np.add.reduceat(products[:-1], starts[:-1])
-            products = np.vstack([products[:-1], rest]).T
-        owner = np.r_[owner, np.arange(len(terms))]
-        cells = np.where((owner[:, None] <= owner) & (products > 0), products, np.inf)
-        pair = np.unravel_index(cells.argmin(), cells.shape)
-        if np.isfinite(cells[pair]):
-            names = " and ".join(dict.fromkeys(quoted(terms[owner[index]].name) for index in pair))
-            self._guard.check_cell(int(cells[pair]), names, setup.remarks)
+    def _sizes_of_edited(
+        self, site: SiteTable, columns: Columns, finder: Finder
+    ) -> dict[str, float]:
+        """This site's part in each total that the study's settings for single sites bear on."""
+        sizes = {}
+        for entry in self._guard.by_site.values():
+            edits = resolve(entry.edits, finder.name_of)
+            names = [*edits.scale, *edits.recode, *edits.missing, *edits.rename.values()]
+            for index in map(finder.by_name, names):
+                if index < 0 or columns.chosen.get(index) == "drop":
+                    continue
+                name, column = quoted(columns.names[index]), site.column(index)
+                sizes[f"the column {name}, which data.by_site changes"] = _variety(column, site)
+                found, codes = column.as_names(site.rows)
+                for value in filter(None, edits.recode.get(columns.names[index], {}).values()):
+                    has_it = (code := find_value(found, value)) >= 0 and (codes == code).any()
+                    sizes[f"the value {quoted(value)} that data.by_site gives {name}"] = has_it
+        return sizes
+
+    def fields(self, site: SiteTable, fields: Sequence[Field]) -> None:
+        sets = []
+        for index, field in enumerate(fields):
+            if field.role == "ignored":
+                continue
+            names, codes = site.column(index).as_names(site.rows)
+            what = f"column {quoted(field.name)}"
+            if field.role == "text":
+                self._require_few_names(what, len(names))
+            if field.role == "number":
+                self._require_people(f"the mean of the {what}", codes >= 0)
+            is_named = field.role == "text" or (
+                field.role == "label" and LABELS.applies(self._guard.plan)
+            )
+            if (is_named and len(names) <= _MOST_SETS) or len(names) == 2:
+                for code, name in enumerate(names):
+                    sets.append(RowSet.of(f"{quoted(name)} in the {what}", "data", codes == code))
+                    if is_named:
+                        self._require_people(f"{quoted(name)} in the {what}", codes == code)
+        self._add(sets)
 
     def expressions(
-        self, setup: Setup, names: Sequence[str], columns: Iterable[np.ndarray]
+        self, variables: TableVariables, texts: Sequence[str], centres: Centres, rows: np.ndarray
     ) -> Steps[None]:
-        """An expression can single out a person, as `I(chol * (age == 77))` does."""
-        named = zip(names, columns, strict=True)
-        return self._count(
-            [(f"the term {quoted(n)}", int(np.count_nonzero(x))) for n, x in named], names
-        )
+        return self._require_company(self._check_parts(variables, texts, centres, rows))
 
-    def formula(self, setup: Setup, formula: Formula, values: list[np.ndarray]) -> Steps[None]:
+    def _check_parts(
+        self, variables: TableVariables, texts: Sequence[str], centres: Centres, rows: np.ndarray
+    ) -> dict[str, float]:
+        """Check every part of these expressions. Returns how much each varies at this site."""
+        sizes = {}
+        for text in texts:
+            if column_name(parse_expression(text)):
+                continue
+            parts: dict[str, np.ndarray] = {}
+            values = evaluate(text, variables, centres, parts.__setitem__)[rows]
+            sizes[f"the term {quoted(text)}"] = _deviation(values)
+            for part, values in parts.items() if len(rows) else ():
+                values, what = values[rows], f"the expression {quoted(part)}"
+                if len(np.unique(values)) == 2:
+                    self._add_condition(what, values == values[0])
+                self._require_spread(what, values, _inputs(part, variables, rows))
+        return sizes
+
+    def formula(
+        self,
+        formula: Formula,
+        variables: TableVariables,
+        values: list[np.ndarray],
+        rows: np.ndarray,
+    ) -> Steps[None]:
+        if len(rows):
+            self._check_combinations(formula, variables, values, rows)
         sizes, codes = [len(factor.categories) for factor in formula.factors], list(values)
-        for index in (yield from self.two_valued(setup, values, len(values))):
-            if not sizes[index]:
+        interactions = [term for term in formula.terms if len(term.factors) > 1]
+        if interactions:
+            # A number with two values makes cells too.
+            others = yield from total(CODINGS, [[int(_has_other_values(x)) for x in values]])
+            for index in np.flatnonzero((others.sum == 0) & (np.array(sizes) == 0)):
                 sizes[index], codes[index] = 2, values[index] == 1
-        groups = [tuple(f for f in term.factors if sizes[f]) for term in formula.terms]
-        crossed, cells, rows = [], [], np.arange(len(values[0]))
-        singles = [(f,) for group in groups for f in group]
-        for group in dict.fromkeys(filter(None, singles + groups)):
-            shape = [sizes[f] for f in group]
-            name = ":".join(formula.factors[f].name for f in group)
-            levels = np.ravel_multi_index([codes[f].astype(int) for f in group], shape)
-            crossed.append(Categorical(name, math.prod(shape), rows, levels))
-            counts = np.bincount(levels, minlength=math.prod(shape)).tolist()
-            cells += [(f"a cell of {quoted(name)}", count) for count in counts]
-        yield from together(
-            self.cross_tables(setup, crossed, len(rows)),
-            self._count(cells, formula.names),
-            self.expressions(setup, formula.names, formula.matrix(values).T),
-        )
+        counts, columns = {}, dict(zip(formula.columns, formula.matrix(values).T, strict=True))
+        for term in interactions:
+            name = f"the interaction {quoted(formula.name_of(term))}"
+            filled = [int(np.count_nonzero(columns[column])) for column in term.columns]
+            if categorical := [f for f in term.factors if sizes[f]]:
+                shape = [sizes[f] for f in categorical]
+                cells = np.ravel_multi_index([codes[f].astype(int) for f in categorical], shape)
+                self._cells[name] = math.prod(shape), cells
+                filled += self._people_by_cell(cells, math.prod(shape))
+            counts[f"a cell of {name}"] = filled
+        yield from self._require_cells(counts)
 
-    def _count(self, groups: list[tuple[str, int]], names: Sequence[str]) -> Steps[None]:
-        """`groups` of rows, with this site's count of each."""
-        own = np.array([rows for _, rows in groups], int)
-        counts = yield from total(FORMULA_COUNTS, [own], detail=listed(names))
-        for (what, _), rows in zip(groups, counts.sum.tolist(), strict=True):
-            self._guard.check_count(f"{what}, over all sites,", rows)
+    def _check_combinations(
+        self,
+        formula: Formula,
+        variables: TableVariables,
+        values: list[np.ndarray],
+        rows: np.ndarray,
+    ) -> None:
+        """Terms that are harmless alone may single someone out in a product or a difference."""
+        made, given = {}, {}
+        # Knots that the study places itself may cut off a few rows.
+        placed = [f.name for f in parse_formula(formula.text).factors if _has_given_knots(f)]
+        for index, (factor, x) in enumerate(zip(formula.factors, values, strict=True)):
+            if factor.kind != "category":
+                given[index] = _inputs(factor.expression, variables, rows)
+            if factor.kind != "category" and factor.column is None:
+                made[factor.name] = [x.astype(float)]
+            if factor.name in placed:
+                made[factor.name] = list(factor.basis(x))
+        for term in formula.terms:
+            numbers = [f for f in term.factors if formula.factors[f].kind == "number"]
+            if len(numbers) > 1 and any(formula.factors[f].name in made for f in numbers):
+                product = np.prod([values[f] for f in numbers], 0)
+                inputs = [x for f in numbers for x in given[f]]
+                self._require_spread(f"the term {quoted(formula.name_of(term))}", product, inputs)
+        columns = [x for each in made.values() for x in each]
+        inputs = [np.ones(len(rows)), *(x for each in given.values() for x in each)]
+        if columns and self._few and disclosure.isolates(columns, inputs, self._few):
+            self._refuse_few(f"some difference of {listed(made)} and their columns would be about")
+
+    def folds(self, fold_of: np.ndarray, folds: int) -> Steps[None]:
+        """The difference of two folds' sums is about the rows of those folds."""
+        counts = {"a fold of l2=cv": self._people_by_cell(fold_of, folds)}
+        for name, (size, cells) in self._cells.items():
+            crossed = self._people_by_cell(cells * folds + fold_of, size * folds)
+            counts[f"a cell of {name} in a fold of l2=cv"] = crossed
+        return self._require_cells(counts)
+
+    def _people_by_cell(self, cells: np.ndarray, size: int) -> list[int]:
+        if self._people is not None:
+            cells = np.unique(np.c_[cells, self._people], axis=0)[:, 0]
+        return np.bincount(cells, minlength=size).tolist()
+
+    def _require_cells(self, counts: Mapping[str, list[Any]]) -> Steps[None]:
+        """Each site adds at most k to a cell's count. If that reaches 2k, then k remain when any
+        one site takes its own away.
+        """
+        needed = self._guard.strictest_cell[0]
+        # Robust errors sum each cell once more, with other weights, which helps to solve for rows.
+        if self._guard.plan.job.model.errors == "robust":
+            needed *= 2
+        if counts and needed:
+            terms = (np.minimum(own, needed) for own in counts.values())
+            totals = yield from together(*(total(CELL_COUNTS, [term]) for term in terms))
+            for what, pooled in zip(counts, totals, strict=True):
+                if is_small(pooled.sum, 2 * needed).any():
+                    self._guard.check_cell(what, needed)
+
+    def _require_company(self, sizes: Mapping[str, float]) -> Steps[None]:
+        """Enough sites must add to each total, in like measure, or it would be one site's own."""
+        if not sizes:
+            return
+        flags = np.zeros((len(sizes), _SIZES), int)
+        for row, size in zip(flags, sizes.values(), strict=True):
+            if size > _SMALLEST:
+                row[min(_SIZES - 1, int(2 * math.log10(size / _SMALLEST)))] = 1
+        pooled = yield from total(SPREADS, [flags], detail=listed(sizes, show=str))
+        for what, sites in zip(sizes, pooled.sum, strict=True):
+            if sites.any():
+                top = np.flatnonzero(sites)[-1]
+                self._guard.check_company(what, int(sites[max(0, top - _NEAR_SIZES) :].sum()))
+
+    def _add_condition(self, what: str, members: np.ndarray) -> None:
+        sides = members, ~members
+        for side in sides:
+            self._require_people(f"one side of {what}", side)
+        self._add([RowSet.of(what, "study", side) for side in sides])
+
+    def _add(self, sets: list[RowSet]) -> None:
+        """Check sets of rows that will be summed against the others, and against the ledger."""
+        known = {(each.origin, each.bits.tobytes()) for each in self._sets}
+        sets = [each for each in sets if (each.origin, each.bits.tobytes()) not in known]
+        for each in sets:
+            for twin in disclosure.near_twins(
+                each, self._sets, self._people, self._policy.min_count
+            ):
+                self._refuse_few(f"{each.name} and {twin.name} would differ by")
+            self._sets.append(each)
+        if sets and self._guard.ledger:
+            self._guard.check_ledger(self._train, sets)
+
+    def _require_people(self, what: str, members: np.ndarray) -> None:
+        if 0 < disclosure.count_people(members, self._people) < self._policy.min_count:
+            self._refuse_few(f"{what} would rest on")
+
+    def _require_spread(self, what: str, values: np.ndarray, inputs: list[np.ndarray]) -> None:
+        if disclosure.is_concentrated(values, inputs, self._people, self._few):
+            self._refuse_few(f"nearly all the variation of {what} would be that of")
+
+    def _refuse_few(self, cause: str) -> None:
+        self._refuse("min_count", f"{cause} fewer than {self._policy.min_count} people", _CHANGE_IT)
+
+    def _refuse(self, key: str, cause: str, remedy: str) -> None:
+        self._guard.refuse(Refusal(f"policy.{key}", cause, remedy))
+
+
+def _inputs(text: str, variables: TableVariables, rows: np.ndarray) -> list[np.ndarray]:
+    """The numeric columns that an expression reads."""
+    cells = (variables.read(name)[1] for name in set(Outline(parse_expression(text)).columns))
+    return [column[rows] for column in cells if isinstance(column, np.ndarray)]
+
+
+def _has_given_knots(factor: Factor) -> bool:
+    inner = factor.knots[1:-1] if factor.kind == "bs" else factor.knots
+    return bool(inner) and None not in inner
+
+
+def _deviation(values: np.ndarray) -> float:
+    values = values[~np.isnan(values)]
+    return float(values.std()) if len(values) and np.ptp(values) else 0.0
+
+
+def _mean(values: np.ndarray) -> float:
+    return float(values.mean()) if len(values) else 0.0
+
+
+def _variety(column: Column, site: SiteTable) -> float:
+    """The standard deviation of its numbers or, if it has none, whether it has several words."""
+    return _deviation(column.numbers[site.rows]) or float(len(column.as_names(site.rows)[0]) > 1)
 
 
 def _has_other_values(values: np.ndarray) -> bool:
     """Whether a column is coded in none of the usual ways for two values."""
-    values = values[~np.isnan(values)]
     return not any(np.isin(values, (1, other)).all() for other in (0, 2, -1))

@@ -37,8 +37,11 @@ _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 def take_part(member: Membership) -> None:
     site, folder = member.site, member.launch.folder
     resume = shlex.quote(f"resume={folders.portable(folder)}")
+    member.require_fingerprint()
     with ExitStack() as stack:
         stack.enter_context(_naming_a_full_disk())
+        folder.mkdir(parents=True, exist_ok=True)
+        folder.chmod(0o700)
         stack.enter_context(earlier_run_aside(member))
         journal = stack.enter_context(closing(open_journal(member)))
         if (secret := run_secret(folder, journal)) is None:
@@ -52,7 +55,7 @@ def take_part(member: Membership) -> None:
         print(f"Site {site.name}. If it is stopped, start it again with {resume}", flush=True)
         stack.enter_context(_leaving_on_signals(resume))
         masks = Masks(site.name, member.certificates, member.key, secret, member.terms)
-        part = _Part(member, rehearsal.policy, masks)
+        part = _Part(member, SiteGuard(member), masks)
         stack.callback(part.write_audit_page)
         patience = min(site.link_timeout, site.timeout / 3)
         links = SiteLinks(member.study, site.name, member.terms, journal, SiteLog(folder), patience)
@@ -73,7 +76,8 @@ def take_part(member: Membership) -> None:
                 f"{error} There is no model yet, and all that was done is saved.\n"
                 f"To go on with all sites, start each again, this one with {resume}\n"
                 "To go on without a site, take it and its links out of every study file, and start "
-                "the others without resume. That is a new study, whose model has fewer rows."
+                "the others without resume. That is a new study, whose totals tell the absent "
+                "site's own by subtraction, so it needs policy.other_members=true at each site."
             ) from None
         except (HisoError, OSError) as error:
             if links.failure or getattr(error, "errno", None) in _NO_ROOM:
@@ -98,7 +102,7 @@ def _naming_a_full_disk() -> Iterator[None]:
 def _told_to_others(name: str, error: Exception) -> str:
     """Never an error's own text that may quote cells."""
     if isinstance(error, Refusal):
-        return told_of_refusal(name, error.key)
+        return told_of_refusal(name)
     if isinstance(error, StudyError):
         return str(error)
     return f"{name} has stopped with an error, whose text stays there. Ask its operator."

@@ -19,14 +19,27 @@ _Count = Annotated[int, partial(whole_number, least=0)]
 DISCLOSABLE = ("rows", "scores", "intercept")
 
 
-def disclosures(key: str, value: Any) -> frozenset[str]:
+def disclosures(key: str, value: Any, choices: tuple[str, ...] = DISCLOSABLE) -> frozenset[str]:
     if not isinstance(value, list):
         raise InputError(f"{key} is {value!r}. Set it to a list, as in '{key}=[rows,scores]'.")
-    return frozenset(one_of(f"each of {key}", each, DISCLOSABLE) for each in value)
+    return frozenset(one_of(f"each of {key}", each, choices) for each in value)
 
 
 def _most_disclosed(key: str, value: Any) -> frozenset[str]:
-    return disclosures(key, list(DISCLOSABLE) if value == 0 and value is not False else value)
+    choices = (*DISCLOSABLE, "points")
+    return disclosures(key, list(choices) if value == 0 and value is not False else value, choices)
+
+
+def _ledger(key: str, value: Any) -> str | None:
+    return None if value is None else text(key, value)
+
+
+def _columns(key: str, value: Any) -> tuple[str, ...] | None:
+    if value == "all":
+        return None
+    if not isinstance(value, list):
+        raise InputError(f"{key} is {value!r}. Set it to all, or to a list such as [age,sex].")
+    return tuple(map(str, value))
 
 
 @dataclass(frozen=True)
@@ -36,8 +49,13 @@ class Policy:
     min_rows: _Count = 10
     min_count: _Count = DEFAULT_MIN_COUNT
     max_weights_per_row: Annotated[float, partial(real, zero=True)] = 0.33
-    min_sites: _Count = 0
-    min_cell: _Count = 0
+    max_categories: _Count = 12
+    min_sites: _Count = 3
+    min_cell: _Count = 3
+    columns: Annotated[tuple[str, ...] | None, _columns] = None
+    other_members: bool = False
+    # "auto" is NAME.ledger beside the key, and None keeps none.
+    ledger: Annotated[str | None, _ledger] = "auto"
     disclose: Annotated[frozenset[str], _most_disclosed] = frozenset(DISCLOSABLE)
 
 
@@ -80,6 +98,7 @@ class SiteSettings:
     policy: Annotated[Policy, partial(read_group, Policy)]
     key: Annotated[Path | None, _path] = None
     listen: Annotated[Address | None, address] = None
+    fingerprint: OptionalText = None
     dry_run: bool = False
     resume: OptionalText = None
     timeout: Positive = 1800

@@ -14,7 +14,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torch_hiso.base.remarks import quoted
 from torch_hiso.base.settings.command_line import WrittenSettings, admit, escaped
-from torch_hiso.base.settings.data import KEYS
+from torch_hiso.base.settings.data import KEYS, Site
 from torch_hiso.base.settings.job import Faults, ModelSettings, Stopping, TrainSettings
 from torch_hiso.base.settings.keys import keys_of, no_such_key
 from torch_hiso.base.settings.site import DISCLOSABLE, SiteSettings, disclosures
@@ -42,6 +42,7 @@ class StudyJob:
     record: WrittenSettings
     shared: Mapping[str, str]
     disclose: frozenset[str]
+    by_site: Mapping[str, Site]  # as the study has it, without the site's own keys
 
 
 def study_job(study: Study, site: SiteSettings) -> StudyJob:
@@ -61,7 +62,7 @@ def study_job(study: Study, site: SiteSettings) -> StudyJob:
         overrides = [f"{key}={value}" for key, value in given.items()]
         config.data.paths = list(study.sites)
         config.graph.name = "study"
-        shared = admit(TrainSettings, config, overrides)[1].by_key
+        of_study, written = admit(TrainSettings, config, overrides)
     except (InputError, HydraException, OmegaConfBaseException) as error:
         raise InputError(f"In the settings of {site.study}: {error}") from None
 
@@ -79,9 +80,10 @@ def study_job(study: Study, site: SiteSettings) -> StudyJob:
     return StudyJob(
         replace(settings, job=replace(settings.job, data=data, solver=chosen)),
         record,
-        {key: _text(value) for key, value in shared.items()}
+        {key: _text(value) for key, value in written.by_key.items()}
         | {"disclose": _text(sorted(disclose)), "the fallback solver": _text(fallback)},
         disclose,
+        of_study.job.data.by_site,
     )
 
 

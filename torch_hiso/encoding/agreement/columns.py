@@ -42,7 +42,8 @@ def reveal_headers(tables: list[RawTable]) -> Steps[list[Any]]:
         | ({} if t.weight is None else {"weight": t.names[t.weight]})
         for t in tables
     ]
-    return reveal(COLUMN_NAMES, headers, detail=listed(tables[0].names[: tables[0].used_width], 60))
+    names = tables[0].names[: tables[0].used_width]
+    return reveal(COLUMN_NAMES, headers, detail=listed(names, len(names), repr))
 
 
 def agree_columns(

@@ -3,9 +3,7 @@
 A column's values are shared only once it is known to hold categories.
 """
 
-from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +12,7 @@ from torch_hiso.encoding.agreement.columns import Columns
 from torch_hiso.encoding.agreement.declared_order import agree_order, count_declarers
 from torch_hiso.encoding.agreement.mismatches import compare_levels, compare_values
 from torch_hiso.encoding.agreement.roles import FEW_VALUES, SiteTable, check_categories
-from torch_hiso.encoding.agreement.setup import Categorical, Setup, pool, pooled_moments, union
+from torch_hiso.encoding.agreement.setup import Setup, pool, pooled_moments, union
 from torch_hiso.encoding.features.layout import Field, Scaling, TableLayout
 from torch_hiso.encoding.features.moments import Moments, dense_moments
 from torch_hiso.errors import InputError
@@ -26,7 +24,6 @@ from torch_hiso.files.cells.spelling import (
     group_spellings,
     in_natural_order,
     loose_key,
-    spelling_key,
     value_name,
     without_float_zeros,
 )
@@ -61,6 +58,7 @@ def agree_fields(
     sites: list[SiteTable], columns: Columns, roles: list[Field], setup: Setup
 ) -> Steps[LearnedFields]:
     """Learn the layout from each site's training rows."""
+    setup.screening.fields(sites[0], roles)
     numeric = [index for index, field in enumerate(roles) if field.role == "number"]
     own = [dense_moments(site.numbers(index) for index in numeric) for site in sites]
     commas = ([int(any(s.column(index).decimal_comma for index in numeric))] for s in sites)
@@ -94,13 +92,11 @@ def _agree_categories(
 ) -> Steps[dict[int, tuple[Field, int]]]:
     """For each text column, its field with the categories, and its filled cells."""
     text = [index for index, field in enumerate(roles) if field.role == "text"]
-    numeric = [index for index, field in enumerate(roles) if field.role == "number"]
-    counts = [[_cells(site, index).counts() for index in text] for site in sites]
+    counts = [[RawLabels(*s.column(i).as_names(s.rows)).counts() for i in text] for s in sites]
     declared = [[site.column(index).order for index in text] for site in sites]
-    revealed, declarers, two_valued = yield from together(
+    revealed, declarers = yield from together(
         _reveal_categories([roles[index].name for index in text], counts),
         count_declarers(declared),
-        setup.screening.two_valued(setup, map(sites[0].numbers, numeric), len(numeric)),
     )
     held = list(zip(*revealed, strict=True))
     names = list(map(union, held))
@@ -108,11 +104,8 @@ def _agree_categories(
         [own.get(name, 0) for own, known in zip(site, names, strict=True) for name in known]
         for site in counts
     )
-    levels = dict(zip(text, names, strict=True)) | {numeric[slot]: None for slot in two_valued}
-    crossed = _categorical_terms(sites[0], roles, levels, setup.options.classes.spellings)
-    pooled, _, *orders = yield from together(
+    pooled, *orders = yield from together(
         total(CATEGORY_COUNTS, terms, detail=listed(roles[index].name for index in text)),
-        setup.screening.cross_tables(setup, crossed, len(sites[0].train)),
         *(
             agree_order([site[slot] for site in declared], declarers[slot], names[slot], setup)
             for slot in range(len(text))
@@ -130,10 +123,6 @@ def _agree_categories(
     return fields
 
 
-def _cells(site: SiteTable, index: int) -> RawLabels:
-    return RawLabels(*site.column(index).as_names(site.rows))
-
-
 def _reveal_categories(
     columns: list[str], counts: list[list[dict[str, int]]]
 ) -> Steps[list[list[list[str]]]]:
@@ -143,24 +132,11 @@ def _reveal_categories(
         for name, own in first.items()
         for category, count in own.items()
     ]
-    detail = "; ".join(f"{quoted(name)}: {listed(own, 30)}" for name, own in first.items())
+    detail = "; ".join(
+        f"{quoted(name)}: {listed(own, len(own), repr)}" for name, own in first.items()
+    )
     names = [list(map(list, site)) for site in counts]
     return reveal(CATEGORIES, names, detail=detail, supports=supports)
-
-
-def _categorical_terms(
-    site: SiteTable, roles: list[Field], levels: Mapping[int, Any], spellings: str | None
-) -> Iterator[Categorical]:
-    """`levels` has the names of each text column, and None for a number with two values."""
-    for index, names in levels.items():
-        if names is None:
-            yield Categorical.of_ones(roles[index].name, np.flatnonzero(site.numbers(index) == 1))
-            continue
-        keys = sorted({spelling_key(name, spellings) for name in names})
-        place, cells = {key: at for at, key in enumerate(keys)}, _cells(site, index)
-        codes = cells.recode([place[spelling_key(name, spellings)] for name in cells.names])
-        rows = np.flatnonzero(codes >= 0)
-        yield Categorical(roles[index].name, len(keys), rows, codes[rows])
 
 
 def _with_categories(

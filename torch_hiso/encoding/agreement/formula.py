@@ -22,8 +22,9 @@ from torch_hiso.exchange.steps import Steps, Total, total
 from torch_hiso.files.cells.numbers import is_number
 from torch_hiso.files.cells.spelling import find_value
 
-# In a study, the share of the rows beyond each bound of a B-spline.
-_STUDY_BOUND = 0.05
+# Between sites: the share of the rows beyond each bound of a B-spline, and the fewest rows between
+# two quantiles and beyond the outer ones.
+_SITES_BOUND, _MIN_TAIL = 0.05, 5
 # Into how many parts each step cuts its interval. The first only halve, so that they tell little of
 # the tails. Together they narrow it to 3e-11.
 _PARTS = (2, 2, 2, *[16] * 8)
@@ -39,19 +40,20 @@ def agree_formula(
     """The layout with its formula, and the scaling of the formula's columns."""
     factors = _with_categories(written, layout, columns, setup)
     held = [(table_variables(s.table, s.positions, layout), s.train) for s in sites]
+    first, train = held[0]
     outlines = (Outline(parse_expression(factor.expression)) for factor in factors)
     centred, centres = list(dict.fromkeys(t for outline in outlines for t in outline.centred)), {}
     if centred:
         own = [[variables.finite(text, {}, rows) for text in centred] for variables, rows in held]
-        yield from setup.screening.expressions(setup, centred, own[0])
+        yield from setup.screening.expressions(first, centred, {}, train)
         pooled = yield from _moments(centred, own, setup)
         deviations = np.sqrt(pooled.squares / pooled.count)
         centres = dict(zip(centred, np.c_[pooled.mean, deviations].tolist(), strict=True))
     values = [[variables.of_factor(f, centres, rows) for f in factors] for variables, rows in held]
+    yield from setup.screening.expressions(first, [f.expression for f in factors], centres, train)
     if splines := [index for index, factor in enumerate(factors) if None in factor.knots]:
         own = [[site[index] for index in splines] for site in values]
         names = [factors[index].expression for index in splines]
-        yield from setup.screening.expressions(setup, names, own[0])
         pooled = yield from _moments(names, own, setup)
         found = yield from _agree_knots([factors[index] for index in splines], own, pooled, setup)
         for index, factor in zip(splines, found, strict=True):
@@ -64,7 +66,7 @@ def agree_formula(
         if not formula.columns:
             raise InputError(f"{fault}. Add another term.")
         setup.remarks.notices.append(f"In the formula, {fault}, and is left out.")
-    yield from setup.screening.formula(setup, formula, values[0])
+    yield from setup.screening.formula(formula, first, values[0], train)
     pooled = yield from _moments(formula.names, (formula.matrix(site).T for site in values), setup)
     is_scaled = np.array([any(not factors[f].categories for f, _ in c) for c in formula.columns])
     scale = pooled.scale(int(pooled.count[0]))
@@ -160,16 +162,21 @@ def _agree_knots(
     ]
 
 
+def _hides_extremes(setup: Setup) -> bool:
+    """Whether the rows are in several files, so that no one person's value may reach the model."""
+    return len(setup.options.paths) > 1 and setup.options.site is None
+
+
 def _quantiles(spline: Factor, rows: int, setup: Setup) -> np.ndarray:
-    """The least and the greatest value, which bound a B-spline, are each one person's, so a study
-    takes bounds from further in. The outer polynomials go on beyond them, so the curve stays.
+    """The least and the greatest value, which bound a B-spline, are each one person's, so sites
+    take bounds from further in. The outer polynomials go on beyond them, so the curve stays.
     """
     shares = np.array(spline.quantiles)
     is_open = [knot is None for knot in spline.knots]
-    if setup.exchange.min_tail:
-        least = setup.exchange.min_tail / (rows - 1)
+    if _hides_extremes(setup):
+        least = max(_MIN_TAIL, setup.exchange.min_count) / (rows - 1)
         if spline.kind == "bs":
-            outer = max(least, min(_STUDY_BOUND, shares[1] / 2))
+            outer = max(least, min(_SITES_BOUND, shares[1] / 2))
             shares[[0, -1]] = outer, 1 - outer
         if (np.diff([0, *shares[is_open], 1]) < least * 0.999).any():
             raise InputError(
@@ -181,11 +188,11 @@ def _quantiles(spline: Factor, rows: int, setup: Setup) -> np.ndarray:
 
 def _placed(spline: Factor, knots: list[float], deviation: float, setup: Setup) -> Factor:
     has_open_bound = spline.kind == "bs" and None in (spline.knots[0], spline.knots[-1])
-    if has_open_bound and setup.exchange.min_tail:
+    if has_open_bound and _hides_extremes(setup):
         setup.remarks.notices.append(
-            f"A study tells no minimum or maximum, so {spline.name} has bounds from further in. "
-            "Its coefficients then differ from those of one file, though with l2=0 its curve does "
-            "not. lower_bound and upper_bound make them the same."
+            f"The least and the greatest value are each one person's, so {spline.name} has bounds "
+            "from further in. Its coefficients then differ from those of one file, though with "
+            "l2=0 its curve does not. lower_bound and upper_bound make them the same."
         )
         # A bound from further in may have reached a knot.
         if spline.knots[0] is None and knots[0] >= knots[1]:

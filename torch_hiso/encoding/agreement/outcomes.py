@@ -59,7 +59,8 @@ class Labelling:
 Splitting = Steps[tuple[list[Split], Steps[Labelling]]]
 
 
-def _check_holders(rows: list[int], setup: Setup) -> Steps[None]:
+def check_holders(rows: list[int], setup: Setup) -> Steps[None]:
+    """Count the sites that have `rows`, since a total over one or two hides nothing."""
     holders = yield from total(HOLDERS, ([int(count > 0)] for count in rows), rows=rows[0])
     setup.screening.holders(setup, int(holders.sum[0]))
 
@@ -77,7 +78,7 @@ def split_numbers(
 ) -> Splitting:
     """For an outcome that is a number, with NaN for none. No value is named."""
     rows = [np.flatnonzero(~np.isnan(site.values)) for site in sites]
-    yield from _check_holders(list(map(len, rows)), setup)
+    yield from check_holders(list(map(len, rows)), setup)
     splits = []
     for site, own in zip(sites, rows, strict=True):
         held = hold_out(family.kinds(site.values[own]), setup.options.classes.test_fraction, seed)
@@ -141,8 +142,13 @@ def split_classes(sites: list[RawLabels], what: str, seed: int, setup: Setup) ->
             check_discrete(own, what, rules, whole=False)
     supports = [(f"the label {quoted(name)}", count) for name, count in counts[0].items()]
     _, named, (declarers,) = yield from together(
-        _check_holders([sum(own.values()) for own in counts], setup),
-        reveal(LABELS, map(list, counts), detail=listed(counts[0]), supports=supports),
+        check_holders([sum(own.values()) for own in counts], setup),
+        reveal(
+            LABELS,
+            map(list, counts),
+            detail=listed(counts[0], len(counts[0]), repr),
+            supports=supports,
+        ),
         count_declarers([[site.order] for site in sites]),
     )
     own_names = [*sites[0].names, *map(value_name, rules.negative)]
@@ -212,10 +218,11 @@ def _count_merged(site: RawLabels, split: Split, what: str, setup: Setup) -> Ste
     others = [name for name, merged in zip(site.names, classes, strict=True) if merged == "1"]
     words = [name for name in others if not is_number(name)]
     if words and (len(others) > 1 or is_number(value_name(negative[0]))):
-        setup.remarks.notices.append(
+        text = (
             f"At this site, each of the labels {listed(words)} counts as class 1. If one means "
             "that the label is unknown, list it in data.missing."
         )
+        setup.remarks.notice("merged labels", what, text, quotes_cells=True)
     found = [int(not each.isdisjoint(keys)) for each in wanted]
     is_stray, site = len(set(keys)) > 1 and not any(found), site.renamed(classes)
     flags, counts = yield from together(

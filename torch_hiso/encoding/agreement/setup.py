@@ -3,70 +3,83 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from torch_hiso.base.remarks import Remarks, listed, quoted
 from torch_hiso.base.settings.data import Options
 from torch_hiso.base.small_counts import shown
+from torch_hiso.encoding.features.layout import Field
 from torch_hiso.encoding.features.moments import Moments, merge_moments
+from torch_hiso.encoding.features.row_roles import Roles
 from torch_hiso.encoding.formulas.design import Formula
+from torch_hiso.encoding.formulas.expressions import Centres
+from torch_hiso.encoding.formulas.variables import TableVariables
 from torch_hiso.exchange.catalogue import COLUMN_SQUARES, COLUMN_SUMS, Declaration
 from torch_hiso.exchange.steps import Exchange, Steps, Total, distinct_names, known, total
+from torch_hiso.files.cells.column import CellRules
+from torch_hiso.files.formats import DataFile
 
-
-class Categorical(NamedTuple):
-    """The `rows` of a site that have one of a term's `size` levels, and each one's level."""
-
-    name: str
-    size: int
-    rows: np.ndarray
-    levels: np.ndarray
-
-    @classmethod
-    def of_ones(cls, name: str, rows: np.ndarray) -> "Categorical":
-        """For a term that is 1 in `rows`, and something else in the others."""
-        return cls(name, 1, rows, np.zeros_like(rows))
+if TYPE_CHECKING:
+    from torch_hiso.encoding.agreement.columns import Columns
+    from torch_hiso.encoding.agreement.roles import SiteTable
 
 
 class Screening:
     """The points of the set-up at which a study's site checks its own rows. This checks nothing.
 
-    Arguments are of the first site here. Iterables are lazy, so they cost nothing unless read.
+    Arguments are those of the first site here. Each comes before any figure that rests on them.
     """
 
+    def opened(self, setup: "Setup", file: DataFile) -> DataFile:
+        """Returns as much of a file that has just been read as the job may use."""
+        return file
+
     def labels(self, setup: "Setup", counts: Mapping[str, int], what: str) -> None:
-        """Before the labels are named or counted."""
+        """The rows with each label."""
 
     def holders(self, setup: "Setup", sites: int) -> None:
-        """Once it is known how many sites have rows."""
+        """How many of all sites have rows."""
+
+    def matrix(self, train: np.ndarray) -> None:
+        """The training rows of a file that has no columns."""
+
+    def table(
+        self,
+        setup: "Setup",
+        site: "SiteTable",
+        columns: "Columns",
+        rules: Mapping[int, CellRules],
+        roles: Roles,
+    ) -> Steps[None]:
+        """The training rows of a table, the `rules` by which it was read, and its weights."""
+        return known(None)
 
     def may_sketch(self, counts: np.ndarray) -> bool:
         """Whether hashes of a column's values, which have these `counts`, may leave."""
         return True
 
+    def fields(self, site: "SiteTable", fields: Sequence[Field]) -> None:
+        """Which columns are numbers, and which have categories that will be named."""
+
     def moments(self, names: Sequence[str], moments: Moments) -> None:
-        """Before the sums of some columns leave."""
-
-    def two_valued(
-        self, setup: "Setup", columns: Iterable[np.ndarray], count: int
-    ) -> Steps[list[int]]:
-        """Which of `count` numeric columns belong in `cross_tables`, for having two values."""
-        return known([])
-
-    def cross_tables(self, setup: "Setup", terms: Iterable[Categorical], rows: int) -> Steps[None]:
-        """Before any Hessian, which holds the cross-tables of categorical terms."""
-        return known(None)
+        """The moments of some columns."""
 
     def expressions(
-        self, setup: "Setup", names: Sequence[str], columns: Iterable[np.ndarray]
+        self, variables: TableVariables, texts: Sequence[str], centres: Centres, rows: np.ndarray
     ) -> Steps[None]:
-        """Before the moments of a formula's expressions leave."""
+        """Expressions of a formula, to be evaluated in the training `rows`."""
         return known(None)
 
-    def formula(self, setup: "Setup", formula: Formula, values: list[np.ndarray]) -> Steps[None]:
-        """Before the moments of its columns leave. `values` are those of its factors."""
+    def formula(
+        self,
+        formula: Formula,
+        variables: TableVariables,
+        values: list[np.ndarray],
+        rows: np.ndarray,
+    ) -> Steps[None]:
+        """The finished formula, and the `values` of its factors."""
         return known(None)
 
 

@@ -20,6 +20,7 @@ MAX_LENGTH = 10_000
 _MAX_DEPTH = 100
 # The mean and standard deviation of each expression that is centred or scaled.
 Centres = Mapping[str, Sequence[float]]
+OnPart = Callable[[str, np.ndarray], None]
 
 STRING = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 _WORD = re.compile(rf"{STRING}|`([^`]+)`|(?<![\w.])([^\W\d]\w*\.[\w.]++)(?!\s*\()|&&?|\|\|?|\^|\s")
@@ -85,10 +86,15 @@ def is_condition(node: ast.expr) -> bool:
     return isinstance(node, ast.Compare | ast.BoolOp)
 
 
-def evaluate(text: str, variables: Variables, centres: Centres) -> np.ndarray:
-    """[R] for an expression that `Outline` has checked."""
+def evaluate(
+    text: str, variables: Variables, centres: Centres, on_part: OnPart | None = None
+) -> np.ndarray:
+    """[R] for an expression that `Outline` has checked.
+
+    `on_part` gets the text and the values of each part that is more than a column or a number.
+    """
     with np.errstate(all="ignore"):
-        return _Walk(variables, centres.__getitem__).value(parse_expression(text))
+        return _Walk(variables, centres.__getitem__, on_part).value(parse_expression(text))
 
 
 class Outline:
@@ -119,12 +125,23 @@ class Outline:
 
 
 class _Walk:
-    def __init__(self, variables: Variables, centre_of: Callable[[str], Sequence[float]]) -> None:
-        self._variables, self._centre_of = variables, centre_of
+    def __init__(
+        self,
+        variables: Variables,
+        centre_of: Callable[[str], Sequence[float]],
+        on_part: OnPart | None = None,
+    ) -> None:
+        self._variables, self._centre_of, self._on_part = variables, centre_of, on_part
 
     def value(self, node: ast.expr) -> Any:
         if (name := column_name(node)) is not None:
             return self._variables.numbers(name)
+        values = self._computed(node)
+        if self._on_part and np.ndim(values):
+            self._on_part(ast.unparse(node), values)
+        return values
+
+    def _computed(self, node: ast.expr) -> Any:
         match node:
             case ast.Constant(int(number) | float(number)) if number < 1e300:
                 return np.float64(number)

@@ -1,10 +1,14 @@
 """Numbers as integers modulo a power of two, whose sums are exact and can be masked."""
 
+import hashlib
+import secrets
 from collections.abc import Sequence
 
 import numpy as np
 
 from torch_hiso.exchange.catalogue import Width
+
+_SHORT_BITS = 32
 
 
 class Residues:
@@ -13,7 +17,7 @@ class Residues:
     Args:
         widths: the fixed point of each array.
         arrays: the numbers. One that is not finite, or so large that a sum of `sites` such numbers
-            could overflow, is taken as 0 and marks its array in `misfits`.
+            could overflow, marks its array in `misfits`, and turns all of it into noise.
     """
 
     def __init__(self, widths: Sequence[Width], arrays: Sequence[np.ndarray], sites: int) -> None:
@@ -21,7 +25,8 @@ class Residues:
         for width, array in zip(widths, arrays, strict=True):
             values = np.asarray(array, np.float64).ravel()
             fits = abs(values) < 2.0 ** (width.bits * width.limbs - 1 - width.fraction) / sites
-            self._limbs.append(_limbs_of(np.where(fits, values, 0), width))
+            # The other entries would still decode, beside the zero of this one.
+            self._limbs.append(_limbs_of(values, width) if fits.all() else _noise(values, width))
             self.misfits.append(not fits.all())
 
     def append(self, other: "Residues") -> None:
@@ -70,7 +75,27 @@ def _limbs_of(values: np.ndarray, width: Width) -> np.ndarray:
         unit = 2.0 ** (width.bits * place)
         limbs[place] = digit = np.floor(rest / unit)
         rest -= digit * unit
+    if width.limbs > 1:
+        limbs |= _filling(values, width)
     return np.where(values < 0, -limbs, limbs)
+
+
+def _filling(values: np.ndarray, width: Width) -> np.ndarray:
+    """Bits to go below each value's last one, since a total's lowest bit would otherwise tell the
+    size of its smallest term. They add less than half a unit in the last place, and follow from the
+    values, so a total is the same in every run. A short value, such as a count, stays exact.
+    """
+    mantissas, exponents = np.frexp(values)
+    is_short = np.ldexp(mantissas, _SHORT_BITS) % 1 == 0
+    free = np.where(is_short, 0, exponents - 54 + width.fraction)
+    bits = (free - width.bits * np.arange(width.limbs)[:, None]).clip(0, width.bits)
+    random = np.random.default_rng(int.from_bytes(hashlib.sha256(values.tobytes()).digest()))
+    return random.integers(2**width.bits, size=bits.shape) & ((1 << bits) - 1)
+
+
+def _noise(values: np.ndarray, width: Width) -> np.ndarray:
+    words = secrets.token_bytes(width.masked_bytes * len(values))
+    return np.frombuffer(words, f"<u{width.bits // 8}").reshape(width.limbs, -1).astype(np.int64)
 
 
 def _carried(limbs: np.ndarray, bits: int) -> np.ndarray:

@@ -1,0 +1,39 @@
+"""A guard that refuses ordinary work is a fault too."""
+
+from dataclasses import replace
+
+from commands import admitted
+from ordinary_studies import ordinary_study
+from threaded_sites import at_sites, job_at
+
+from torch_hiso.base.settings.site import Policy
+from torch_hiso.study.policy import Refusal
+
+HOSPITALS = ["cleveland", "hungarian", "switzerland", "va"]
+
+
+def refusal_of(settings, folder):
+    """Go through the set-up, where all the rules apply, each site with a fresh ledger."""
+
+    def work(group):
+        policy = replace(Policy(), ledger=folder / f"{group.rank}.ledger")
+        job = job_at(group, settings, policy)
+        group.masked.guard.screen_model(job)
+
+    ends = list(filter(None, at_sites("star", 4, work, errors=True)))
+    refusals = [end for end in ends if isinstance(end, Refusal)]
+    assert refusals or not ends, ends
+    return refusals and str(refusals[0])
+
+
+def test_at_least_95_of_100_ordinary_studies_are_allowed(data_dir, tmp_path):
+    paths = ",".join(str(data_dir / f"tables/heart/{name}.data") for name in HOSPITALS)
+    refused = {}
+    for seed in range(100):
+        study = ordinary_study(seed)
+        settings = admitted("data=sites", f"data.paths=[{paths}]", "device=cpu", *study)[0].job
+        (tmp_path / str(seed)).mkdir()
+        if refusal := refusal_of(settings, tmp_path / str(seed)):
+            refused[" ".join(study)] = refusal
+    print(f"{100 - len(refused)} of 100 are allowed", *refused.items(), sep="\n")
+    assert len(refused) <= 5

@@ -1,0 +1,113 @@
+"""Tests of whether sums over a site's rows could be about a few people.
+
+They go by the values that a study makes of the rows, and not by how it wrote them, since
+`exp(-1000 * (age - 28)**2)` picks out the same person as `age == 28`. They are rules of thumb.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+# A few rows hold nearly all of something if they leave the others less than this share of it.
+_REST = 0.1
+# How near to 1 the leverage of a few rows must be, for some sum to be about them alone.
+_ISOLATED = 1 - 1e-6
+_SUSPECTS = 20
+
+
+class RowSet(NamedTuple):
+    """Rows that are summed by themselves, as packed `bits`.
+
+    The `origin` is "all" for all the training rows, "study" for those that the study picks, as by a
+    condition, and "data" for a class or a category as the file has it.
+    """
+
+    name: str
+    origin: str
+    bits: np.ndarray
+
+    @classmethod
+    def of(cls, name: str, origin: str, members: np.ndarray) -> "RowSet":
+        return cls(name, origin, np.packbits(members))
+
+
+def must_differ(origin: str, other: str) -> bool:
+    """Whether two sets within the same rows must be equal, or else far enough apart.
+
+    A small class or category is the data's doing, and has rules of its own.
+    """
+    return "study" in (origin, other)
+
+
+def count_people(members: np.ndarray, people: np.ndarray | None) -> int:
+    """`people` [R] has each row's person, if `data.cluster` names them."""
+    return int(members.sum()) if people is None else len(np.unique(people[members]))
+
+
+def near_twins(
+    new: RowSet, others: Sequence[RowSet], people: np.ndarray | None, min_count: int
+) -> Iterator[RowSet]:
+    """Those of `others` that differ from `new` by some people, but too few."""
+    for other in others:
+        if must_differ(new.origin, other.origin):
+            difference = new.bits ^ other.bits
+            count = int(np.bitwise_count(difference).sum())
+            if count and people is not None:
+                count = count_people(np.unpackbits(difference, count=len(people)) > 0, people)
+            if 0 < count < min_count:
+                yield other
+
+
+def share_of_the_rest(amounts: np.ndarray, people: np.ndarray | None, few: int) -> float:
+    """What is left of the sum of `amounts` without the `few` people who hold the most."""
+    amounts = np.sort(amounts if people is None else np.bincount(people, amounts))
+    return amounts[: max(0, len(amounts) - few)].sum() / amounts.sum() if amounts.any() else 1.0
+
+
+def is_dominated(amounts: np.ndarray, people: np.ndarray | None, few: int) -> bool:
+    """Whether `few` people hold nearly all of some `amounts`, such as weights."""
+    return share_of_the_rest(amounts, people, few) < _REST
+
+
+def _variation(values: np.ndarray) -> np.ndarray:
+    deviations = np.nan_to_num(values - np.nanmedian(values))
+    return np.square(deviations / (np.abs(deviations).max() or 1))
+
+
+def is_concentrated(
+    values: np.ndarray, inputs: Sequence[np.ndarray], people: np.ndarray | None, few: int
+) -> bool:
+    """Whether `few` people hold nearly all the variation of `values`.
+
+    In a small site that is common enough, so it is held against that of the columns `inputs`.
+    """
+    usual = min((share_of_the_rest(_variation(x), people, few) for x in inputs), default=0.0)
+    return share_of_the_rest(_variation(values), people, few) < _REST * max(usual, _REST)
+
+
+def isolates(made: Sequence[np.ndarray], given: Sequence[np.ndarray], few: int) -> bool:
+    """Whether some combination of all the columns is 0 in all but `few` rows, as
+    `abs(age - 28.5) - age` nearly is, while none of the `given` columns alone is.
+    """
+    bases = [_orthonormal([*given, *more]) for more in ((), made)]
+    whole = bases[1]
+    for row in np.argsort(-np.square(whole).sum(1))[:_SUSPECTS]:
+        closest = np.argsort(-np.abs(whole @ whole[row]))[: few + 1]
+        rows = np.r_[row, closest[closest != row]][:few]
+        before, after = (np.sum(np.linalg.svdvals(q[rows]) ** 2 > _ISOLATED) for q in bases)
+        if after > before:
+            return True
+    return False
+
+
+def _orthonormal(columns: Sequence[np.ndarray]) -> np.ndarray:
+    """[R, rank]: a basis of the columns and a constant. It needs at least one column."""
+    centred = np.column_stack(columns)
+    centred = centred - centred.mean(0)
+    sizes = np.linalg.norm(centred, axis=0)
+    scaled = np.c_[
+        centred[:, sizes > 0] / sizes[sizes > 0], np.full(len(centred), len(centred) ** -0.5)
+    ]
+    basis, singular, _ = np.linalg.svd(scaled, full_matrices=False)
+    return basis[:, singular > 1e-11 * singular[0]]
