@@ -21,7 +21,9 @@ cv_grid: null  # for l2=cv: the values to try; null is ten from 10,000 down to 0
 class_weight: null  # null, balanced, or weights by label, such as '{spam:3,ham:1}'
 site_intercepts: false  # for data=sites or data.site: true gives each site an intercept of its own
 inference: false  # with l2=0: true adds standard errors, p-values and 95% intervals
-errors: model  # with inference=true: model, or robust for the sandwich (HC0)
+# With inference=true: model, or robust for the sandwich. null is model, but robust for
+# overdispersed counts, clusters or sampling weights.
+errors: null
 
 tol: null  # the relative accuracy; null is 1e-6 in float64 and 1e-4 in float32
 # null is 3,000 for dhiso_qn, 1,000 for lazy_newton, 300 for tree_newton, 10,000 for tree_lbfgs

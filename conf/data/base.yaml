@@ -19,15 +19,18 @@ spellings: auto  # labels or categories such as Yes and yes: auto, merge or keep
 # A table's columns, by name or by index from 0
 target: null  # the label column; null is the last
 weights: null  # a column that says how many rows each row stands for
+weight_kind: auto  # frequency or sampling; auto is sampling if any weight is not whole
 exposure: null  # a column, such as years at risk, whose logarithm is added to the linear predictor
 offset: null  # a column that is added to the linear predictor
 time: null  # for family=cox: when a row's time at risk ends; target is then the event, 1 or 0
 entry: null  # for family=cox: when it starts; null is 0
-cluster: null  # for errors=robust: rows of one site that share this column's value are one cluster
+entry_rule: after  # a row is at risk after its entry, as in R and Stata, or from it, as in statsmodels
+cluster: null  # for inference=true: rows of one site that share this column's value are one cluster
 use: []  # the only columns to make features of, in the order to report them; [] is all
 drop: []  # columns to ignore
 text: []  # columns to one-hot encode, whatever they look like
 numeric: []  # columns to read as numbers, where any word counts as missing
+accept: []  # columns that are right as they were read, in spite of a doubt
 reference: null  # for l2=0: the category that gets no weight, such as '{ward:east}'; else the first
 complete_rows: false  # true leaves out each row with a missing cell in a column that is used
 # The marks of a missing cell, in place of the usual ones (?, NA, NaN, NULL, ...): a list for all

@@ -4,7 +4,10 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from torch_hiso.errors import InputError
+
 _MOST_WARNINGS_OF_A_KIND = 4
+_MOST_DOUBTS_SHOWN = 30
 LEVELS = ("fact", "notice", "warning")
 
 
@@ -26,12 +29,17 @@ class Remark(NamedTuple):
 
 @dataclass
 class Remarks:
-    """Facts about the data, notices of what was guessed or left out, and warnings."""
+    """Facts about the data, notices of how it was read, warnings, and doubts.
+
+    A doubt is a guess that would make the model or a prediction wrong if it were wrong. Whoever
+    reads a file gathers them all, and then calls `settle`.
+    """
 
     facts: list[str] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
     _without_rows: dict[str, str] = field(default_factory=dict)
     _kinds: dict[tuple[str, str], dict[str, Remark]] = field(default_factory=dict)
+    _doubts: dict[str, str | None] = field(default_factory=dict)  # each text's column
 
     def file(self, path: str, rows: int, form: str) -> None:
         self.facts.append(text := f"data: {path} ({counted(rows, 'row')}, {form})")
@@ -44,6 +52,36 @@ class Remarks:
 
     def warning(self, kind: str, subject: str, text: str) -> None:
         self._kinds.setdefault(("warning", kind), {}).setdefault(subject, Remark("warning", text))
+
+    def doubt(self, column: str | None, text: str) -> None:
+        """`text` names the column, an example and the key that settles the doubt.
+
+        `data.accept` settles it too, unless `column` is None.
+        """
+        self._doubts.setdefault(text, column)
+
+    def settle(self, accept: Iterable[str | int] = (), names: Sequence[str] = ()) -> None:
+        """Refuse all doubts at once, but for the columns in `accept`, whose doubts become notices.
+
+        An index in `accept` is one of `names`. The error may quote cells, so it stays at its site.
+        """
+        by_index = dict(enumerate(names)) | dict(enumerate(names, -len(names)))
+        accepted = {_letters(by_index.get(c, c) if isinstance(c, int) else c) for c in accept}
+        doubts, self._doubts = self._doubts, {}
+        for text, column in list(doubts.items()):
+            if column is not None and _letters(column) in accepted:
+                self.notice(text, column, f"Accepted by data.accept: {text}", quotes_cells=True)
+                del doubts[text]
+        if not doubts:
+            return
+        lines = [f"{counted(len(doubts), 'doubt')} about the data must be settled first."]
+        lines += [f"- {text}" for text in list(doubts)[:_MOST_DOUBTS_SHOWN]]
+        if len(doubts) > _MOST_DOUBTS_SHOWN:
+            lines.append(f"- There are {len(doubts) - _MOST_DOUBTS_SHOWN:,} more.")
+        if columns := [c for c in dict.fromkeys(doubts.values()) if c is not None]:
+            shown = listed(columns, _MOST_DOUBTS_SHOWN)
+            lines.append(f"If a column is right as it was read, list it in data.accept: {shown}.")
+        raise InputError("\n".join(lines))
 
     def all(self) -> list[Remark]:
         found = [Remark("fact", text, False, self._without_rows.get(text)) for text in self.facts]
@@ -58,6 +96,11 @@ class Remarks:
 
     def lines(self) -> list[str]:
         return list(map(str, self.all()))
+
+
+def _letters(name: object) -> str:
+    """Sites may differ in the case and the punctuation of a column's name."""
+    return "".join(filter(str.isalnum, str(name).casefold())) or str(name)
 
 
 def in_order(remarks: list[Remark]) -> list[Remark]:

@@ -121,6 +121,7 @@ class _Loader:
             test = _test_rows(self._test, encoding, options, remarks)
         elif labelling.held_out or options.test_path:
             test = self._stack([split.test for split in self._splits])
+        remarks.settle(options.accept, [f.name for f in getattr(encoding.layout, "fields", ())])
         for rows in filter(None, (train, test)):
             if encoding.scaling:
                 encoding.scaling.apply(rows.features)

@@ -8,7 +8,7 @@ from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from torch_hiso.base.checks import number, one_of, switch, whole_number
 from torch_hiso.base.remarks import listed, quoted
@@ -170,6 +170,8 @@ class ColumnRoles:
     time: _Column = None
     entry: _Column = None
     cluster: _Column = None
+    weight_kind: Annotated[str | None, _auto_or(one_of, choices=("frequency", "sampling"))] = None
+    entry_rule: Literal["after", "from"] = "after"
     _: KW_ONLY
     by_formula: bool = False  # `use` comes from a formula
     categorical: tuple[str, ...] = ()  # the columns that it has in C()
@@ -259,6 +261,7 @@ class Options:
     standardize: Annotated[bool | None, _switch] = None
     where: Annotated[str | None, partial(_text, wanted="a condition in quotes: 'age >= 50'")] = None
     site: _Column = None
+    accept: _Columns = ()  # the columns that are right as they were read, in spite of a doubt
     _: KW_ONLY
     given: frozenset[str] = frozenset()  # the keys that are set
     formula: str | None = None  # copied from the job
@@ -353,7 +356,7 @@ def _check_kind(options: Options) -> None:
         raise InputError("data=sites needs one file an agent. Add 'data.paths=[a.csv,b.csv]'.")
     if options.name not in ("file", "sites"):
         of_files = [*keys_of(ColumnRoles), *keys_of(Dialect), "test_path", "labels", "where"]
-        of_files += ["spellings", "many_classes", "recode", "by_site"]
+        of_files += ["spellings", "many_classes", "recode", "by_site", "accept"]
         options.refuse(of_files, f"{reason} data=file with data.path=FILE")
     if options.name != "gaussians":
         options.refuse(keys_of(Gaussians), f"{reason} data=gaussians")

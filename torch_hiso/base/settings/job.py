@@ -7,7 +7,7 @@ from functools import partial
 from types import MappingProxyType
 from typing import Annotated, Any, Literal
 
-from torch_hiso.base.checks import number, switch, whole_number
+from torch_hiso.base.checks import number, one_of, switch, whole_number
 from torch_hiso.base.settings.data import ColumnKey, Options, columns, parse_options
 from torch_hiso.base.settings.keys import (
     OptionalText,
@@ -101,7 +101,8 @@ class ModelSettings:
     class_weight: Annotated[Literal["balanced"] | LabelWeights | None, _class_weight] = None
     site_intercepts: bool = False
     inference: bool = False
-    errors: Literal["model", "robust"] = "model"
+    # None is model, but robust for overdispersed counts, clusters or sampling weights.
+    errors: Annotated[str | None, partial(one_of, choices=("model", "robust"))] = None
     formula: OptionalText = None
 
     def __post_init__(self) -> None:
@@ -158,8 +159,11 @@ class JobSettings:
 
     def __post_init__(self) -> None:
         self._check_family()
-        if self.model.errors != "robust":
-            self.data.refuse(["cluster"], "only errors=robust uses it. Add that, or remove it")
+        if self.model.errors == "model" or not self.model.inference:
+            reason = "only inference=true with errors=robust uses it. Add that, or remove it"
+            self.data.refuse(["cluster"], reason)
+        if self.data.columns.entry is None:
+            self.data.refuse(["entry_rule"], "data.entry is not. Add it")
         if self.data.columns.reference and self.model.l2 != 0 and self.model.formula is None:
             raise InputError(
                 "data.reference is set, but only l2=0 has reference levels, since a penalty gives "
