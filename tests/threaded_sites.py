@@ -13,6 +13,7 @@ from hydra import compose, initialize_config_dir
 
 from torch_hiso.base.settings.command_line import CONFIG_DIR, admit
 from torch_hiso.base.settings.site import DISCLOSABLE, OwnFile, Policy, SiteSettings
+from torch_hiso.encoding.row_choice import with_implied
 from torch_hiso.errors import PeerError
 from torch_hiso.exchange.graph import Graph
 from torch_hiso.exchange.topologies import make_graph
@@ -97,6 +98,7 @@ NO_RULES = Policy(0, 0, 0, 0, 0, 0, disclose=frozenset([*DISCLOSABLE, "points"])
 def job_at(group, settings, policy=None):
     """The job of the site whose `group` this is. By default its only rule is `min_count`."""
     policy = policy or replace(NO_RULES, min_count=group.masked.guard.min_count)
+    settings = with_implied(settings)
     names, data = settings.data.site_names, settings.data
     own = OwnFile(data.paths[group.rank], (), {})
     member = SimpleNamespace(

@@ -63,12 +63,15 @@ def cleveland(monkeypatch):
 
     def noting_job(self):
         job = build_job(self)
-        return seen.setdefault("job", job) if self.group.rank == 0 else job
+        if self.group.rank == 0:
+            seen["job"] = job
+        return job
 
     def noting_hessians(self, *parts, matrices, **more):
+        own = self._blurred(matrices)
         means = average_with_matrix(self, *parts, matrices=matrices, **more)
         if self.group.rank == 0:
-            others = means[-1] * self.graph.agents - matrices.total()
+            others = means[-1] * self.graph.agents - own.total()
             seen["hessians"].append((parts[-1].total().numpy(), others.numpy()))
         return means
 
@@ -122,7 +125,7 @@ def test_2_a_value_in_the_decimals_of_a_sum(hospitals, cleveland):
         "I(thalach + chol*exp(-1000*(age-28)**2))",
         "I(thalach + chol/(1 + 1000*(age-28)**2))",
         "age + I(abs(age-28.5))",
-        "age + I(abs(age-29.5))",
+        "id + I(abs(id-304.5))",
         "bs(age, knots=[28.5], degree=1)",
         "I(sex==1 and age>28) + sex",
         "I(age>=48) + I(age>=48 or age*thalach==5180 or id==304)",
@@ -206,9 +209,8 @@ def test_5_cells_that_are_small_once_a_site_takes_its_own_away(hospitals, clevel
     assert_refused(hospitals(*settings, without="hungarian"), "policy.min_cell")
 
 
-def test_6_a_cell_of_four_from_the_hessians_of_several_steps(hospitals, cleveland):
-    settings = [*CROSSED, "l2=0", "inference=true", "data.where='age >= 40'", "errors=robust"]
-    run_unguarded(study := hospitals(*settings, "solver=tree_newton"))
+def solved_cell_of_four(cleveland):
+    """The four rows that best explain the others' first four Hessians in that cell."""
     job = cleveland["job"]
     columns, numbers, marks = cells_of(job)
     # Cleveland knows each point; here it follows from Cleveland's own gradient at it.
@@ -221,7 +223,7 @@ def test_6_a_cell_of_four_from_the_hessians_of_several_steps(hospitals, clevelan
             x = x - np.linalg.solve(own, columns.T @ (p - job.train.labels) - gradient)
         points.append(x)
         sums.append(marks @ hessian)
-    cell = next(c for c in range(len(marks)) if np.isclose(4 * sums[0][c, -1], 4))
+    cell = abs(4 * sums[0][:, -1] - 4).argmin()
     pattern, places = columns[columns @ marks[cell] > 0.5][0], [*numbers, -1]
     scale = np.array([50, 150, 1, 1])
 
@@ -232,11 +234,25 @@ def test_6_a_cell_of_four_from_the_hessians_of_several_steps(hospitals, clevelan
         return ((p * (1 - p) @ rows - np.array(sums)[:, cell])[:, places] / scale).ravel()
 
     random = np.random.default_rng(0)
-    starts = (random.uniform([0.8, 0.6, 0], [1.3, 1.2, 1], (4, 3)).ravel() for _ in range(60))
-    fits = (least_squares(misfits, start, method="lm", xtol=1e-15, ftol=1e-15) for start in starts)
-    rows = next(fit for fit in fits if fit.cost < 1e-24).x.reshape(4, 3) * scale[:3]
-    assert {tuple(row) for row in rows.round(1).tolist()} <= women(others_rows(study))
-    assert_refused(hospitals(*settings), "policy.min_cell")
+    starts = (random.uniform([0.8, 0.6, 0], [1.3, 1.2, 1], (4, 3)).ravel() for _ in range(30))
+    fits = (least_squares(misfits, x0, method="lm", ftol=1e-15, max_nfev=1500) for x0 in starts)
+    rows = min(fits, key=lambda fit: fit.cost).x.reshape(4, 3) * scale[:3]
+    return {tuple(row) for row in rows.round(1).tolist()}
+
+
+def test_6_a_cell_of_four_from_the_hessians_of_several_steps(hospitals, cleveland):
+    settings = [*CROSSED, "l2=0", "inference=true", "data.where='age >= 40'", "solver=tree_newton"]
+    plain = run_unguarded(study := hospitals(*settings))
+    assert len(solved_cell_of_four(cleveland) & women(others_rows(study))) == 4
+    assert_refused(hospitals(*settings, "errors=robust"), "policy.min_cell")
+
+    # With the usual errors it is allowed, and has the same result, but its Hessians are blurred.
+    cleveland["hessians"].clear()
+    study = hospitals(*settings)
+    assert not any(run_in_threads(study).values())
+    assert not solved_cell_of_four(cleveland) & women(others_rows(study))
+    tables = (pd.read_csv(run / "coefficients.csv") for run in (plain, study.folder / "cleveland"))
+    pd.testing.assert_frame_equal(*tables, rtol=1e-4)
 
 
 def test_7_differences_of_the_folds_hessians(hospitals, cleveland):

@@ -152,7 +152,7 @@ def in_first(rows, column, value):
         (in_first(2, "ill", 2), [], "min_count", 2, "the label '2'"),
         (in_first(2, "ward", "pink"), [], "min_count", 2, "the category 'pink'"),
         (in_first(78, "dose", np.nan), [], "min_count", 2, "the mean of the column 'dose'"),
-        (lambda t: t, ["data.text=[age]"], "min_count", None, "of the column 'age'"),
+        (lambda t: t, ["data.text=[age]"], "max_categories", None, "the column 'age'"),
         (lambda t: t, ["data.test_fraction=0.02"], "min_count", 2, "the held-out rows"),
         (lambda t: t, ["l2=cv", "cv_folds=40"], "min_count", 2, "a fold"),
         (lambda t: t[:18], [], "max_weights_per_row", 0.34, "6 weights for its 18"),
@@ -205,7 +205,7 @@ def test_a_dry_run_shows_the_summaries_and_leaves_nothing(study, capsys):
     rewrite(study, lambda table: table.assign(patient=[f"Quennell {n}" for n in table.index]))
     assert dry_run(study, "key=null") == 0
     printed, table = capsys.readouterr().out, pd.read_csv(study.files["north"])
-    assert len(printed.splitlines()) <= 60
+    assert len(printed.splitlines()) <= 70
     shown = " ".join(printed.split())
     assert "Only two sites hold rows" in shown
     assert "'ward': 'blue', 'green', 'red' (each from 26 rows or more)" in shown

@@ -35,7 +35,7 @@ class _OwnTerms(Exchange):
     """Keeps the `messages` that would leave, and answers each with the site's own term."""
 
     def __init__(self, name: str, guard: SiteGuard) -> None:
-        super().__init__([name], guard.min_count)
+        super().__init__([name])
         self._plan = guard.plan
         self.messages: list[Message] = []
 

@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from torch_hiso.base.tensors import Summands
 from torch_hiso.errors import StudyError
@@ -35,6 +37,8 @@ _CHECK_WORDS = 2
 _MOST_MISFITS = 20
 # No model that a sound root asks about is larger.
 _LARGEST_WEIGHT = 1e20
+# About the most by which a blurred Hessian is off in any direction.
+_BLUR = 0.05
 
 
 @dataclass
@@ -48,6 +52,8 @@ class Guard:
     min_cell: int = 0
     # The largest `min_cell` of any site, and that site, once the sites have met.
     strictest_cell: tuple[int, str] = (0, "")
+    # Whether the model has cells that may be thin, so that Hessians which only steer get noise.
+    blurs_hessians: bool = False
 
     def screen(self, message: Message) -> Message | None:
         """The message as it may leave, or None if the study keeps such values at home."""
@@ -122,6 +128,22 @@ class SiteExchange(Exchange):
             peer: self._routes.receive(peer, heading.channel, own[peer].nbytes) for peer in own
         }
         return [{peer: _array_of(each[peer], own[peer]) for peer in own} for each in (sent, heard)]
+
+    def blurred(self, hessians: Tensor, channel: Channel) -> Tensor:
+        """Positive semidefinite matrices [..., w, w], off by a few percent in every direction.
+
+        Each Hessian sums a cell's rows with other weights, so a few true ones could be solved for
+        the rows of a thin cell. A Hessian that only steers need not be true.
+        """
+        if not self.guard.blurs_hessians:
+            return hessians
+        units = hessians.diagonal(dim1=-2, dim2=-1).sqrt()[..., None]
+        units = units.where(units > 0, 1)
+        values, vectors = torch.linalg.eigh((hessians / units / units.mT).nan_to_num())
+        roots = units * vectors * values.clamp(min=0).sqrt()[..., None, :]
+        draws = self._masks.random(channel).normal(size=hessians.shape)
+        noise = hessians.new_tensor(draws * _BLUR / (8 * hessians.shape[-1]) ** 0.5)
+        return hessians + roots @ (noise + noise.mT) @ roots.mT
 
     def _ready(self, message: Message, is_masked: bool) -> Message:
         leaving = self._screened(message)

@@ -10,6 +10,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
@@ -116,6 +117,11 @@ class Masks:
                     f"{site} has not signed the keys that reached {self._name}. A site on the way "
                     "may have replayed an old one. Find out why before you start again."
                 ) from None
+
+    def random(self, channel: Channel) -> np.random.Generator:
+        """Draws that no other site can foresee, and that a resumed run makes again."""
+        hkdf = HKDF(hashes.SHA256(), 32, b"torch-hiso noise", channel.digest)
+        return np.random.default_rng(int.from_bytes(hkdf.derive(self._private.private_bytes_raw())))
 
     def cover(self, residues: Residues, channel: Channel) -> None:
         assert len(self._pairs) == len(self._certificates) - 1

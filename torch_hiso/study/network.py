@@ -117,7 +117,16 @@ class SiteNetwork(DistributedNetwork):
         self, *parts: Summands, matrices: Summands | None = None, quantise: bool = False
     ) -> list[Tensor] | None:
         """A masked sum can't be factored on its way, so matrices always go as triangles."""
-        return super().collect(*parts, matrices=matrices)
+        return super().collect(*parts, matrices=matrices and self._blurred(matrices))
+
+    def average_with_matrix(
+        self, *parts: Tensor | Summands, matrices: Summands, declared: Declaration = SOLVER_SUMS
+    ) -> list[Tensor]:
+        blurred = self._blurred(matrices)
+        return super().average_with_matrix(*parts, matrices=blurred, declared=declared)
+
+    def _blurred(self, matrices: Summands) -> Summands:
+        return Summands.of(self.pooling.blurred(matrices.each(), self.pooling.main))
 
     def _totals_at_root(self, parts: list[Summands]) -> list[Tensor]:
         terms = [part.each() for part in parts]

@@ -166,7 +166,7 @@ class TreeObserver(Observer):
         return own if total is None else own.new_tensor(total)
 
     def _hessian_up(self, check: Check) -> Tensor:
-        hessian = self._problem.hessians(check.point).total()
+        hessian = self._exchange.blurred(self._problem.hessians(check.point).total(), check.channel)
         rows, columns = torch.tril_indices(*hessian.shape, device=hessian.device)
         hessian[rows, columns] = hessian[columns, rows] = self._up(
             hessian[rows, columns], check.channel

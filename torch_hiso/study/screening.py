@@ -49,7 +49,7 @@ from torch_hiso.study.policy import Refusal, SiteGuard
 _SMALLEST, _LARGEST = 1e-20, 1e22
 # Sizes are told in half powers of ten. A site's term hides among those up to so many steps lower.
 _SIZES, _NEAR_SIZES = 85, 3
-# Of a column with more categories, none is entered in the ledger.
+# So many of a column's categories are entered in the ledger.
 _MOST_SETS = 100
 _CHANGE_IT = "Ask for a study without it, or with one that takes in more people."
 
@@ -251,25 +251,28 @@ class SiteScreening(Screening):
         return sizes
 
     def fields(self, site: SiteTable, fields: Sequence[Field]) -> None:
-        sets = []
+        has_classes, groups = LABELS.applies(self._guard.plan), {}
         for index, field in enumerate(fields):
-            if field.role == "ignored":
-                continue
-            names, codes = site.column(index).as_names(site.rows)
-            what = f"column {quoted(field.name)}"
-            if field.role == "text":
-                self._require_few_names(what, len(names))
-            if field.role == "number":
-                self._require_people(f"the mean of the {what}", codes >= 0)
-            is_named = field.role == "text" or (
-                field.role == "label" and LABELS.applies(self._guard.plan)
-            )
-            if (is_named and len(names) <= _MOST_SETS) or len(names) == 2:
-                for code, name in enumerate(names):
-                    sets.append(RowSet.of(f"{quoted(name)} in the {what}", "data", codes == code))
-                    if is_named:
-                        self._require_people(f"{quoted(name)} in the {what}", codes == code)
-        self._add(sets)
+            what, column = f"column {quoted(field.name)}", site.column(index)
+            if field.role == "text" or (field.role == "label" and has_classes):
+                names, codes = column.as_names(site.rows)
+                if field.role == "text":
+                    self._require_few_names(what, len(names))
+                for code, name in enumerate(names[:_MOST_SETS]):
+                    groups[f"{quoted(name)} in the {what}"] = members = codes == code
+                    self._require_clusters(f"{quoted(name)} in the {what}", members)
+            elif field.role != "ignored":
+                values = column.numbers[site.rows]
+                if field.role == "number":
+                    self._require_clusters(f"the mean of the {what}", ~np.isnan(values))
+                if len(found := np.unique(values[~np.isnan(values)])) == 2:
+                    groups |= {f"{value:g} in the {what}": values == value for value in found}
+        self._add([RowSet.of(name, "data", members) for name, members in groups.items()])
+
+    def _require_clusters(self, what: str, members: np.ndarray) -> None:
+        """Each message is checked for its rows, but those may be fewer people."""
+        if self._people is not None:
+            self._require_people(what, members)
 
     def expressions(
         self, variables: TableVariables, texts: Sequence[str], centres: Centres, rows: np.ndarray
@@ -318,6 +321,7 @@ class SiteScreening(Screening):
                 shape = [sizes[f] for f in categorical]
                 cells = np.ravel_multi_index([codes[f].astype(int) for f in categorical], shape)
                 self._cells[name] = math.prod(shape), cells
+                self._guard.blurs_hessians = self._guard.strictest_cell[0] > 0
                 filled += self._people_by_cell(cells, math.prod(shape))
             counts[f"a cell of {name}"] = filled
         yield from self._require_cells(counts)
