@@ -22,6 +22,13 @@ def atomic_write(path: Path, is_private: bool = False) -> Iterator[BinaryIO]:
         partial.unlink(missing_ok=True)
 
 
+def remove_partials(folder: Path, pattern: str) -> None:
+    """Delete what killed processes left of the files in `folder` that match a glob."""
+    name = f".{Path(pattern).name}.{'[0-9a-f]' * 32}.partial"
+    for path in folder.glob(str(Path(pattern).with_name(name))):
+        path.unlink(missing_ok=True)
+
+
 def private_opener(path: str, flags: int) -> int:
     """For `open`: a file that it makes can be read by its owner alone."""
     return os.open(path, flags, 0o600)

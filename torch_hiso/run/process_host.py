@@ -8,7 +8,7 @@ import socket
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from types import FrameType
@@ -73,6 +73,9 @@ class ProcessHost(Host):
             self._read_as_before(earlier_readings(Path(resume), group))
         self.settings = replace(self.settings, job=with_implied(self.settings.job))
         job = build_job(self.settings.job, group)
+        files = identity.input_files(self.settings.job, job.network.own)
+        folders.require_free(self.folder, self._outputs(job), files)
+        self._files = identity.file_checksums(files, group)
         self._identity = identity.job_identity(self.settings.job, job)
         identity.require_same(self._identity, group)
         if (metric := self.settings.reporting.metric).startswith("test") and not job.dataset.test:
@@ -95,6 +98,14 @@ class ProcessHost(Host):
         places = self.group.gather(hashlib.sha256(place).hexdigest())
         self.keeps_files = places.index(places[self.group.rank]) == self.group.rank
 
+    def _outputs(self, job: Job) -> list[str]:
+        is_written = {
+            "covariance.csv": self.settings.job.model.inference,
+            "table1.csv": job.dataset.descriptives is not None,
+            folders.REPORT: self.settings.reporting.report,
+        }
+        return [name for name in (*folders.RESULTS, folders.REPORT) if is_written.get(name, True)]
+
     def _read_as_before(self, readings: dict[str, Any]) -> None:
         job = self.settings.job
         if (job.data.path or job.data.paths) and readings["plain_types"]:
@@ -112,11 +123,12 @@ class ProcessHost(Host):
         self._job, resume = job, self.settings.saving.resume
         whole = self._identity | job.problem.identity()
         any_form = self.settings.job.computing.curvature == "auto"
-        self._checkpoints = Checkpoints(job, whole, self.launch.record.overrides, any_form)
+        overrides = self.launch.record.overrides
+        self._checkpoints = Checkpoints(job, whole, self._files, overrides, any_form)
         restarts = self.group.gather(int(os.environ.get("TORCHELASTIC_RESTART_COUNT", 0)))
-        sources = [self.folder] if any(restarts) else []
-        for source in sources + ([] if resume is None else [Path(resume)]):
-            part, skipped = self._checkpoints.load(source)
+        sources = [(self.folder, True)] if any(restarts) else []
+        for source, only_own in sources + ([] if resume is None else [(Path(resume), False)]):
+            part, skipped = self._checkpoints.load(source, only_own)
             if part and skipped:
                 warning = Remark("warning", f"the checkpoint of step {skipped[0]} is not whole.")
                 self.console.told.append(warning)
@@ -135,20 +147,40 @@ class ProcessHost(Host):
 
     @contextmanager
     def training(self) -> Iterator[None]:
-        with self.group.together():
-            is_continued = self._source and self._source.resolve() == self.folder.resolve()
-            if self.keeps_files and not is_continued and (moved := folders.set_aside(self.folder)):
-                self.console.say(f"Moved an earlier run's files to {folders.portable(moved)}.")
-            if self.keeps_files:
-                # The page of a run that goes on would tell of its earlier steps.
-                (self.folder / folders.REPORT).unlink(missing_ok=True)
-        if self.console.prints:
-            folders.save_settings(self.folder, self.launch.record)
-        with deferred_signals(self.group) as self._pending_signal:
+        with ExitStack() as stack:
+            with self.group.together():
+                if self._hold_folder(stack):
+                    self._tidy_folder()
+            if self.console.prints:
+                folders.save_settings(self.folder, self.launch.record)
+            self._pending_signal = stack.enter_context(deferred_signals(self.group))
             yield
             # A signal that came while the results were written still ends a sweep.
             if self.launch.sweep_job and (stop := self._pending_signal()):
                 sys.exit(128 + stop)
+
+    def _hold_folder(self, stack: ExitStack) -> bool:
+        """Whether this process has the lock. Of machines that share a folder, only one gets it."""
+        refusal = None
+        try:
+            if self.keeps_files:
+                stack.enter_context(folders.locked(self.folder))
+        except folders.FolderInUse as error:
+            refusal = error
+        has_lock, inode = self.keeps_files and not refusal, self.folder.stat().st_ino
+        held = self.group.gather(inode if has_lock else None)
+        if refusal and inode not in held:
+            raise refusal
+        return has_lock
+
+    def _tidy_folder(self) -> None:
+        folders.remove_unfinished(self.folder)
+        is_continued = self._source and self._source.resolve() == self.folder.resolve()
+        if not is_continued and (moved := folders.set_aside(self.folder)):
+            self.console.say(f"Moved an earlier run's files to {folders.portable(moved)}.")
+        # The page of a run that goes on would tell of its earlier steps.
+        for page in folders.own_files(self.folder, [folders.REPORT]):
+            page.unlink()
 
     def after_step(self, progress: Progress, curves: Curves) -> None:
         step, solution = progress.snapshot.steps, progress.solution

@@ -1,10 +1,10 @@
 """Saving a run, a part for each process, and going on from the last checkpoint that is whole."""
 
 import json
+import os
 import re
 import shlex
-import zipfile
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from torch_hiso.base.atomic import atomic_write
 from torch_hiso.errors import InputError
 from torch_hiso.exchange.group import Group, block_starts
 from torch_hiso.models.curvature.forms import FORMS
-from torch_hiso.run.storage.identity import differences
+from torch_hiso.run.storage.identity import differences, launch_mark
 from torch_hiso.solvers.solver import require_savable
 from torch_hiso.solvers.stopping import Snapshot
 from torch_hiso.statistics.job import Job
@@ -36,6 +36,8 @@ class Part:
     identity: dict[str, Any]
     overrides: list[str]
     curves: list[dict[str, float]]
+    files: dict[str, str] | None = None  # each input file's checksum, by its key
+    launches: list[str] = field(default_factory=list)  # the `launch_mark` of each machine
 
 
 def write_part(path: Path, part: Part) -> None:
@@ -48,6 +50,8 @@ def write_part(path: Path, part: Part) -> None:
         "identity": part.identity,
         "overrides": part.overrides,
         "curves": part.curves,
+        "files": part.files,
+        "launches": part.launches,
     }
     arrays: dict[str, Any] = {
         f"state.{key}": value.numpy(force=True) for key, value in tensors.items()
@@ -61,10 +65,16 @@ def read_part(path: Path) -> Part | None:
     """The part, or None if it is missing, torn or damaged. The zip's checksums tell."""
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            # A damaged directory may hide arrays, but the zip's last record counts them all.
+            file.seek(-12, os.SEEK_END)
+            if int.from_bytes(file.read(2), "little") != len(archive) or archive.zip.testzip():
+                return None
             version = int(archive["format_version"])
             if version <= FORMAT_VERSION:
                 return _build(dict(archive))
-    except (OSError, EOFError, KeyError, TypeError, ValueError, RuntimeError, zipfile.BadZipFile):
+    except MemoryError:
+        raise
+    except Exception:  # zipfile, its codecs and numpy each have their own
         return None
     raise InputError(
         f"{path} has format version {version}, which is newer than this torch-hiso reads "
@@ -82,9 +92,8 @@ def _build(arrays: dict[str, np.ndarray]) -> Part:
     }
     snapshot = Snapshot(header["numbers"] | tensors, **header["snapshot"])
     agents = range(*header["agents"])
-    return Part(
-        snapshot, agents, _migrated(header["identity"]), header["overrides"], header["curves"]
-    )
+    others = {key: header[key] for key in ("curves", "files", "launches") if key in header}
+    return Part(snapshot, agents, _migrated(header["identity"]), header["overrides"], **others)
 
 
 def _migrated(identity: dict[str, Any]) -> dict[str, Any]:
@@ -123,18 +132,26 @@ class Checkpoints:
     """Every process must make the same calls. With `any_form`, a resume takes the saved form."""
 
     def __init__(
-        self, job: Job, identity: dict[str, Any], overrides: list[str], any_form: bool
+        self,
+        job: Job,
+        identity: dict[str, Any],
+        files: dict[str, str],
+        overrides: list[str],
+        any_form: bool,
     ) -> None:
         self._any_form = any_form
         self._job = job
         self._group = job.network.group
         self._identity = identity
         self._overrides = overrides
+        self._files = files
+        self._launches = sorted(set(self._group.gather(launch_mark())))
 
     def save(self, run: Path, snapshot: Snapshot, curves: list[dict[str, float]]) -> None:
         rank, size = self._group.rank, self._group.size
         folder = run / "checkpoints"
-        part = Part(snapshot, self._job.network.own, self._identity, self._overrides, curves)
+        own, marks = self._job.network.own, self._launches
+        part = Part(snapshot, own, self._identity, self._overrides, curves, self._files, marks)
         with self._group.together():
             require_savable(snapshot.state, self._job.network, self._job.solver)
             folder.mkdir(exist_ok=True)
@@ -146,28 +163,29 @@ class Checkpoints:
         for path, (step, _) in listing.items():
             if step in outdated:
                 path.unlink(missing_ok=True)
-        for path in folder.glob(f".step-*.part-{rank}-of-*.partial"):
-            path.unlink(missing_ok=True)
 
-    def load(self, run: Path) -> tuple[Part | None, list[int]]:
-        """The newest checkpoint that all processes can read, and the newer steps passed over."""
+    def load(self, run: Path, only_own: bool = False) -> tuple[Part | None, list[int]]:
+        """The newest checkpoint that all processes can read, and the newer steps passed over.
+
+        With `only_own`, it must be of this launch, and not of an older run in the same folder.
+        """
         found = self._group.gather(sorted(set(_listing(run).values())))
         skipped: list[int] = []
         for step, size in sorted({tuple(entry) for each in found for entry in each}, reverse=True):
-            part = self._assemble(run / "checkpoints", step, size)
+            part = self._assemble(run / "checkpoints", step, size, only_own)
             if all(self._group.gather(part is not None)):
                 return part, [newer for newer in skipped if newer > step]
             skipped.append(step)
         return None, skipped
 
-    def _assemble(self, folder: Path, step: int, size: int) -> Part | None:
+    def _assemble(self, folder: Path, step: int, size: int, only_own: bool) -> Part | None:
         """This process's agents, out of the parts that a run of `size` processes wrote."""
         own, agents = self._job.network.own, self._job.network.graph.agents
         parts = []
         for rank, (start, stop) in enumerate(pairwise(block_starts(agents, size))):
             if start < own.stop and stop > own.start:
                 part = read_part(folder / _name(step, rank, size))
-                if part is None:
+                if part is None or (only_own and set(part.launches).isdisjoint(self._launches)):
                     return None
                 self._require_same_job(part)
                 parts.append(part)
@@ -196,11 +214,17 @@ class Checkpoints:
             self._job.problem.keep_form(part.identity["curvature"])
         if not part.identity["left_out"] and self._identity["left_out"]:
             raise KeptAllColumns
-        saved = dict(part.identity)
+        # What a checkpoint of an earlier release did not record can't be compared.
+        saved = {"mixed_precision": self._identity["mixed_precision"]} | part.identity
         if self._identity.get("solver.metric") in ("auto", "scalar"):
             # A state of dhiso that holds no metric goes on with its scalar gain.
             saved.setdefault("solver.metric", self._identity["solver.metric"])
-        if found := differences(self._identity, saved, "now", "in the checkpoint"):
+        found = differences(self._identity, saved, "now", "in the checkpoint")
+        if not found and part.files is not None:
+            keys = self._files | part.files
+            changed = (key for key in keys if self._files.get(key) != part.files.get(key))
+            found = "; ".join(f"the file of {key} has changed" for key in changed)
+        if found:
             theirs = [o for o in part.overrides if not o.startswith("resume=")]
             raise InputError(
                 f"Can't resume another job: {found}. Give the same files, and that run's "

@@ -2,18 +2,22 @@
 
 import hashlib
 import json
+import os
 from collections.abc import Mapping
 from dataclasses import asdict
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 
 from torch_hiso.base.settings.command_line import WrittenSettings, flatten
 from torch_hiso.base.settings.job import JobSettings
 from torch_hiso.encoding.dataset import Rows
 from torch_hiso.errors import InputError
 from torch_hiso.exchange.group import Group
+from torch_hiso.run.storage.folders import launcher
 from torch_hiso.statistics.job import Job
 
 
@@ -71,6 +75,40 @@ def _describe(rows: Rows, chosen: np.ndarray | None = None) -> str:
     )
 
 
+def input_files(settings: JobSettings, own: range) -> dict[str, Path]:
+    """By key, the files that the process with these agents reads."""
+    data = settings.data
+    files = {"data.path": data.path, "graph.path": settings.graph.path}
+    if 0 in own or not data.paths:
+        files |= {"data.test_path": data.test_path, "data.test_labels": data.test_labels}
+    for site, name in enumerate(data.paths):
+        if site in own:
+            key = f"data.paths[{site}]" if data.site is None else "data.path"
+            files[key] = data.files.get(name, name)
+    for site, name in enumerate(data.labels):
+        if site in own or not data.paths:
+            files[f"data.labels[{site}]" if data.paths else "data.labels"] = name
+    return {key: Path(name).expanduser() for key, name in files.items() if name}
+
+
+def file_checksums(files: Mapping[str, Path], group: Group) -> dict[str, str]:
+    """Those of all processes' files. A pipe can't be read again, and has none."""
+    own = {}
+    for key, path in files.items():
+        if path.is_file():
+            with path.open("rb") as file:
+                own[key] = hashlib.file_digest(file, "sha256").hexdigest()[:12]
+    return {key: checksum for each in group.gather(own) for key, checksum in each.items()}
+
+
+def launch_mark() -> str:
+    """What tells this launch from any other, and stays when torchrun restarts its workers."""
+    process = launcher()
+    # Counted from boot, the start stays when the clock is set.
+    started = process.create_time() - psutil.boot_time()
+    return f"{os.environ.get('TORCHELASTIC_RUN_ID')}/{process.pid}/{started:.2f}"
+
+
 def job_identity(settings: JobSettings, job: Job) -> dict[str, Any]:
     """What decides the steps. Files count by content, so they may move between runs."""
     graph, rows = job.network.graph, job.dataset.train
@@ -93,6 +131,7 @@ def job_identity(settings: JobSettings, job: Job) -> dict[str, Any]:
         "split_alpha": settings.dealing.split_alpha,
         "seed": settings.seed,
         "dtype": settings.computing.dtype,
+        "mixed_precision": settings.computing.mixed_precision,
         **asdict(settings.faults),
         "plain_words": settings.data.plain_words,
         "plain_types": settings.data.plain_types,

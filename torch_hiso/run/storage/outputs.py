@@ -9,7 +9,7 @@ import numpy as np
 from torch_hiso.base.atomic import atomic_write
 from torch_hiso.encoding.table_one import Cell
 from torch_hiso.run.storage.csv_text import write_csv
-from torch_hiso.run.storage.folders import TABLES
+from torch_hiso.run.storage.folders import RESULTS, TABLES, own_files
 from torch_hiso.run.storage.model_file import save_model
 from torch_hiso.statistics.analysis import Findings
 from torch_hiso.statistics.job import Job
@@ -18,12 +18,12 @@ from torch_hiso.statistics.result import Results
 
 def write_outputs(folder: Path, job: Job, outcome: Results) -> None:
     model, table, covariance, table_one = (folder / name for name in ("model.npz", *TABLES))
-    # A resumed run's folder may hold those of its earlier steps.
-    covariance.unlink(missing_ok=True)
-    if outcome.findings is None or outcome.intercept is None:
-        for path in (model, table, table_one):
+    # Those of a resumed run's earlier steps. result.json goes first and comes last, so a kill never
+    # leaves it beside another model.
+    for path in own_files(folder, RESULTS):
+        if path != model or outcome.findings is None:
             path.unlink(missing_ok=True)
-    else:
+    if outcome.findings is not None and outcome.intercept is not None:
         weights, intercepts = job.design.split(outcome.findings.coefficients)
         known = (site for site in range(job.design.sites) if site not in outcome.terms.withheld)
         sites = {outcome.terms.sites[site]: intercepts[site] for site in known}

@@ -85,7 +85,8 @@ class SweepJob:
         try:
             names.mkdir(exist_ok=True)
             for link in names.iterdir():
-                if link.is_symlink() and link.resolve() == folder.resolve():
+                is_ours = link.is_symlink() and re.match(r"\d+(-|$)", link.name)
+                if is_ours and link.resolve() == folder.resolve():
                     link.unlink()
             target = os.path.relpath(folder.resolve(), names.resolve())
             link = names / name.encode()[:_LONGEST_NAME].decode(errors="ignore")
