@@ -1,18 +1,21 @@
 """`HISOClassifier`: decentralized logistic regression behind scikit-learn's interface."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
 from scipy import special
 from sklearn.base import ClassifierMixin
+from sklearn.metrics import accuracy_score
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
-from torch_hiso.api.linear_estimator import LinearEstimator
+from torch_hiso.api.linear_estimator import LinearEstimator, takes_tensors
 from torch_hiso.encoding.features.row_roles import response_of
 from torch_hiso.errors import InputError
+from torch_hiso.files.cells.spelling import find_value
 from torch_hiso.models.families.logistic import LOGISTIC
 from torch_hiso.solvers.solver import Solver
 from torch_hiso.statistics.scores import class_logits, likeliest
@@ -43,7 +46,10 @@ class HISOClassifier(ClassifierMixin, LinearEstimator):
         cv: for C="cv", the folds into which each agent splits its rows.
         site_intercepts: whether each of the `sites` given to `fit` has an intercept of its own.
         inference: whether to work out standard errors. It needs C=np.inf, and no `class_weight`.
-        errors: "model", or "robust" for the sandwich (HC0).
+        errors: "model", or "robust" for the sandwich. None is "model", but "robust" for
+            overdispersed counts, clusters or sampling weights.
+        weight_kind: whether `sample_weight` holds a "frequency" or a "sampling" weight. "auto" is
+            "sampling" if any weight is not whole.
 
     Attributes:
         coef_, intercept_, classes_: as in `LogisticRegression`.
@@ -53,10 +59,11 @@ class HISOClassifier(ClassifierMixin, LinearEstimator):
         C_: the value that was used. With C="cv", `Cs_` were tried, `folds_` has each row's fold,
             and `scores_` [folds, values] are the negated log losses.
         sites_, site_intercepts_: the sites' names and their intercepts, if they have their own.
-            `intercept_` is then their mean over the training rows.
+            `intercept_` is then their mean over the training rows. A site of one class has NaN.
         coefficients_, log_likelihood_, aic_: with `inference`. The first is a dict of columns, as
             in coefficients.csv, for `pandas.DataFrame`.
-        covariance_: with `inference`, that of the estimates in `coefficients_`.
+        covariance_, errors_: with `inference`, that of the estimates in `coefficients_`, and
+            whether it is "model" or "robust".
     """
 
     def __init__(
@@ -80,7 +87,8 @@ class HISOClassifier(ClassifierMixin, LinearEstimator):
         cv: int = 5,
         site_intercepts: bool = False,
         inference: bool = False,
-        errors: str = "model",
+        errors: str | None = None,
+        weight_kind: str = "auto",
     ) -> None:
         self.C = C
         self.agents = agents
@@ -101,7 +109,9 @@ class HISOClassifier(ClassifierMixin, LinearEstimator):
         self.site_intercepts = site_intercepts
         self.inference = inference
         self.errors = errors
+        self.weight_kind = weight_kind
 
+    @takes_tensors
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, sites: Any = None, clusters: Any = None
     ) -> Self:
@@ -112,14 +122,16 @@ class HISOClassifier(ClassifierMixin, LinearEstimator):
             y: [rows], the labels.
             sample_weight: [rows], how many rows each stands for.
             sites: [rows], the name of each row's agent. In sorted order they are agents 0, 1, …
-            clusters: [rows], for errors="robust". Rows of one site with one value are a cluster.
+            clusters: [rows], for robust errors. Rows of one site with one value are a cluster.
 
         Returns:
             The classifier itself.
         """
+        self._forget()
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=[np.float64, np.float32])
         check_classification_targets(y)
-        weights = self._with_class_weights(y, self._row_weights(y, sample_weight))
+        sample_weight = self._row_weights(y, sample_weight)
+        weights = self._with_class_weights(y, sample_weight)
         # A class with no weight has no finite intercept, so it is no class at all.
         counted = weights > 0
         classes = np.unique(y[counted])
@@ -137,6 +149,7 @@ class HISOClassifier(ClassifierMixin, LinearEstimator):
             response_of(labels, {"weights": weights}),
             sites,
             clusters,
+            sample_weight,
             list(map(str, classes)),
         )
         self.classes_ = classes
@@ -147,8 +160,15 @@ class HISOClassifier(ClassifierMixin, LinearEstimator):
             return weights
         counted = weights > 0
         classes, labels = np.unique(y[counted], return_inverse=True)
+        chosen = self.class_weight
+        if isinstance(chosen, Mapping):
+            # JSON and YAML turn the labels that are keys into text.
+            known, names = classes.tolist(), list(map(str, classes))
+            places = {key: find_value(names, key) for key in chosen if key not in known}
+            own = {key: known[place] for key, place in places.items() if place >= 0}
+            chosen = {own.get(key, key): weight for key, weight in chosen.items()}
         by_class = compute_class_weight(
-            self.class_weight, classes=classes, y=y[counted], sample_weight=weights[counted]
+            chosen, classes=classes, y=y[counted], sample_weight=weights[counted]
         )
         if not 0 <= by_class.min() <= by_class.max() < math.inf:
             raise InputError("class_weight must be finite and not negative.")
@@ -156,13 +176,14 @@ class HISOClassifier(ClassifierMixin, LinearEstimator):
         weights[counted] *= by_class[labels]
         return weights
 
+    @takes_tensors
     def decision_function(self, X: Any, sites: Any = None) -> np.ndarray:
         """Compute the logits of new rows.
 
         Args:
             X: [rows, features], dense or sparse.
-            sites: one name, or one for each row, to choose among site intercepts. Without it,
-                every row gets their mean.
+            sites: one name, or one for each row, which a model with site intercepts needs.
+                "average" takes their mean.
 
         Returns:
             [rows] for two classes, and else [rows, classes].
@@ -170,11 +191,13 @@ class HISOClassifier(ClassifierMixin, LinearEstimator):
         logits = self._logits(X, sites)
         return logits[:, 0] if len(self.classes_) == 2 else logits
 
+    @takes_tensors
     def predict(self, X: Any, sites: Any = None) -> np.ndarray:
         """Return the likeliest class [rows]. The arguments are those of `decision_function`."""
         best = likeliest(self._logits(X, sites))
         return self.classes_[best]
 
+    @takes_tensors
     def predict_log_proba(self, X: Any, sites: Any = None) -> np.ndarray:
         """Return the logarithms of `predict_proba`, as [rows, classes]."""
         return special.log_softmax(class_logits(self._logits(X, sites)), axis=1)
@@ -182,3 +205,8 @@ class HISOClassifier(ClassifierMixin, LinearEstimator):
     def predict_proba(self, X: Any, sites: Any = None) -> np.ndarray:
         """Return each row's probabilities [rows, classes], in the order of `classes_`."""
         return np.exp(self.predict_log_proba(X, sites))
+
+    @takes_tensors
+    def score(self, X: Any, y: Any, sample_weight: Any = None, sites: Any = None) -> float:
+        """Return the accuracy. The arguments are as in `fit`, and `sites` as in `predict`."""
+        return float(accuracy_score(y, self.predict(X, sites), sample_weight=sample_weight))

@@ -2,10 +2,11 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import replace
-from typing import Any
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import torch
@@ -31,15 +32,36 @@ from torch_hiso.solvers import SOLVERS, make_solver
 from torch_hiso.solvers.fit import fit
 from torch_hiso.statistics.analysis import Analysis
 from torch_hiso.statistics.cross_validation import assign_folds
+from torch_hiso.statistics.inference import weighted_design
 from torch_hiso.statistics.terms import Terms
 
 # scikit-learn's contract has weighted and repeated rows agree to seven digits in every
 # probability, which the trainer's own default does not reach.
 _FLOAT64_TOL = 1e-9
-_OPTIONAL_ATTRIBUTES = (
-    *("Cs_", "scores_", "folds_", "sites_", "site_intercepts_"),
-    *("coefficients_", "covariance_", "log_likelihood_", "aic_"),
-)
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def _as_array(value: Any) -> Any:
+    if not isinstance(value, torch.Tensor):
+        return value
+    if value.is_floating_point() and value.element_size() < 4:
+        value = value.float()  # NumPy has no bfloat16
+    if value.layout == torch.strided:
+        return value.numpy(force=True)
+    cells = value.detach().cpu().to_sparse_coo().coalesce()
+    return sparse.coo_array((cells.values().numpy(), tuple(cells.indices().numpy())), cells.shape)
+
+
+def takes_tensors(method: Callable[P, T]) -> Callable[P, T]:
+    """Hand the method an array for each tensor, whatever its device, dtype and history."""
+
+    @wraps(method)
+    def with_arrays(*args: Any, **kwargs: Any) -> T:
+        return method(*map(_as_array, args), **{k: _as_array(v) for k, v in kwargs.items()})
+
+    return with_arrays
 
 
 class LinearEstimator(BaseEstimator):
@@ -54,6 +76,19 @@ class LinearEstimator(BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "coef_")
+
+    def _forget(self) -> None:
+        """A fit that is refused must not leave an earlier one's model beside its own features."""
+        for name in [name for name in vars(self) if name.endswith("_") and name[0] != "_"]:
+            delattr(self, name)
+
+    def _setting(self, key: str) -> Any:
+        """A grid of NumPy's hands out its own kinds of True and False."""
+        value = getattr(self, key)
+        return value.item() if isinstance(value, np.generic) else value
+
     def _fit(
         self,
         X: Any,
@@ -61,6 +96,7 @@ class LinearEstimator(BaseEstimator):
         rows: Response,
         sites: Any,
         clusters: Any,
+        sample_weight: np.ndarray,
         classes: Sequence[str] = (),
     ) -> None:
         """Deal the rows to the agents, whatever their `owners` were, and fit."""
@@ -87,20 +123,25 @@ class LinearEstimator(BaseEstimator):
             model.site_intercepts,
             clusters=clusters,
             null_model=family.null_model(family.null_sums(rows), "y"),
-            resources=Resources(device, dtype, self.curvature, self.mixed_precision),
+            resources=Resources(device, dtype, self.curvature, self._setting("mixed_precision")),
         )
         features = getattr(self, "feature_names_in_", [f"x{i}" for i in range(X.shape[1])])
         terms = Terms(features, classes, list(map(str, names)))
         # Autograd's records are a tenth of a small fit. Only a user's own solver could want them.
         with torch.inference_mode() if type(solver) in SOLVERS.values() else nullcontext():
             network = Network(graph, device=device, dtype=dtype)
+            kind = one_of("weight_kind", self.weight_kind, ("auto", "frequency", "sampling"))
+            if (sample_weight != 1).any():
+                design = weighted_design(
+                    design, network, sample_weight, None if kind == "auto" else kind
+                )
             self._solve(Analysis(design, model, network, solver), terms)
         if model.site_intercepts:
             self.sites_ = names
 
     def _model_settings(self, family: Family, sites: Any) -> ModelSettings:
         settings: dict[str, Any] = {
-            key: flag(key, getattr(self, key)) for key in ("site_intercepts", "inference")
+            key: flag(key, self._setting(key)) for key in ("site_intercepts", "inference")
         }
         settings["family"] = family.name
         if isinstance(self.C, str) and self.C == "cv":
@@ -124,13 +165,18 @@ class LinearEstimator(BaseEstimator):
             raise InputError(
                 "site_intercepts=True needs each row's site. Call fit(X, y, sites=...)."
             )
-        if one_of("errors", self.errors, ("model", "robust")) == "robust" and not self.inference:
+        if self.errors is not None:
+            one_of("errors", self.errors, ("model", "robust"))
+        if self.errors == "robust" and not self.inference:
             raise InputError('errors="robust" needs C=np.inf and inference=True. Set those too.')
         return ModelSettings(**settings, errors=self.errors)
 
     def _numbered(self, clusters: Any, rows: int) -> np.ndarray:
-        if self.errors != "robust":
-            raise InputError('Only errors="robust" uses clusters. Set that, or leave them out.')
+        if self.errors == "model" or not self.inference:
+            raise InputError(
+                'Only inference=True with errors="robust" or None uses clusters. Set that, or '
+                "leave them out."
+            )
         names = check_array(clusters, ensure_2d=False, dtype=None, input_name="clusters")
         if names.shape == (rows,):
             with suppress(TypeError):
@@ -147,17 +193,18 @@ class LinearEstimator(BaseEstimator):
             raise HisoError(solution.message)
         found = ready.conclude(terms, solution.x.mean(0), solution.status == "converged")
         for notice in notices:
-            warnings.warn(notice, UserWarning, stacklevel=4)
+            warnings.warn(notice, UserWarning, stacklevel=5)
         if warning := found.warning(solution, model.inference):
-            warnings.warn(warning, ConvergenceWarning, stacklevel=4)
+            warnings.warn(warning, ConvergenceWarning, stacklevel=5)
 
-        for name in _OPTIONAL_ATTRIBUTES:
-            self.__dict__.pop(name, None)
         weights, intercepts = design.split(found.coefficients)
         self.coef_, self.intercept_ = np.ascontiguousarray(weights.T), intercepts[0]
         if design.sites:
+            rows, idle = np.bincount(design.owners), list(design.idle_sites)
+            rows[idle] = 0
+            self.intercept_ = np.average(intercepts, 0, rows)
             self.site_intercepts_ = intercepts
-            self.intercept_ = np.average(intercepts, 0, np.bincount(design.owners))
+            self.site_intercepts_[idle] = np.nan
         self.C_ = 1 / ready.l2 if ready.l2 else math.inf
         if ready.path:
             self.Cs_ = 1 / np.array(ready.path.penalties[: len(ready.path.losses)])
@@ -166,6 +213,7 @@ class LinearEstimator(BaseEstimator):
         if found.likelihood:
             self.coefficients_, self.covariance_ = found.table, found.covariance()
             self.log_likelihood_, self.aic_ = found.likelihood.log_likelihood, found.likelihood.aic
+            self.errors_ = found.likelihood.errors
         self.n_iter_, self.curvature_ = solution.steps, ready.problem.form
         self.rounds_, self.bytes_sent_ = network.traffic.total()
 
@@ -212,12 +260,16 @@ class LinearEstimator(BaseEstimator):
         return X @ self.coef_.T + self._intercepts(sites, X.shape[0])
 
     def _intercepts(self, sites: Any, rows: int) -> np.ndarray:
-        if sites is None:
-            return self.intercept_
         if not hasattr(self, "sites_"):
+            if sites is None or (isinstance(sites, str) and sites == "average"):
+                return self.intercept_
             raise InputError("This model has one intercept for all sites. Leave sites out.")
-        places = {name: place for place, name in enumerate(self.sites_.tolist())}
-        given = np.atleast_1d(sites).tolist()
-        if len(given) not in (1, rows) or not places.keys() >= set(given):
-            raise InputError(f"Give sites one name, or one for each row, out of {listed(places)}.")
-        return self.site_intercepts_[[places[name] for name in given]]
+        pairs = zip(self.sites_.tolist(), self.site_intercepts_, strict=True)
+        known = {name: own for name, own in pairs if not np.isnan(own).any()}
+        choices, given = {"average": self.intercept_} | known, np.atleast_1d(sites).tolist()
+        if len(given) not in (1, rows) or not choices.keys() >= set(given):
+            raise InputError(
+                "This model has an intercept for each site. Give sites one name, or one for each "
+                f'row, out of {listed(known)}, or "average" for rows from somewhere else.'
+            )
+        return np.array([choices[name] for name in given])

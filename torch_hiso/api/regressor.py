@@ -8,7 +8,7 @@ from sklearn.metrics import d2_tweedie_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, validate_data
 
-from torch_hiso.api.linear_estimator import LinearEstimator
+from torch_hiso.api.linear_estimator import LinearEstimator, takes_tensors
 from torch_hiso.base.checks import one_of
 from torch_hiso.encoding.features.row_roles import offset_of, response_of
 from torch_hiso.errors import InputError
@@ -25,10 +25,11 @@ class HISORegressor(RegressorMixin, LinearEstimator):
     The other arguments and the attributes are those of `HISOClassifier`.
 
     Args:
-        family: "gaussian", "poisson" or "cox".
+        family: "gaussian", "poisson", "cox", or "binomial" for shares weighted by their trials.
 
     Attributes:
         coef_, intercept_: [features], and a number that is 0 for Cox.
+        offsets_: which of "offset" and "exposure" `fit` was given. Predictions need the same.
     """
 
     def __init__(
@@ -52,7 +53,8 @@ class HISORegressor(RegressorMixin, LinearEstimator):
         cv: int = 5,
         site_intercepts: bool = False,
         inference: bool = False,
-        errors: str = "model",
+        errors: str | None = None,
+        weight_kind: str = "auto",
     ) -> None:
         self.family = family
         self.C = C
@@ -73,6 +75,7 @@ class HISORegressor(RegressorMixin, LinearEstimator):
         self.site_intercepts = site_intercepts
         self.inference = inference
         self.errors = errors
+        self.weight_kind = weight_kind
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -84,6 +87,7 @@ class HISORegressor(RegressorMixin, LinearEstimator):
         names = [name for name, family in FAMILIES.items() if not family.has_classes]
         return FAMILIES[one_of("family", self.family, names)]
 
+    @takes_tensors
     def fit(
         self,
         X: Any,
@@ -105,6 +109,7 @@ class HISORegressor(RegressorMixin, LinearEstimator):
         Returns:
             The regressor itself.
         """
+        self._forget()
         family, floats = self._family(), [np.float64, np.float32]
         wide = not family.has_independent_rows
         X, y = validate_data(
@@ -113,7 +118,8 @@ class HISORegressor(RegressorMixin, LinearEstimator):
         rows = self._response(y, sample_weight, offset, exposure)
         if wide and sites is None:
             sites = rows.owners
-        self._fit(X, family, rows, sites, clusters)
+        self._fit(X, family, rows, sites, clusters, rows.weights)
+        self.offsets_ = tuple(_offsets(len(y), offset, exposure))
         self.coef_, self.intercept_ = self.coef_[0], float(self.intercept_[0])
         if hasattr(self, "sites_"):
             self.site_intercepts_ = self.site_intercepts_[:, 0]
@@ -137,15 +143,24 @@ class HISORegressor(RegressorMixin, LinearEstimator):
 
     def _predictors(self, X: Any, sites: Any, offset: Any, exposure: Any) -> np.ndarray:
         predictors = self._logits(X, sites if self._family().has_intercept else None)
-        shift = offset_of(_offsets(len(predictors), offset, exposure))
+        roles = _offsets(len(predictors), offset, exposure)
+        # A pickle may be older than this attribute.
+        for name in set(getattr(self, "offsets_", ())) - roles.keys():
+            raise InputError(
+                f"This model was fitted with an {name}, so it needs one to predict and to score. "
+                f"Give {name} one number, or one for each row."
+            )
+        shift = offset_of(roles)
         return predictors if shift is None else predictors + shift
 
+    @takes_tensors
     def predict(
         self, X: Any, sites: Any = None, offset: Any = None, exposure: Any = None
     ) -> np.ndarray:
         """Return each row's mean or, for Cox, its relative hazard. Arguments are as in `fit`."""
         return self._family().predict(self._predictors(X, sites, offset, exposure))
 
+    @takes_tensors
     def score(
         self,
         X: Any,
@@ -172,6 +187,7 @@ def _offsets(rows: int, offset: Any, exposure: Any) -> dict[str, np.ndarray]:
     roles = {}
     for name, given in (("offset", offset), ("exposure", exposure)):
         if given is not None:
+            given = np.full(rows, given) if np.ndim(given) == 0 else given
             roles[name] = values = check_array(given, ensure_2d=False, dtype=float, input_name=name)
             if values.shape != (rows,) or (name == "exposure" and values.min() <= 0):
                 raise InputError(f"{name} must be {rows} numbers, and an exposure above 0.")

@@ -44,3 +44,4 @@ class Dataset:
     null_model: NullModel = field(default_factory=NullModel)
     descriptives: Descriptives | None = None
     min_count: int = 0  # the fewest rows behind any figure that is shown
+    gapped_text: tuple[str, ...] = ()  # the text columns in which a training row has no category

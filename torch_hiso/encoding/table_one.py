@@ -123,8 +123,10 @@ class Cell(NamedTuple):
 TableOne = list[list[Cell]]
 
 
-def table_one(own: Descriptives | None, min_count: int, order: Sequence[str]) -> Steps[TableOne]:
-    """Variables come in the given `order`.
+def table_one(
+    own: Descriptives | None, min_count: int, order: Sequence[str], row_weight: float = 1
+) -> Steps[TableOne]:
+    """Variables come in the given `order`. One observation has the weight `row_weight`.
 
     The sites first count how many of them have enough rows in each cell, and how many too few. They
     then leave out of the total all cells that would give a small group away.
@@ -160,7 +162,9 @@ def table_one(own: Descriptives | None, min_count: int, order: Sequence[str]) ->
     for variable, unit, lines in sorted(
         described, key=lambda each: place.get(each[0].name, math.inf)
     ):
-        by_column = (_cells(variable, unit, head, lines[:, i]) for i, head in enumerate(table[0]))
+        by_column = (
+            _cells(variable, unit, head, lines[:, i], row_weight) for i, head in enumerate(table[0])
+        )
         table += map(list, zip(*by_column, strict=True))
     return [[Cell(*map(_plain, cell)) for cell in line] for line in table]
 
@@ -209,7 +213,9 @@ def _blank_categories(cells: np.ndarray, has_events: bool) -> np.ndarray:
     return blank
 
 
-def _cells(variable: Field, unit: float, head: Cell, totals: np.ndarray) -> Iterator[Cell]:
+def _cells(
+    variable: Field, unit: float, head: Cell, totals: np.ndarray, row_weight: float
+) -> Iterator[Cell]:
     """From a variable's `totals` [lines, 3] in the column of `head`. NaN is blank."""
     is_text = variable.role == "text"
     size, missing = np.float64(head.rows), totals[-1 if is_text else 1, 0]
@@ -218,7 +224,7 @@ def _cells(variable: Field, unit: float, head: Cell, totals: np.ndarray) -> Iter
     with np.errstate(divide="ignore", invalid="ignore"):
         shares = totals[:, 0] / size
         mean = variable.fill + unit * amount / weight
-        sd = unit * np.sqrt(np.maximum(squares - amount**2 / weight, 0) / (weight - 1))
+        sd = unit * np.sqrt(np.maximum(squares - amount**2 / weight, 0) / (weight - row_weight))
     if is_text:
         yield whole
         for name, (rows, events, _), share in zip(

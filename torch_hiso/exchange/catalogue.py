@@ -119,6 +119,25 @@ def _has_classes(plan: Plan) -> bool:
     return plan.job.model.family == "logistic"
 
 
+def _may_have_shares(plan: Plan) -> bool:
+    return _has_classes(plan) and plan.job.data.columns.weights is not None
+
+
+def _may_have_numbers(plan: Plan) -> bool:
+    return not _has_classes(plan) or _may_have_shares(plan)
+
+
+def _may_be_robust(plan: Plan) -> bool:
+    model, columns = plan.job.model, plan.job.data.columns
+    if model.errors or not model.inference:
+        return model.errors == "robust"
+    may_be_sampled = columns.weight_kind == "sampling" or (
+        columns.weights is not None and columns.weight_kind is None
+    )
+    has_counts = model.family in ("poisson", "binomial") or _may_have_shares(plan)
+    return may_be_sampled or has_counts or columns.cluster is not None
+
+
 def _has_folds(plan: Plan) -> bool:
     return plan.job.model.l2 == "cv"
 
@@ -161,6 +180,13 @@ CATEGORIES = _declare("categories", "set-up", "the names of each text column's c
 HOLDERS = _declare(
     "holders", "set-up", "how many sites hold rows, and each label of data.negative", FLAGS
 )
+SHARES = _declare(
+    "shares",
+    "set-up",
+    "how many sites have outcomes between 0 and 1, and how many have any that are no shares",
+    FLAGS,
+    applies=_may_have_shares,
+)
 LABEL_COUNTS = _declare(
     "label_counts", "set-up", "the rows of each class, or with an outcome above 0", WHOLE
 )
@@ -169,7 +195,7 @@ OUTCOME_SUMS = _declare(
     "set-up",
     "the sums of the outcome and its square or likelihood, of the weights and of the exposure",
     WIDE,
-    applies=lambda plan: not _has_classes(plan),
+    applies=_may_have_numbers,
 )
 CELL_KINDS = _declare(
     "cell_kinds", "set-up", "how many cells are numbers, words or dates, and how varied", WHOLE
@@ -185,7 +211,7 @@ COMPLETE_ROWS = _declare(
     "set-up",
     "the complete rows, and each column's filled cells",
     WHOLE,
-    applies=lambda plan: plan.job.data.columns.complete_rows,
+    applies=lambda plan: bool(plan.job.data.columns.complete_rows),
 )
 CODINGS = _declare("codings", "set-up", "which columns have decimal commas, or two values", FLAGS)
 COLUMN_SUMS = _declare("column_sums", "set-up", "each numeric column's count and sum", WIDE)
@@ -214,6 +240,26 @@ KNOT_COUNTS = _declare(
     "knot_counts", "set-up", "the rows up to each limit, in the search for a spline's knots", WHOLE
 )
 
+WEIGHTS = _declare(
+    "weights",
+    "checks",
+    "if rows have weights: their number and sum, and how many sites have any that is not whole",
+    REAL,
+)
+OFFSETS = _declare(
+    "offsets",
+    "checks",
+    "if rows have offsets: their sum, and the rows' weight",
+    REAL,
+    applies=_has_classes,
+)
+IDLE_SITES = _declare(
+    "idle_sites",
+    "checks",
+    "how many sites have the same outcome in all their rows, and so get no intercept",
+    FLAGS,
+    applies=_has_intercepts,
+)
 FOLD_CLASSES = _declare(
     "fold_classes", "checks", "which classes each fold has", FLAGS, applies=_has_folds
 )
@@ -282,7 +328,7 @@ SANDWICH = _declare(
     "the products of each row's or cluster's gradient, and the number of clusters",
     REAL,
     Route.TREE,
-    lambda plan: plan.job.model.errors == "robust",
+    _may_be_robust,
 )
 
 VERDICT = _declare(
@@ -312,12 +358,19 @@ SCORE_COUNTS = _declare(
     WHOLE,
     applies=_has_classes,
 )
+SCORE_WEIGHTS = _declare(
+    "score_weights",
+    "scores",
+    "if rows have weights: their sums in those cells of the confusion table and the ROC",
+    REAL,
+    applies=_has_classes,
+)
 OUTCOME_SCORES = _declare(
     "outcome_scores",
     "scores",
     "sums of errors or ordered pairs, and expected and observed outcomes in merged bins",
     WIDE,
-    applies=lambda plan: not _has_classes(plan),
+    applies=_may_have_numbers,
 )
 TABLE_ONE = _declare(
     "table_one", "scores", "each variable's count, sum and squares by outcome, in those cells", REAL

@@ -109,7 +109,11 @@ def make_graph(graph: Any, agents: int | None = None, seed: int = 0, /, **option
     if not isinstance(graph, str):
         edges = graph.cpu().numpy() if isinstance(graph, torch.Tensor) else np.asarray(graph)
         highest = int(edges.max()) if edges.size and edges.dtype.kind in "iu" else 0
-        _require_room(highest)
+        # PyG's EdgeIndex may declare nodes that no edge names.
+        declared = max(size or 0 for size in getattr(graph, "sparse_size", lambda: (0,))())
+        _require_room(max(highest, declared))
+        if declared:
+            return _of_size(Graph(edges, declared), agents, "The EdgeIndex")
         return Graph(edges, agents or highest + 1)
     if unknown := sorted(set(options) - {_OPTIONS.get(graph)}):
         raise InputError(f"graph={graph} has no key graph.{unknown[0]}. Leave it out.")

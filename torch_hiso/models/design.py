@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -34,6 +35,25 @@ def _centred_by_agent(features: np.ndarray, owners: np.ndarray) -> np.ndarray:
     return centred
 
 
+def less_centre(features: Features, centre: np.ndarray) -> Features:
+    """Sparse rows must all store each column whose `centre` is not 0."""
+    if isinstance(features, np.ndarray):
+        return features - centre
+    data = features.data - centre[features.indices]
+    return sparse.csr_array((data, features.indices, features.indptr), features.shape)
+
+
+class Weighting(NamedTuple):
+    """What all agents' weights amount to: so many `observations`, each of the weight `unit`.
+
+    A row that `is_sampled` is one observation, and not as many as its weight.
+    """
+
+    is_sampled: bool = False
+    observations: float | None = None
+    unit: float = 1.0
+
+
 @dataclass(frozen=True, eq=False)
 class Design:
     """This process's rows, and all of a linear model but its penalty.
@@ -47,6 +67,9 @@ class Design:
         classes: 0 for a `family` that has none.
         profiled_site: a site that keeps its intercept to itself. Its problems have weights alone.
         left_out: the features that get no weight.
+        idle_sites, idle_count: the sites that get no intercept, as far as this process knows
+            them, and their number. Their rows have no weight.
+        centre: [p], from which the features are measured, where that saves digits.
         clusters: [R]. Rows of one agent that have the same number are one cluster.
         total_weight: that of all agents' rows, if this process has not all.
         standardised: whether the features were, or None if they came from a caller.
@@ -60,7 +83,11 @@ class Design:
     site_intercepts: bool = False
     profiled_site: int | None = None
     left_out: tuple[int, ...] = ()
+    idle_sites: tuple[int, ...] = ()
+    idle_count: int = 0
+    centre: np.ndarray | None = None
     clusters: np.ndarray | None = None
+    weighting: Weighting = field(default_factory=Weighting)
     null_model: NullModel = field(default_factory=NullModel)
     own: range | None = None
     total_weight: float | None = None
@@ -91,18 +118,20 @@ class Design:
     @property
     def parameters(self) -> int:
         """How many numbers an unpenalised fit estimates."""
-        intercepts = max(1, self.sites) * self.family.has_intercept
+        intercepts = max(1, self.sites - self.idle_count) * self.family.has_intercept
         return (self.width - len(self.left_out) + intercepts) * max(1, self.classes - 1)
 
     @property
     def freedom(self) -> float:
         """The residual degrees of freedom of such a fit, in a family without classes."""
-        return self.null_model.weight - self.parameters
+        return (self.weighting.observations or self.null_model.weight) - self.parameters
 
     @cached_property
     def columns(self) -> Features:
         """[R, w − 1]: what the unknowns multiply, but for the last intercept."""
         columns, rows = self.features, np.arange(len(self.labels))
+        if self.centre is not None:
+            columns = less_centre(columns, self.centre)
         if self.left_out:
             kept = np.ones(self.width)
             kept[list(self.left_out)] = 0
@@ -146,10 +175,21 @@ class Design:
             places = [*range(self.width), self.width + self.profiled_site][: len(given)]
             coefficients, scaled = np.zeros((self.shape[0], *given.shape[1:])), coefficients
             coefficients[places] = scaled
+        intercepts = coefficients[self.width : self.width + max(1, self.sites)]
+        if self.centre is not None:
+            intercepts -= np.tensordot(self.centre, coefficients[: self.width], 1)
         # Further axes hold directions, which have no origin.
         if x.ndim == 1:
-            coefficients[self.width : self.width + max(1, self.sites)] += self.null_model.origin
+            intercepts += self.null_model.origin
         return coefficients
+
+    def centred(self, centre: np.ndarray, x: Tensor) -> tuple["Design", Tensor]:
+        """The design about a `centre` [p], and in it the unknowns of the same model as x [d]."""
+        centre, grid = centre.copy(), x.double().reshape(-1, self.shape[1]).clone()
+        centre[list(self.left_out)] = 0
+        shift = grid.new_tensor(centre) @ grid[: self.width]
+        grid[self.width : self.width + max(1, self.sites)] += shift
+        return replace(self, centre=centre), grid.flatten()
 
     def split(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The features' weights [p, K, ...], and the intercepts [sites or 1, K, ...]."""

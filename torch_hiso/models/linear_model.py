@@ -34,7 +34,7 @@ class LinearModel(Problem):
     The unknowns are [w, K] flattened, the intercepts last, with K = 1 unless there are more than
     two classes. Where the design has a column for each site, the common intercept says nothing
     more. A quadratic term then holds it at 0, as it does in a family without intercepts, and as it
-    does the weights of the columns that are left out.
+    does the weights of the columns that are left out, and the intercepts of idle sites.
     """
 
     ends_with_intercept = True
@@ -64,6 +64,8 @@ class LinearModel(Problem):
             self._intercepts = slice(0, 0)
         self._pins = np.zeros((self._shape[0], 1))
         self._pins[list(design.left_out)] = 1
+        if has_site_columns:
+            self._pins[[design.width + site for site in design.idle_sites]] = weight / 4
         if has_site_columns or not self.family.has_intercept:
             # About as stiff as the rows, or it would leave a flat direction.
             self._pins[-1] = weight / 4
@@ -74,8 +76,8 @@ class LinearModel(Problem):
         self.is_smooth, self.may_be_singular = penalty.is_smooth, not penalty.l2
         ridge = np.full_like(self._pins, penalty.l2)
         ridge[:width, 0] = penalty.curvature(width)
-        ridge += self._pins
         ridge[self._intercepts] = 0
+        ridge += self._pins
         shares = np.array([ridge, (ridge == 0) * (penalty.l2 or 1)]) / self._design.agents
         own_ridge, gauge = torch.from_numpy(shares).to(self.x0)
         self._quadratic = Quadratic(own_ridge, None if self.outputs == 1 else gauge)
@@ -254,7 +256,7 @@ class LinearModel(Problem):
         """
         if not self.family.has_intercept:
             return self.penalty.distance(x, gradient).expand(2)
-        means = row_sums / row_sums[-1]
+        means = (row_sums / row_sums[-1]).nan_to_num(0)  # an idle site has no mean
         grid, slopes = x.unflatten(-1, self._shape), gradient.unflatten(-1, self._shape)
         is_weight, level = self._quadratic.ridge > 0, slopes[self._intercepts]
         weights_error = self.penalty.distance(grid, slopes - means @ level)

@@ -20,7 +20,7 @@ from torch_hiso.run.storage import folders
 from torch_hiso.run.storage.checkpoints import KeptAllColumns
 from torch_hiso.run.storage.outputs import write_outputs
 from torch_hiso.solvers.fit import Progress, iterate
-from torch_hiso.statistics.result import KEPT_ALL_COLUMNS, assess, job_terms, model_notices
+from torch_hiso.statistics.result import KEPT_ALL_COLUMNS, Results, assess, job_terms, model_notices
 
 
 class Diverged(HisoError):
@@ -88,10 +88,10 @@ class Run:
                         self._board.add(*point)
                 self._host.after_step(progress, curves)
             assert point is not None
-            result = self._finish(progress, curves, recorder, point)
-        if progress.solution and progress.solution.status == "diverged":
-            raise Diverged(progress.solution.message)
-        return result
+            outcome = self._finish(progress, curves, recorder, point)
+        if outcome.findings is None:
+            raise Diverged(outcome.warning)
+        return outcome.result
 
     @contextmanager
     def _watched(self, curves: Curves) -> Iterator[None]:
@@ -123,7 +123,7 @@ class Run:
 
     def _finish(
         self, end: Progress, curves: Curves, recorder: CurveRecorder, last: Point
-    ) -> dict[str, Any]:
+    ) -> Results:
         host, launch, console, job = self._host, self._host.launch, self._console, self._job
         solution, seen, has_report = end.solution, end.measurement, self._settings.reporting.report
         assert solution is not None
@@ -144,17 +144,17 @@ class Run:
         self._result = result
         if self._board:
             self._board.add(recorder.last_row(last.row, result), last.histograms)
-        if solution.status == "diverged":
-            return result
+        if outcome.findings is None:
+            return outcome
         counts = recorder.counts_by_probability(seen.mean)
         if self._board and job.design.classes and result["scores"]:
             self._board.add_classes(result, counts)
         if outcome.warning:
             console.say(f"warning: {outcome.warning}", is_warning=True)
-        if outcome.findings and not launch.sweep_job:
+        if not launch.sweep_job:
             is_chosen = bool(self._settings.job.data.columns.use)
-            console.say("", *table_lines(outcome.findings, job.needs_references or is_chosen), "")
+            console.say("", *table_lines(outcome.findings, job.is_unpenalised or is_chosen), "")
         console.say(summary(result, outcome.terms.sites, host.folder, has_report))
         if not launch.sweep_job:
             console.say(self._board_command)
-        return result
+        return outcome

@@ -42,7 +42,7 @@ def models_of(job: Job, points: Tensor) -> Models:
     parts = zip(*(design.split(design.coefficients(x)) for x in points.cpu()), strict=True)
     weights, intercepts = (np.stack(part, 1) for part in parts)
     if design.sites:
-        own = torch.from_numpy(np.bincount(design.owners, minlength=design.sites))
+        own = torch.from_numpy(np.bincount(job.train.response.owners, minlength=design.sites))
         mean = np.average(intercepts, 0, job.network.group.sum(own).numpy())
         intercepts = np.concatenate([intercepts, mean[None]])
     return Models(tensor_like(weights, like), tensor_like(intercepts, like))

@@ -1,6 +1,6 @@
 """The steps before and after the fit of a linear model, for `train`, sites and estimators."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hiso.base.remarks import counted, quoted
+from torch_hiso.base.remarks import counted, listed, quoted
 from torch_hiso.base.settings.job import ModelSettings, Stopping
 from torch_hiso.errors import InputError
-from torch_hiso.exchange.catalogue import FOLD_CLASSES
+from torch_hiso.exchange.catalogue import FOLD_CLASSES, IDLE_SITES
 from torch_hiso.exchange.network import Network
-from torch_hiso.exchange.steps import total
+from torch_hiso.exchange.steps import Steps, total
 from torch_hiso.models.design import Design
 from torch_hiso.models.linear_model import LinearModel
 from torch_hiso.models.penalties import penalty_of
@@ -38,35 +38,28 @@ from torch_hiso.statistics.inference import (
 )
 from torch_hiso.statistics.terms import Terms
 
-_FEW_CLUSTERS = 30
+_FEW_CLUSTERS, _MOST_FOLDS = 30, 10_000
 _TOO_WIDE_TO_CHECK = (
     f"With l2=0 and over {LARGEST_POOLED_HESSIAN:,} weights, collinear columns and separation go "
-    "unnoticed, text columns get no reference level, and convergence can't be confirmed. The "
-    "estimates may not be unique. Set l2 above 0, or use fewer columns."
+    "unnoticed, and convergence can't be confirmed. The estimates may not be unique. Set l2 above "
+    "0, or use fewer columns."
 )
 
 
 @dataclass(frozen=True)
 class Findings:
-    """`coefficients` [w, K] are the model. `trouble` is any known reason why it can't converge.
-
-    With `contrasts`, estimates are against the first class. `errors` are their standard errors.
-    """
+    """`coefficients` [w, K] are the model, and `errors` the standard errors of its estimates."""
 
     design: Design
     terms: Terms
     coefficients: np.ndarray
-    contrasts: bool
     errors: np.ndarray | None
     likelihood: Likelihood | None
-    trouble: str | None
 
     @cached_property
     def table(self) -> CoefficientTable:
         freedom = self.likelihood.freedom if self.likelihood else np.inf
-        return coefficient_table(
-            self.design, self.terms, self.coefficients, self.contrasts, self.errors, freedom
-        )
+        return coefficient_table(self.design, self.terms, self.coefficients, self.errors, freedom)
 
     @cached_property
     def joint_tests(self) -> list[dict[str, Any]]:
@@ -76,7 +69,7 @@ class Findings:
         """Of the estimates in `table`. A site of a study has NaN for other sites' intercepts."""
         assert self.likelihood is not None
         design, rows = self.design, self.terms.shown(self.design)[1]
-        root = self.terms.values(design, self.likelihood.covariance_root, True)[rows]
+        root = self.terms.values(design, self.likelihood.covariance_root)[rows]
         if design.profiled_site is not None:
             root[(rows < design.sites) & (rows != design.profiled_site)] = np.nan
         root = root.swapaxes(0, 1).reshape(-1, root.shape[2])
@@ -85,17 +78,28 @@ class Findings:
         return covariance
 
     def warning(self, solution: Solution, inference: bool) -> str | None:
-        cause = self.trouble or (solution.message if solution.status != "converged" else None)
-        if self.likelihood and 0 < (clusters := self.likelihood.clusters) < _FEW_CLUSTERS:
-            cause = (
-                f"Robust errors from {counted(clusters, 'cluster')} are too small, since they need "
-                f"about {_FEW_CLUSTERS} or more. Cluster by a finer column or, if the clusters are "
-                "sites, use site intercepts instead."
+        cause = solution.message if solution.status != "converged" else None
+        if not (likelihood := self.likelihood):
+            if not inference:
+                return cause
+            cause = cause or "The run stopped far from the best model. Lower tol."
+            return f"{cause} There are no standard errors, since they need the best model."
+        if likelihood.errors == "model" and likelihood.overdispersion:
+            return (
+                f"The counts are overdispersed: their variance is {likelihood.overdispersion:.3g} "
+                "times the model's. The ratios still hold, but errors=model are too small. Leave "
+                "errors unset, or set errors=robust."
             )
-        if not inference or self.likelihood:
-            return cause
-        cause = cause or "The run stopped far from the best model. Lower tol."
-        return f"{cause} There are no standard errors, since they need the best model."
+        if 0 < likelihood.clusters < _FEW_CLUSTERS:
+            return (
+                f"Robust errors from {counted(likelihood.clusters, 'cluster')} are corrected for "
+                "being few, but can still be too small if the clusters differ much in size."
+            )
+        return None
+
+
+class NoBestModel(InputError):
+    """The likelihood grows without end."""
 
 
 def _holds_hessian(design: Design) -> bool:
@@ -107,7 +111,8 @@ class Analysis:
     """A linear model with the means to fit it. Every process takes the same steps: `prepared`,
     then a `fit` of its `problem`, and then `conclude`.
 
-    `path` is there once cross-validation has chosen the penalty.
+    `path` is there once cross-validation has chosen the penalty, and the features' `centre` once
+    they have been checked. A study's `check_holders` is told how many sites still add to a total.
     """
 
     design: Design
@@ -115,6 +120,8 @@ class Analysis:
     network: Network
     solver: Solver
     path: PenaltyPath | None = field(default=None, kw_only=True)
+    centre: np.ndarray | None = field(default=None, kw_only=True)
+    check_holders: Callable[[int], None] | None = field(default=None, kw_only=True)
 
     @property
     def l2(self) -> float | None:
@@ -129,8 +136,8 @@ class Analysis:
         return penalty_of(self.model, self.l2)
 
     @property
-    def needs_references(self) -> bool:
-        """Whether estimates must be taken against a reference level, and a reference class."""
+    def is_unpenalised(self) -> bool:
+        """Whether the rows alone must settle the model, so that there may be none, or many."""
         return self.l2 is not None and not self.penalty.identifies
 
     @cached_property
@@ -150,57 +157,104 @@ class Analysis:
                 "inference=false."
             )
         with network.traffic.apart("checks"):
+            notices: list[str] = []
+            if design.sites:
+                design, notices = network.pooling.run(_without_idle_sites(design, network, terms))
+                terms = replace(terms, withheld=design.idle_sites)
+                if design.idle_count and self.check_holders:
+                    self.check_holders(design.sites - design.idle_count)
             folds = model.cv_folds if self.l2 is None else 1
             fold_of = _checked_folds(design, network, terms, folds)
-            if self.needs_references and _holds_hessian(design):
-                left_out, notices = network.pooling.run(redundant_columns(design, terms))
+            if self.is_unpenalised and _holds_hessian(design):
+                left_out, centre, more = network.pooling.run(redundant_columns(design, terms))
                 design = replace(design, left_out=left_out)
                 if model.inference:
                     _require_freedom(design)
-                return replace(self, design=design), terms, notices
-        if self.needs_references:
-            return self, replace(terms, text=()), [_TOO_WIDE_TO_CHECK]
+                return replace(self, design=design, centre=centre), terms, notices + more
         if self.l2 is not None:
-            return self, terms, []
+            more = [_TOO_WIDE_TO_CHECK] if self.is_unpenalised else []
+            return replace(self, design=design), terms, notices + more
         with network.traffic.apart("cross_validation"):
             path = penalty_path(design, network, self.solver, stopping, fold_of, model)
-        return replace(self, path=path), terms, path.notices()
+        return replace(self, design=design, path=path), terms, notices + path.notices()
 
     def conclude(self, terms: Terms, x: Tensor, converged: bool) -> Findings:
-        """The coefficients of the model x [d], with their errors."""
+        """The coefficients of the model x [d], with their errors.
+
+        Raises:
+            NoBestModel: in every process, if the rows are separated.
+        """
         design, model, network, problem = self.design, self.model, self.network, self.problem
-        coefficients, likelihood, trouble = design.coefficients(problem.completed(x)), None, None
-        if self.needs_references and _holds_hessian(design) and (model.inference or not converged):
-            if x.dtype != torch.float64:
-                problem, x = design.likelihood(), x.double()
+        coefficients, likelihood = design.coefficients(problem.completed(x)), None
+        if self.is_unpenalised and _holds_hessian(design) and (model.inference or not converged):
+            exact = design
+            # A column far from 0 would cost the Hessian its digits.
+            if self.centre is not None and not design.standardised:
+                exact, x = design.centred(self.centre, x)
+            if exact is not design or x.dtype != torch.float64:
+                problem, x = exact.likelihood(), x.double()
             if converged:
-                robust = model.errors == "robust"
                 with network.traffic.apart("inference"):
-                    likelihood, x = likelihood_at(design, problem, network, x, robust)
+                    likelihood, x = likelihood_at(exact, problem, network, x, model.errors)
             # With a loose `tol`, a run on separated rows passes for converged.
             if likelihood is None or likelihood.is_drifting:
                 with network.traffic.apart("checks"):
-                    trouble = describe_separation(design, problem, network, terms, x)
-            likelihood = None if trouble else likelihood
-            coefficients = likelihood.coefficients if likelihood else coefficients
-        errors = None
-        if likelihood:
-            errors = np.linalg.norm(terms.values(design, likelihood.covariance_root, True), axis=2)
-        contrasts = self.needs_references
-        return Findings(design, terms, coefficients, contrasts, errors, likelihood, trouble)
+                    if trouble := describe_separation(exact, problem, network, terms, x):
+                        raise NoBestModel(trouble)
+        if not likelihood:
+            return Findings(design, terms, coefficients, None, None)
+        errors = np.linalg.norm(terms.values(design, likelihood.covariance_root), axis=2)
+        return Findings(design, terms, likelihood.coefficients, errors, likelihood)
 
 
 def _require_freedom(design: Design) -> None:
     if design.family.has_dispersion and design.freedom <= 0:
         raise InputError(
-            f"The rows stand for {design.null_model.weight:g}, and the model has "
+            f"The rows stand for {design.freedom + design.parameters:g}, and the model has "
             f"{design.parameters:,} terms, so nothing is left to estimate the errors from. "
-            "Use fewer columns or, if the rows have weights, make those counts of rows."
+            "Use fewer columns or, if the weights are no counts, set data.weight_kind=sampling."
         )
+
+
+def _without_idle_sites(
+    design: Design, network: Network, terms: Terms
+) -> Steps[tuple[Design, list[str]]]:
+    """An infinite intercept fits a site with one class exactly, so it says nothing of the slopes.
+
+    The sites of a study learn only how many of them are like that.
+    """
+    is_idle, weights = np.zeros(design.sites, int), design.response.weights
+    for site in network.own:
+        values = design.labels[(design.owners == site) & (weights > 0)]
+        is_idle[site] = not design.family.has_finite_intercept(values)
+    if design.profiled_site is None:
+        is_idle = (yield from total(IDLE_SITES, [is_idle])).sum
+        count = round(is_idle.sum())
+    else:
+        count = round((yield from total(IDLE_SITES, [[is_idle.sum()]])).sum[0])
+    if not count:
+        return design, []
+    if count == design.sites:
+        raise NoBestModel(
+            "At each site all rows have the same outcome, so the sites' intercepts leave nothing "
+            "to learn from. Set site_intercepts=false."
+        )
+    idle = tuple(np.flatnonzero(is_idle).tolist())
+    names = f" ({listed(terms.sites[site] for site in idle)})" if idle else ""
+    notice = (
+        f"Left out, with no intercept: {counted(count, 'site')} with no training rows, or with "
+        f"the same outcome in all{names}. Such rows say nothing of the slopes."
+    )
+    response = replace(design.response, weights=weights * (is_idle == 0)[design.owners])
+    return replace(design, response=response, idle_sites=idle, idle_count=count), [notice]
 
 
 def _checked_folds(design: Design, network: Network, terms: Terms, folds: int) -> np.ndarray:
     """[R]: each row's fold, once it is clear that every intercept has rows to be fitted to."""
+    if folds > _MOST_FOLDS:
+        raise InputError(
+            f"{folds:,} folds are more than the limit of {_MOST_FOLDS:,}. Lower cv_folds."
+        )
     fold_of = assign_folds(design.labels, design.owners, folds) if folds > 1 else 0 * design.owners
     if design.sites:
         with network.group.together():
@@ -222,8 +276,9 @@ def require_own_classes(
     fold_of: np.ndarray | int = 0,
     folds: int = 1,
 ) -> None:
-    """A site's intercept is infinite if its rows lack a class, or lack any count."""
+    """A site's intercept is infinite if its rows lack a class. With only one, it is left out."""
     present = _classes_in_folds(design, fold_of, folds, design.owners - own.start, len(own))
+    present[present.any(2).sum(1) < (2 if design.classes else 1)] = True
     if len(lacking := np.argwhere(~present.any(2))):
         site, label = lacking[0]
         kind, merging = _kind_of_rows(design, classes, label)

@@ -3,15 +3,16 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 from torch import Tensor
 
+from torch_hiso.base.blocks import Features
 from torch_hiso.base.remarks import listed, quoted
 from torch_hiso.base.tensors import Summands
 from torch_hiso.exchange.catalogue import DERIVATIVES, GRAM
 from torch_hiso.exchange.network import Network
 from torch_hiso.exchange.steps import Steps, total
-from torch_hiso.models.design import Design
+from torch_hiso.models.design import Design, less_centre
 from torch_hiso.models.families.logistic import LOGISTIC
 from torch_hiso.models.problem import Problem
 from torch_hiso.statistics.inference import pooled_derivatives, tensor_totals
@@ -19,12 +20,20 @@ from torch_hiso.statistics.terms import Terms
 
 # The share of a column's sum of squares that is left by the others, below which it is rounding.
 _NOTHING_LEFT = 1e-10
+# Where large shares of the others cancel, rounding leaves this share of their sums of squares.
+_ROUNDING = 1e-14
 _MOST_NAMED = 8
 
 
-def redundant_columns(design: Design, terms: Terms) -> Steps[tuple[tuple[int, ...], list[str]]]:
-    """Their indices, and notices. As in R, the later of two collinear columns is the one to go."""
-    gram = yield from _gram(design)
+def redundant_columns(
+    design: Design, terms: Terms
+) -> Steps[tuple[tuple[int, ...], np.ndarray | None, list[str]]]:
+    """Their indices, the features' centre, and notices.
+
+    As in R, the later of two collinear columns is the one to go.
+    """
+    centre = (yield from _centre(design.features)) if design.family.has_intercept else None
+    gram = yield from _gram(design, centre)
     order, references = list(range(design.width)), {column.reference for column in terms.text}
     for column in terms.text:
         others = [index for index in column.features if index != column.reference]
@@ -32,20 +41,22 @@ def redundant_columns(design: Design, terms: Terms) -> Steps[tuple[tuple[int, ..
     intercepts = list(range(design.width, design.width + max(1, design.sites)))
 
     kept: list[int] = []
-    upper = np.zeros_like(gram)
+    upper, inverse, squares = np.zeros_like(gram), np.zeros_like(gram), gram.diagonal()
     causes: dict[int, list[int]] = {}
     for index in intercepts + order:
         rank = len(kept)
         rest = gram[index] - upper[:rank, index] @ upper[:rank]
-        if rest[index] > _NOTHING_LEFT * gram[index, index]:
+        shares = inverse[:rank, :rank] @ upper[:rank, index]
+        parts = shares**2 * squares[kept]
+        if rest[index] > _NOTHING_LEFT * squares[index] + _ROUNDING * parts.sum():
             upper[rank] = rest / np.sqrt(rest[index])
+            inverse[: rank + 1, rank] = np.r_[-shares, 1] / np.sqrt(rest[index])
             kept.append(index)
         elif index in references or len(causes) > len(references) + 100:
             causes[index] = [index]
-        else:
-            shares = linalg.solve_triangular(upper[:rank, kept], upper[:rank, index])
-            matters = shares**2 * gram[kept, kept] > _NOTHING_LEFT * gram[index, index]
-            causes[index] = [k for k in np.array(kept)[matters] if k < design.width]
+        elif index < design.width:
+            matters = parts > _NOTHING_LEFT * max(squares[index], parts.sum())
+            causes[index] = [k for k in np.array(kept, int)[matters] if k < design.width]
     # A reference goes without saying, unless its column has no other category.
     silent = {column.reference for column in terms.text if len(column.features) > 1}
     named = {
@@ -59,23 +70,19 @@ def redundant_columns(design: Design, terms: Terms) -> Steps[tuple[tuple[int, ..
         for column in terms.text
         if column.reference not in causes and causes.keys() & set(column.features)
     ]
-    return tuple(sorted(i for i in causes if i < design.width)), notices
+    return tuple(sorted(i for i in causes if i < design.width)), centre, notices
 
 
-def _gram(design: Design) -> Steps[np.ndarray]:
+def _gram(design: Design, centre: np.ndarray | None) -> Steps[np.ndarray]:
     """[w, w]: a multiple of AᵀA. Centring keeps the digits of a column that is far from 0."""
     features, response = design.features, replace(design.response, offset=None)
-    if not design.family.has_intercept:
+    if centre is None:
         # Only differences within a stratum count, and a column without any becomes exactly 0.
         _, firsts, strata = np.unique(design.owners, return_index=True, return_inverse=True)
         within = replace(design, features=features - features[firsts[strata]], response=response)
         problem = within.likelihood()
         return (yield from tensor_totals(GRAM, matrices=problem.hessians(problem.x0)))[0]
-    if isinstance(features, np.ndarray):
-        sums = (yield from total(GRAM, [np.r_[features.sum(0, float), len(features)]])).sum
-        features = features - sums[:-1] / sums[-1]
-    else:
-        features = yield from _centred_where_full(features)
+    features = less_centre(features, centre)
     response = replace(response, values=np.zeros_like(design.owners))
     plain = replace(design, features=features, response=response, classes=2, family=LOGISTIC)
     if design.profiled_site is not None:
@@ -89,7 +96,7 @@ def _gram(design: Design) -> Steps[np.ndarray]:
 def _within_sites(own: Tensor, design: Design) -> Steps[np.ndarray]:
     """A matrix that leaves of each column what the sites' intercepts would, without their sums."""
     width = design.width
-    within = own[:-1, :-1] - own[:-1, -1].outer(own[:-1, -1]) / own[-1, -1]
+    within = own[:-1, :-1] - (own[:-1, -1].outer(own[:-1, -1]) / own[-1, -1]).nan_to_num(0)
     squares, pooled = yield from tensor_totals(
         GRAM, Summands.of(own.diagonal()[None, :-1]), matrices=Summands.of(within[None])
     )
@@ -101,14 +108,15 @@ def _within_sites(own: Tensor, design: Design) -> Steps[np.ndarray]:
     return gram
 
 
-def _centred_where_full(features: sparse.csr_array) -> Steps[sparse.csr_array]:
-    """Only a column that every row stores can be far from 0 beside its standard deviation."""
+def _centre(features: Features) -> Steps[np.ndarray]:
+    """[p]: the means. Of sparse columns, only one that every row stores can be far from 0."""
     rows, width = features.shape
+    if isinstance(features, np.ndarray):
+        sums = (yield from total(GRAM, [np.r_[features.sum(0, float), rows]])).sum
+        return sums[:-1] / sums[-1]
     stored = (np.bincount(features.indices, values, width) for values in (None, features.data))
     sums = (yield from total(GRAM, [np.r_[*stored, rows].astype(float)])).sum
-    means = np.where(sums[:width] > sums[-1] - 0.5, sums[width:-1] / sums[-1], 0)
-    data = features.data - means[features.indices]
-    return sparse.csr_array((data, features.indices, features.indptr), features.shape)
+    return np.where(sums[:width] > sums[-1] - 0.5, sums[width:-1] / sums[-1], 0)
 
 
 def _notices(causes: dict[int, list[int]], design: Design, terms: Terms) -> list[str]:
@@ -145,7 +153,7 @@ def describe_separation(
 
     Along a separating direction every row is ever more surely right, so the curvature vanishes.
     """
-    value, _, now = network.pooling.run(pooled_derivatives(problem, x, DERIVATIVES))
+    value, gradient, now = network.pooling.run(pooled_derivatives(problem, x, DERIVATIVES))
     first_value, _, first = network.pooling.run(pooled_derivatives(problem, x * 0, DERIVATIVES))
     # Curvature also vanishes where a solver has gone astray.
     if not value < first_value:
@@ -158,10 +166,12 @@ def describe_separation(
         ratios, directions = linalg.eigh(now, first)
     except linalg.LinAlgError:
         return None
+    # Rows that are surely wrong have no curvature either, but they do have a gradient.
+    gains = (gradient @ directions) ** 2 / ratios.clip(1 / _INFLATION**2)
+    if gains[ratios < 1 / _INFLATION].sum() > 10 * first_value:
+        return None
     names, rows = terms.shown(design)
-    loads = np.square(
-        terms.values(design, design.coefficients(x.new_tensor(directions)), True)[rows]
-    )
+    loads = np.square(terms.values(design, design.coefficients(x.new_tensor(directions)))[rows])
     inflated = loads @ (1 / ratios.clip(1e-3 / _INFLATION)) > _INFLATION * loads.sum(2)
     if not inflated.any():
         return None
@@ -175,6 +185,6 @@ def describe_separation(
         gaps = " data.complete_rows=true leaves out the rows with a missing cell."
     return (
         f"With l2=0 these rows have no best model, because {cause}. Such estimates grow without "
-        "end, so don't read them. Set l2 above 0, merge rare categories with data.recode, or "
+        "end, so there is no model. Set l2 above 0, merge rare categories with data.recode, or "
         f"drop a column with data.drop.{gaps}"
     )

@@ -1,6 +1,6 @@
 """A model's estimates and ratios, their usual and robust standard errors, and Wald's tests."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,20 @@ from torch import Tensor
 
 from torch_hiso.base.blocks import Features
 from torch_hiso.base.tensors import Summands
-from torch_hiso.exchange.catalogue import DERIVATIVES, SANDWICH, Declaration, Message
+from torch_hiso.errors import InputError
+from torch_hiso.exchange.catalogue import (
+    DERIVATIVES,
+    OUTCOME_SCORES,
+    SANDWICH,
+    WEIGHTS,
+    Declaration,
+    Message,
+)
 from torch_hiso.exchange.matrices import from_triangle
 from torch_hiso.exchange.network import Network, triangles
-from torch_hiso.exchange.steps import Steps
-from torch_hiso.models.design import Design
+from torch_hiso.exchange.steps import Steps, total
+from torch_hiso.models.design import Design, Weighting
+from torch_hiso.models.families.family import Response
 from torch_hiso.models.linear_model import LinearModel
 from torch_hiso.models.problem import Problem
 from torch_hiso.models.profiled import Profiled
@@ -39,6 +48,40 @@ def pooled_derivatives(
     return tensor_totals(declared, *problem.evaluate(x), matrices=problem.hessians(x))
 
 
+def weighted_design(
+    design: Design, network: Network, weights: np.ndarray, kind: str | None
+) -> Design:
+    """Settle what the users' `weights` [R] mean. With no `kind`, whole ones are frequencies."""
+    rows = int(np.count_nonzero(weights))
+    own = np.array([(weights % 1).any(), rows, weights.sum()], float)
+    with network.traffic.apart("checks"):
+        sums = network.pooling.run(total(WEIGHTS, [own], supports=[("the weights' sum", rows)]))
+    fractional, rows, weight = sums.sum.tolist()
+    if kind == "frequency" or (kind is None and fractional < 0.5):
+        observations = round(rows) if design.family.has_trials else weight
+        return replace(design, weighting=Weighting(False, observations))
+    response = replace(design.response, repeats=np.ones(len(weights)))
+    return replace(
+        design, response=response, weighting=Weighting(True, rows, weight / max(1, rows))
+    )
+
+
+# Counts are overdispersed if their variance is this many times the model's, and chance is ruled
+# out by so many standard errors.
+_OVERDISPERSED, _BEYOND_CHANCE = 1.2, 3
+
+
+def _overdispersion(design: Design, x: Tensor) -> Steps[float | None]:
+    """How many times the model's variance the counts have at x, if that is too much."""
+    _, predictors, response = _predictors(design, x)
+    own = design.family.score_sums(predictors[:, 0], response)
+    sums = yield from total(OUTCOME_SCORES, [own], supports=[("a score", len(predictors))])
+    scores, freedom = design.family.scores(sums.sum / design.weighting.unit), design.freedom
+    pearson, chance = scores["pearson_chi2"] or 0, _BEYOND_CHANCE * (scores["pearson_sd"] or 0)
+    is_usual = freedom < 1 or pearson < max(_OVERDISPERSED * freedom, freedom + chance)
+    return None if is_usual else pearson / freedom
+
+
 _BLOCK_CELLS = 2**22
 
 
@@ -49,19 +92,19 @@ def robust_root(design: Design, network: Network, x: Tensor, root: Tensor) -> tu
     is that of H⁻¹. A site that profiles out its intercepts has their columns last. Only its own
     rows bear on those, so they stay at home.
     """
-    columns, slopes = _row_gradients(design, x.numpy(force=True).reshape(-1, design.shape[1]))
+    columns, slopes = _row_gradients(design, x)
     members, owners = _clusters(design)
     whitening = root.numpy(force=True)
     shared = len(x) - design.shape[1] * (design.profiled_site is not None)
 
     def squares(chosen: np.ndarray) -> Tensor:
-        total = np.zeros_like(whitening)
+        products = np.zeros_like(whitening)
         for block in np.array_split(chosen, 1 + len(chosen) * len(x) // _BLOCK_CELLS):
             rows = members[block]
             sums = [_dense(rows.multiply(slope) @ columns) for slope in slopes.T]
             whitened = np.stack(sums, 2).reshape(len(block), len(x)) @ whitening
-            total += whitened.T @ whitened
-        return x.new_tensor(total)
+            products += whitened.T @ whitened
+        return x.new_tensor(products)
 
     def by_agent() -> Tensor:
         if len(network.own) == 1:
@@ -84,17 +127,24 @@ def _dense(matrix: Features) -> np.ndarray:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
-def _row_gradients(design: Design, unknowns: np.ndarray) -> tuple[Features, np.ndarray]:
-    """[R, w] and [R, K], whose outer product in each row is that row's gradient."""
-    family, ones = design.family, np.ones((len(design.labels), 1))
-    response = family.standardised(design.response, design.null_model)
+def _predictors(design: Design, x: Tensor) -> tuple[Features, np.ndarray, Response]:
+    """The columns [R, w], the predictors [R, K] and the rows, all as a solver sees them."""
+    ones = np.ones((len(design.labels), 1))
+    response = design.family.standardised(design.response, design.null_model)
     if isinstance(design.columns, np.ndarray):
         columns = np.hstack([design.columns, ones])
     else:
         columns = sparse.hstack([design.columns, ones], format="csr")
-    predictors = columns @ unknowns
+    predictors = columns @ x.numpy(force=True).reshape(-1, design.shape[1])
     if response.offset is not None:
         predictors += response.offset[:, None]
+    return columns, predictors, response
+
+
+def _row_gradients(design: Design, x: Tensor) -> tuple[Features, np.ndarray]:
+    """[R, w] and [R, K], whose outer product in each row is that row's gradient."""
+    columns, predictors, response = _predictors(design, x)
+    family, ones = design.family, np.ones((len(predictors), 1))
     if family.has_independent_rows:
         return columns, family.row_gradients(predictors, response, ones)
     return family.row_gradients(predictors, response, _dense(columns)), ones
@@ -104,8 +154,9 @@ def _clusters(design: Design) -> tuple[sparse.csr_array, np.ndarray]:
     """[C, R], which adds up each cluster's weighted gradients, and each cluster's agent [C]."""
     rows = np.flatnonzero(design.response.weights)
     if design.clusters is None:
-        # A row of weight w stands for w independent ones, each with 1/w of its gradient.
-        shares = design.response.weights[rows] ** -0.5
+        # A row of frequency w stands for w independent ones, each with 1/w of its gradient.
+        is_one = design.weighting.is_sampled or design.family.has_trials
+        shares = np.ones(len(rows)) if is_one else design.response.weights[rows] ** -0.5
         cluster, owners = np.arange(len(rows)), design.owners[rows]
     else:
         keys = design.clusters[rows].astype(np.int64) * design.agents + design.owners[rows]
@@ -129,7 +180,8 @@ class Likelihood:
     """The best `coefficients` [w, K], and a `covariance_root` [w, K, d] of their covariance.
 
     It `is_drifting` if the last step was long, though it gained nothing. Tests have so many degrees
-    of `freedom`, and robust errors may rest on `clusters`.
+    of `freedom`. The `errors` are "model" or "robust", and may rest on `clusters`. `overdispersion`
+    is the counts' variance over the model's, if that was measured and is too much.
     """
 
     coefficients: np.ndarray
@@ -138,15 +190,18 @@ class Likelihood:
     aic: float
     is_drifting: bool
     freedom: float
+    errors: str
     clusters: int
+    overdispersion: float | None
 
 
 def likelihood_at(
-    design: Design, problem: LinearModel | Profiled, network: Network, x: Tensor, robust: bool
+    design: Design, problem: LinearModel | Profiled, network: Network, x: Tensor, errors: str | None
 ) -> tuple[Likelihood | None, Tensor]:
     """From one Hessian, for an unpenalised `problem` that has converged at x.
 
-    It is None if no maximum is near. The point of the last Hessian comes with it.
+    It is None if no maximum is near. The point of the last Hessian comes with it. If no `errors`
+    are chosen, they are robust wherever the model's would be wrong.
 
     That Hessian also holds the terms that pin down what the rows leave free, such as the classes'
     mean. They act on no direction that is reported, and so change no standard error.
@@ -166,37 +221,54 @@ def likelihood_at(
         x = x - step
     else:
         return None, x
-    coefficients = design.coefficients(problem.completed(x - step))
+    best = problem.completed(x - step)
     is_drifting, whole_root = bool(step.norm() > _DRIFT * x.norm()), x.new_tensor(root)
     if isinstance(problem, Profiled):
         whole_root = problem.covariance_root(x, whole_root)
     cost = float(value - whitened @ whitened / 2)
+    overdispersion = None
+    if errors is None and (design.clusters is not None or design.weighting.is_sampled):
+        errors = "robust"
+    if errors != "robust" and design.family.may_be_overdispersed:
+        overdispersion = network.pooling.run(_overdispersion(design, best))
+    errors = errors or ("robust" if overdispersion else "model")
     # With endless degrees of freedom, Student's distribution is the normal one.
-    freedom, clusters = np.inf, 0
-    if robust:
-        whole_root, clusters = robust_root(design, network, problem.completed(x - step), whole_root)
+    freedom, clusters, factor = np.inf, 0, design.weighting.unit
+    if errors == "robust":
+        whole_root, clusters = robust_root(design, network, best, whole_root)
+        freedom, factor = _cluster_correction(design, clusters) if clusters else (np.inf, 1)
     elif design.family.has_dispersion:
-        freedom = design.freedom
-        whole_root *= (2 * max(cost, 0) / freedom) ** 0.5
+        freedom, factor = design.freedom, 2 * max(cost, 0) / design.freedom
     log_likelihood = float(design.family.log_likelihood(cost, design.null_model))
     aic = 2 * design.parameters - 2 * log_likelihood
-    covariance_root = design.coefficients(whole_root)
-    return Likelihood(
-        coefficients, covariance_root, log_likelihood, aic, is_drifting, freedom, clusters
-    ), x
+    model = design.coefficients(best), design.coefficients(whole_root * factor**0.5)
+    about_errors = freedom, errors, clusters, overdispersion
+    return Likelihood(*model, log_likelihood, aic, is_drifting, *about_errors), x
+
+
+def _cluster_correction(design: Design, clusters: int) -> tuple[float, float]:
+    """The degrees of freedom, and Stata's factor for the covariance."""
+    if clusters < 2:
+        raise InputError(
+            "All rows are in one cluster, so nothing is left to estimate the errors from. Take "
+            "the clusters from a finer column, or leave them out."
+        )
+    factor = clusters / (clusters - 1)
+    if design.family.has_dispersion:
+        factor *= (design.freedom + design.parameters - 1) / design.freedom
+    return clusters - 1, factor
 
 
 def coefficient_table(
     design: Design,
     terms: Terms,
     coefficients: np.ndarray,
-    contrasts: bool,
     errors: np.ndarray | None,
     freedom: float,
 ) -> CoefficientTable:
     """`errors` are laid out as the `values` of `terms`."""
     names, rows = terms.shown(design)
-    estimates = terms.values(design, coefficients[..., None], contrasts)[rows, :, 0].T
+    estimates = terms.values(design, coefficients[..., None])[rows, :, 0].T
     classes = np.array(terms.classes[-len(estimates) :] or [""], dtype=object)
     estimate = estimates.ravel()
     table = {
@@ -227,8 +299,8 @@ _SINGULAR = 1e-12
 
 def joint_tests(design: Design, terms: Terms, likelihood: Likelihood) -> list[dict[str, Any]]:
     """One for each term that has several estimates, counting those of all classes."""
-    estimates = terms.values(design, likelihood.coefficients[..., None], True)
-    root, tests = terms.values(design, likelihood.covariance_root, True), []
+    estimates = terms.values(design, likelihood.coefficients[..., None])
+    root, tests = terms.values(design, likelihood.covariance_root), []
     first = max(1, design.sites)
     estimated = set((terms.shown(design)[1] - first).tolist())
     single = (TermColumns(name, range(i, i + 1)) for i, name in enumerate(terms.features))

@@ -1,28 +1,36 @@
 """From the settings of a job to a problem, a network and a solver."""
 
 from dataclasses import asdict, dataclass, replace
+from functools import partial
+from typing import Self
 
 import numpy as np
 
 from torch_hiso.base.hardware import choose_device, choose_dtype
 from torch_hiso.base.remarks import Remark, in_order
-from torch_hiso.base.settings.job import JobSettings, ModelSettings
-from torch_hiso.encoding.agreement.setup import Screening
+from torch_hiso.base.settings.job import JobSettings, ModelSettings, Stopping
+from torch_hiso.encoding.agreement.setup import Screening, Setup
 from torch_hiso.encoding.dataset import Dataset, Rows
 from torch_hiso.encoding.load import load_dataset, site_count
 from torch_hiso.encoding.row_choice import with_implied
 from torch_hiso.encoding.splits import deal
 from torch_hiso.errors import InputError
+from torch_hiso.exchange.catalogue import OFFSETS
 from torch_hiso.exchange.distributed import DistributedNetwork
 from torch_hiso.exchange.graph import Graph
 from torch_hiso.exchange.group import Group
 from torch_hiso.exchange.network import Network
+from torch_hiso.exchange.steps import total
 from torch_hiso.exchange.topologies import make_graph, pair_nodes
 from torch_hiso.models.design import Design
 from torch_hiso.models.families import FAMILIES
+from torch_hiso.models.families.family import NullModel
+from torch_hiso.models.families.logistic import origin_for
 from torch_hiso.models.rows.store import Resources
 from torch_hiso.solvers import make_solver
 from torch_hiso.statistics.analysis import Analysis
+from torch_hiso.statistics.inference import weighted_design
+from torch_hiso.statistics.terms import Terms
 
 
 @dataclass(frozen=True)
@@ -33,6 +41,17 @@ class Job(Analysis):
     train: Rows
     test: Rows | None
     class_weights: np.ndarray
+
+    def prepared(self, terms: Terms, stopping: Stopping) -> tuple[Self, Terms, list[str]]:
+        job, terms, notices = super().prepared(terms, stopping)
+        if idle := job.design.idle_sites:
+            # Without an intercept, their rows can't be scored.
+            train, test = (
+                rows and rows[~np.isin(rows.response.owners, idle)]
+                for rows in (job.train, job.test)
+            )
+            job = replace(job, train=train or job.train, test=test)
+        return job, terms, notices
 
 
 def build_job(
@@ -107,7 +126,7 @@ def build_job(
         response,
         graph.agents,
         classes,
-        family,
+        dataset.encoding.family,
         settings.model.site_intercepts,
         clusters=train.roles.get("cluster"),
         null_model=dataset.null_model,
@@ -119,7 +138,21 @@ def build_job(
     kind = network_type or (Network if group.size == 1 else DistributedNetwork)
     faults = asdict(settings.faults)
     network = kind(graph, seed=seed, group=group, device=device, dtype=dtype, **faults)
-    return Job(design, settings.model, network, solver, dataset, train, test, class_weights)
+    if "weights" in train.roles:
+        design = weighted_design(design, network, train.roles["weights"], data.columns.weight_kind)
+        is_declared = data.columns.weights is not None or data.columns.weight_kind
+        is_open = settings.model.inference and not settings.model.errors
+        if screening and design.weighting.is_sampled and is_open and not is_declared:
+            raise InputError(
+                "The files' WEIGHT BY has fractions, which need robust errors, and a study must "
+                "say so. Add data.weight_kind=sampling to it."
+            )
+    if classes and response.offset is not None:
+        sums = network.pooling.run(total(OFFSETS, [response.sums(1, response.offset)]), "checks")
+        design = replace(design, null_model=NullModel(origin_for(sums.sum[1] / sums.sum[0])))
+    check = partial(screening.holders, Setup(data, network.pooling)) if screening else None
+    rows = dataset, train, test, class_weights
+    return Job(design, settings.model, network, solver, *rows, check_holders=check)
 
 
 def _class_weights(model: ModelSettings, dataset: Dataset) -> np.ndarray:

@@ -88,7 +88,12 @@ def with_all_intercepts(job: Job, findings: Findings) -> Steps[Findings]:
     coefficients, width = findings.coefficients.copy(), job.design.width
     errors = None if findings.errors is None else findings.errors.copy()
     own = [
-        [coefficients[width + site].tolist(), None if errors is None else errors[site].tolist()]
+        None
+        if site in job.design.idle_sites
+        else [
+            coefficients[width + site].tolist(),
+            None if errors is None else errors[site].tolist(),
+        ]
         for site in job.network.own
     ]
     withheld = []
@@ -160,8 +165,9 @@ def _score(
     )
     limits = job.dataset.min_count, job.network.pooling.min_sent
     if family.has_classes:
-        predicted = Predicted.of(logits, rows.labels, overwrite=True)
-        exact = (exact_scorecard(predicted[np.flatnonzero(rows.sites == site)]) for site in sites)
+        predicted = Predicted.of(logits, rows.labels, rows.roles.get("weights"), overwrite=True)
+        by_site = (predicted[np.flatnonzero(rows.sites == site)] for site in sites)
+        exact = (exact_scorecard(own, job.dataset.min_count > 1) for own in by_site)
         cards = [c and {k: v for k, v in c.items() if k not in _OF_ALL_ROWS_ONLY} for c in exact]
         return cards, class_card(predicted, *limits, is_whole)
     predictors, response = logits[:, 0], rows.response

@@ -12,13 +12,21 @@ import numpy as np
 from scipy import special
 
 from torch_hiso.base.small_counts import is_small, merged_bins, with_complements
-from torch_hiso.exchange.catalogue import OUTCOME_SCORES, SAFE_CELLS, SCORE_COUNTS, TALLIES
+from torch_hiso.exchange.catalogue import (
+    OUTCOME_SCORES,
+    SAFE_CELLS,
+    SCORE_COUNTS,
+    SCORE_WEIGHTS,
+    TALLIES,
+)
 from torch_hiso.exchange.steps import Steps, known, together, total
 from torch_hiso.models.families.family import Family, Response
 from torch_hiso.statistics.scores import (
     CALIBRATION_BINS,
     Predicted,
+    Tally,
     binned_odds,
+    calibration_of,
     ordered_pairs,
     ranking,
     scorecard,
@@ -42,48 +50,56 @@ def class_card(
 ) -> Steps[Card]:
     """The scores of classes, from the rows of this process.
 
-    No figure rests on under `min_count` rows. If the rows are `is_whole` in one process, their AUC
-    is exact.
+    No figure rests on under `min_count` rows, whatever they weigh. If the rows are `is_whole` in
+    one process, their AUC is exact.
     """
     merges, (odds, positive) = min_sent > 1, predicted.ranked()
-    head, bins, confusion = np.split(predicted.tally(), [3, 3 + 3 * CALIBRATION_BINS])
-    bins = bins.reshape(-1, 3)
-    if merges:
+    head, bins, cell_rows, cell_weights = predicted.tally()
+    if merges and len(odds):
         bins = _moved_to(bins, merged_bins(bins[None, :, 0], min_sent))
-        bins[:, 1] = bins[:, 1].round(_DECIMALS)
+        rows, weight = bins[:, :2].sum(0)
+        bins[:, 2] = bins[:, 2].round(_DECIMALS - round(np.log10(weight / rows)))
     own = np.concatenate([head, bins.ravel(), odds.sum(0), (odds**2).sum(0)])
     supports = [("a bin of the calibration", int(rows)) for rows in bins[:, 0]]
     tallies, (needed, blanks) = yield from together(
         total(TALLIES, [own], supports=supports),
-        _unsafe_cells(confusion, head[0] > 0, min_sent) if merges else known((0, None)),
+        _unsafe_cells(cell_rows, len(odds) > 0, min_sent) if merges else known((0, None)),
     )
-    tally, sums = np.split(tallies.sum, [3 + 3 * CALIBRATION_BINS])
-    if not tally[0] >= max(1, min_count):
+    head, bins, sums = np.split(tallies.sum, [2, 2 + bins.size])
+    if not (rows := bins[::4].sum()) >= max(1, min_count):
         return None
 
-    places = binned_odds(odds, sums.reshape(2, -1), tally[0], _BINS if merges else _FINE_BINS).T
+    places = binned_odds(odds, sums.reshape(2, -1), rows, _BINS if merges else _FINE_BINS).T
     targets = [np.arange(_FINE_BINS)] * len(places)
     if merges:
         ranges = [_ranges(np.bincount(each, minlength=_BINS)) >= min_sent for each in places]
         flags = yield from total(SAFE_CELLS, [np.array(ranges, int)])
         targets = [_merged(sites >= needed) for sites in flags.sum]
-        confusion = confusion * ~blanks.ravel()
-    counts = []
+        cell_rows, cell_weights = (cells * ~blanks.ravel() for cells in (cell_rows, cell_weights))
+    counts, weights = [], predicted.weights
     for place, target, is_positive in zip(places, targets, positive.T, strict=True):
         size = target[-1] + 1
         counts.append(
-            np.bincount(target[place] + size * is_positive, None, 2 * size).reshape(2, -1)
+            np.bincount(target[place] + size * is_positive, weights, 2 * size).reshape(2, -1)
         )
     corrections = np.zeros((len(counts), 2))
     if merges or is_whole:
         # A site knows the true order of the pairs among its own rows.
         for index, exact in enumerate(predicted.exact_counts()):
             corrections[index] = [ordered_pairs(exact)[0], 0] - ordered_pairs(counts[index])
+    counting = total(SCORE_COUNTS, [cell_rows.astype(int)])
+    if weights is None:
+        weighing = [total(SCORE_COUNTS, [each]) for each in counts]
+    else:
+        weighing = [total(SCORE_WEIGHTS, [each.astype(float)]) for each in (*counts, cell_weights)]
     corrected, cells, *pooled = yield from together(
-        total(TALLIES, [corrections]), *(total(SCORE_COUNTS, [c]) for c in (confusion, *counts))
+        total(TALLIES, [corrections]), counting, *weighing
     )
     ranked = [each.sum for each in pooled]
-    card = scorecard(np.r_[tally, cells.sum], predicted.classes)
+    tally = Tally(
+        head, bins.reshape(-1, 4), cells.sum, cells.sum if weights is None else ranked.pop()
+    )
+    card = scorecard(tally, predicted.classes, min_count > 1)
     (card,) = protected([card], min_count, blanks[None] if merges else None)
     return card and card | ranking(ranked, True, _extended(corrected.sum, ranked))
 
@@ -197,14 +213,16 @@ def protected(cards: list[Card], min_count: int, blanks: np.ndarray | None = Non
     target = merged_bins(bins[:, :, 0], min_count)
     confusions: Any = [None] * len(shown)
     if shown[0]["confusion"]:
-        counts = np.array([card["confusion"] for card in shown])
+        tables = [np.array(card["confusion"], object) for card in shown]
+        weights, counts = np.stack([np.broadcast_to(t, (2, *t.shape[-2:])) for t in tables], 1)
+        counts = counts.astype(int)
         if blanks is None:
             blanks = with_complements(is_small(counts, min_count), counts)
         if blanks.any() and blanks.shape[-1] == 2:
             _join_the_halves(target, bins[:, :, 0].sum(0))
-        confusions = np.where(blanks, None, counts).tolist()  # type: ignore[call-overload]
+        confusions = np.where(blanks, None, weights).tolist()  # type: ignore[call-overload]
     safe = (
-        card | {"calibration": _calibration(own, target), "confusion": confusion}
+        card | {"calibration": calibration_of(_moved_to(own, target)), "confusion": confusion}
         for card, own, confusion in zip(shown, bins, confusions, strict=True)
     )
     return [next(safe) if card and card.get("calibration") else card for card in cards]
@@ -219,11 +237,12 @@ def _join_the_halves(target: np.ndarray, rows: np.ndarray) -> None:
 
 
 def _bins_of(card: dict[str, Any]) -> np.ndarray:
-    """[bins, 3]: the rows, and the sums of their predictions and of their outcomes."""
-    bins = np.zeros((CALIBRATION_BINS, 3))
+    """Those of its `Tally`."""
+    bins = np.zeros((CALIBRATION_BINS, 4))
     for each in card["calibration"]:
         place = min(int(each["predicted"] * CALIBRATION_BINS), CALIBRATION_BINS - 1)
-        bins[place] += each["rows"] * np.array([1, each["predicted"], each["observed"]])
+        weight = each.get("weight", each["rows"])
+        bins[place] += each["rows"], weight, weight * each["predicted"], weight * each["observed"]
     return bins
 
 
@@ -231,11 +250,3 @@ def _moved_to(bins: np.ndarray, target: np.ndarray) -> np.ndarray:
     merged = np.zeros_like(bins)
     np.add.at(merged, target, bins)
     return merged
-
-
-def _calibration(bins: np.ndarray, target: np.ndarray) -> list[dict[str, float]]:
-    return [
-        {"rows": round(rows), "predicted": predicted / rows, "observed": observed / rows}
-        for rows, predicted, observed in _moved_to(bins, target).tolist()
-        if rows
-    ]

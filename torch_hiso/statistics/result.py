@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any
 
@@ -16,7 +16,7 @@ from torch_hiso.encoding.table_one import TableOne, table_one
 from torch_hiso.exchange.steps import Steps, distinct_names, together
 from torch_hiso.models.families.logistic import LOGISTIC
 from torch_hiso.solvers.fit import Solution
-from torch_hiso.statistics.analysis import Findings
+from torch_hiso.statistics.analysis import Findings, NoBestModel
 from torch_hiso.statistics.cross_validation import PenaltyPath
 from torch_hiso.statistics.job import Job
 from torch_hiso.statistics.job_scores import Scores, final_scores, site_rows, with_all_intercepts
@@ -45,8 +45,8 @@ class Results:
 
 def job_terms(settings: JobSettings, job: Job) -> Terms:
     sites = distinct_names(settings.data.site_names) if settings.data.paths else []
-    references = settings.data.columns.reference if job.needs_references else None
-    return terms_of(job.dataset.encoding, sites, references, settings.data.columns.use)
+    columns, dataset = settings.data.columns, job.dataset
+    return terms_of(dataset.encoding, sites, columns.reference, columns.use, dataset.gapped_text)
 
 
 def model_notices(model: ModelSettings, job: Job) -> list[str]:
@@ -65,8 +65,6 @@ def model_notices(model: ModelSettings, job: Job) -> list[str]:
             "were dealt. agents=1 gives the model without strata, and data.site takes them from a "
             "column."
         )
-    if job.design.classes and "weights" in job.train.roles:
-        notices.append("The scores of classes count each row once, whatever its weight.")
     if model.inference and job.dataset.filled_cells:
         filled, min_count = job.dataset.filled_cells, job.dataset.min_count
         cells = (
@@ -77,7 +75,7 @@ def model_notices(model: ModelSettings, job: Job) -> list[str]:
         notices.append(
             f"The mean stands in for {cells} as if it "
             "were measured, so the intervals are too narrow, and estimates may be biased. "
-            "data.complete_rows=true uses only the rows with no missing cell."
+            "Without data.complete_rows=false, only the rows with no missing cell are used."
         )
     return notices
 
@@ -95,26 +93,32 @@ def assess(
 
     The host's `closing` steps share the trips of the scores.
     """
-    pooling = job.network.pooling
-    if solution.status == "diverged":
+    pooling, findings = job.network.pooling, None
+    if solution.status != "diverged":
+        try:
+            findings = job.conclude(terms, x, solution.status == "converged")
+        except NoBestModel as cause:
+            solution = replace(solution, status="diverged", message=str(cause))
+    if findings is None:
         rows, _ = pooling.run(together(site_rows(job), closing), "scores")
         result = make_result(
             settings, job, solution, path, None, Scores(None, [None] * len(rows), rows)
         )
         return Results(result, terms, None, solution.message)
-    converged, inference = solution.status == "converged", settings.model.inference
-    findings = job.conclude(terms, x, converged)
     steps = together(
         with_all_intercepts(job, findings),
         final_scores(job, findings.coefficients, settings.data.test_path is not None),
-        table_one(job.dataset.descriptives, job.dataset.min_count, terms.variables),
+        table_one(
+            job.dataset.descriptives,
+            job.dataset.min_count,
+            terms.variables,
+            job.design.weighting.unit,
+        ),
         closing,
     )
     findings, (scores, mean), described, _ = pooling.run(steps, "scores")
     result = make_result(settings, job, solution, path, findings, scores)
-    warning, card = findings.warning(solution, inference), (scores.overall or {}).get("train")
-    if card and not warning and settings.model.errors != "robust":
-        warning = job.design.family.misfit(card, job.design.freedom)
+    warning = findings.warning(solution, settings.model.inference)
     rough = _rough_aucs(scores) if pooling.min_sent > 1 else []
     warning = " ".join(filter(None, [warning, *rough])) or None
     return Results(result, findings.terms, findings, warning, mean, described)
@@ -163,8 +167,10 @@ def make_result(
         **{key: value if math.isfinite(value) else None for key, value in measured.items()},
         "log_likelihood": likelihood and likelihood.log_likelihood,
         "aic": likelihood and likelihood.aic,
-        "errors": likelihood and settings.model.errors,
+        "errors": likelihood and likelihood.errors,
         "clusters": likelihood and (likelihood.clusters or None),
+        "overdispersion": likelihood and likelihood.overdispersion,
+        "references": findings.terms.references if findings else None,
         "joint_tests": findings.joint_tests if findings and likelihood else None,
         "seconds": max(group.local.gather(solution.seconds)),
         "curvature": job.problem.form,

@@ -1,7 +1,7 @@
 """How well logits predict labels, from counts that can be added over sites. No torch."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -28,21 +28,29 @@ def likeliest(logits: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Predicted:
-    """Rows' `log_probabilities` [R, K] and their true `labels` [R]."""
+    """Rows' `log_probabilities` [R, K] and their true `labels` [R], and any `weights` [R]."""
 
     log_probabilities: np.ndarray
     labels: np.ndarray
+    weights: np.ndarray | None = None
 
     @classmethod
-    def of(cls, logits: np.ndarray, labels: np.ndarray, overwrite: bool = False) -> "Predicted":
+    def of(
+        cls,
+        logits: np.ndarray,
+        labels: np.ndarray,
+        weights: np.ndarray | None = None,
+        overwrite: bool = False,
+    ) -> "Predicted":
         logits = class_logits(logits)
         logs = logits if overwrite else np.empty(logits.shape)
         for block in row_blocks(*logits.shape) if len(logits) else ():
             logs[block] = special.log_softmax(logits[block], 1)
-        return cls(logs, labels)
+        return cls(logs, labels, weights)
 
     def __getitem__(self, rows: np.ndarray) -> "Predicted":
-        return Predicted(self.log_probabilities[rows], self.labels[rows])
+        weights = None if self.weights is None else self.weights[rows]
+        return Predicted(self.log_probabilities[rows], self.labels[rows], weights)
 
     @property
     def classes(self) -> int:
@@ -60,40 +68,47 @@ class Predicted:
         odds = logs - np.log((-np.expm1(logs)).clip(1e-300))
         return np.arcsinh(odds), self.labels[:, None] == np.arange(logs.shape[1])
 
-    def entries(self) -> tuple[np.ndarray, np.ndarray]:
-        """Places and values [R, k]: what each row adds to a tally of `tally_size` numbers."""
-        logs = self.log_probabilities
-        best = logs.argmax(1)
-        is_binary, right = self.classes == 2, best == self.labels
-        claimed = np.exp(logs[:, 1] if is_binary else logs.max(1))
-        first = 3 + 3 * (claimed * CALIBRATION_BINS).astype(int).clip(max=CALIBRATION_BINS - 1)
-        loss = -self.log_probabilities[np.arange(len(best)), self.labels]
-        pairs = [(0, 1), (1, right), (2, loss), (first, 1), (first + 1, claimed)]
-        pairs.append((first + 2, self.labels if is_binary else right))
-        if self.classes <= MOST_CLASSES:
-            pairs.append((3 + 3 * CALIBRATION_BINS + self.labels * self.classes + best, 1))
-        places, values = (
-            np.column_stack([np.broadcast_to(part, best.shape) for part in parts])
-            for parts in zip(*pairs, strict=True)
+    def tally(self) -> "Tally":
+        logs, labels, classes = self.log_probabilities, self.labels, self.classes
+        best, ones = logs.argmax(1), np.ones(len(labels))
+        weights = ones if self.weights is None else self.weights
+        right, loss = best == labels, -logs[np.arange(len(best)), labels]
+        claimed, met = (
+            (np.exp(logs[:, 1]), labels) if classes == 2 else (np.exp(logs.max(1)), right)
         )
-        return places, values
-
-    def tally(self) -> np.ndarray:
-        places, values = self.entries()
-        return np.bincount(places.ravel(), values.ravel(), tally_size(self.classes)).astype(float)
+        place = (claimed * CALIBRATION_BINS).astype(int).clip(max=CALIBRATION_BINS - 1)
+        parts = ones, weights, weights * claimed, weights * met
+        bins = np.column_stack([np.bincount(place, part, CALIBRATION_BINS) for part in parts])
+        cells = np.zeros((2, 0))
+        if classes <= MOST_CLASSES:
+            cell = labels * classes + best
+            cells = np.array([np.bincount(cell, part, classes**2) for part in parts[:2]])
+        return Tally(np.array([weights @ right, weights @ loss]), bins.astype(float), *cells)
 
     def exact_counts(self) -> list[np.ndarray]:
-        """For each ranked class, [2, scores]: its negative and positive rows at each score."""
+        """For each ranked class, [2, scores]: its negative and positive weight at each score."""
         counts = []
         for odds, positive in zip(*(part.T for part in self.ranked()), strict=True):
             scores, place = np.unique(odds, return_inverse=True)
             size = len(scores)
-            counts.append(np.bincount(place + size * positive, minlength=2 * size).reshape(2, size))
+            cells = np.bincount(place + size * positive, self.weights, 2 * size)
+            counts.append(cells.reshape(2, size))
         return counts
 
 
-def tally_size(classes: int) -> int:
-    return 3 + 3 * CALIBRATION_BINS + (classes**2 if classes <= MOST_CLASSES else 0)
+class Tally(NamedTuple):
+    """Sums over rows.
+
+    Attributes:
+        head: the weight of the right answers, and the weighted loss.
+        bins: [bins, 4]: the rows, their weight, and their weighted predictions and outcomes.
+        cell_rows, cell_weights: [K·K], the confusion table. They are empty with many classes.
+    """
+
+    head: np.ndarray
+    bins: np.ndarray
+    cell_rows: np.ndarray
+    cell_weights: np.ndarray
 
 
 def ordered_pairs(counts: np.ndarray) -> np.ndarray:
@@ -134,28 +149,44 @@ def ranking(
     }
 
 
-def scorecard(tally: np.ndarray, classes: int) -> dict[str, Any] | None:
-    """All but the ranking; None if there are no rows."""
-    rows = round(tally[0])
-    if not rows:
+def calibration_of(bins: np.ndarray) -> list[dict[str, float]]:
+    """From the `bins` of a `Tally`. A bin tells its weight where that is not its rows."""
+    return [
+        {"rows": round(rows), "predicted": claimed / weight, "observed": met / weight}
+        | ({} if weight == rows else {"weight": weight})
+        for rows, weight, claimed, met in bins.tolist()
+        if round(rows) and weight > 0
+    ]
+
+
+def scorecard(tally: Tally, classes: int, tells_rows: bool = False) -> dict[str, Any] | None:
+    """All but the ranking; None if there are no rows.
+
+    If it `tells_rows`, a weighted confusion is two tables, the second of rows, for `protected`.
+    """
+    rows, weight = tally.bins[:, :2].sum(0).tolist()
+    if not (round(rows) and weight > 0):
         return None
-    bins, confusion = np.split(tally[3:], [3 * CALIBRATION_BINS])
+    tables = tally.cell_weights, tally.cell_rows
+    confusion, cell_rows = (_plain(table).reshape(-1, classes).tolist() for table in tables)
+    if tells_rows and confusion != cell_rows:
+        confusion = [confusion, cell_rows]
     return {
-        "rows": rows,
-        "accuracy": round(tally[1]) / rows,
-        "log_loss": float(tally[2]) / rows,
-        "confusion": np.rint(confusion).astype(int).reshape(-1, classes).tolist() or None,
-        "calibration": [
-            {"rows": round(count), "predicted": claimed / count, "observed": met / count}
-            for count, claimed, met in bins.reshape(-1, 3).tolist()
-            if round(count)
-        ],
+        "rows": round(rows),
+        "accuracy": float(tally.head[0]) / weight,
+        "log_loss": float(tally.head[1]) / weight,
+        "confusion": confusion or None,
+        "calibration": calibration_of(tally.bins),
     }
 
 
-def exact_scorecard(predicted: Predicted) -> dict[str, Any] | None:
+def _plain(weights: np.ndarray) -> np.ndarray:
+    return weights if (weights % 1).any() else weights.astype(np.int64)
+
+
+def exact_scorecard(predicted: Predicted, tells_rows: bool = False) -> dict[str, Any] | None:
     """For rows that are all in one place."""
-    card = scorecard(predicted.tally(), predicted.classes)
+    card = scorecard(predicted.tally(), predicted.classes, tells_rows)
     return card and card | ranking(predicted.exact_counts(), False)
 
 

@@ -1,6 +1,6 @@
 """The names and units in which a model's weights are reported."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,6 +22,7 @@ class TextColumn:
     name: str
     features: range
     reference: int
+    has_gaps: bool = False
 
 
 @dataclass(frozen=True)
@@ -40,14 +41,14 @@ class TermColumns:
 
 @dataclass(frozen=True)
 class Terms:
-    """`features` [p] and `sites` are names. `text` is for a model that has reference levels."""
+    """`features` [p] and `sites` are names. Each of `text` has a reference level."""
 
     features: Sequence[str]
     classes: Sequence[str]
     sites: Sequence[str] = ()
     scaling: Scaling | None = None
     text: tuple[TextColumn, ...] = ()
-    # The sites that keep their intercepts to themselves.
+    # The sites that keep their intercepts to themselves, or have none.
     withheld: tuple[int, ...] = ()
     # For a table: its terms, and the names of the columns that they read, in the user's order.
     groups: tuple[TermColumns, ...] = ()
@@ -59,9 +60,12 @@ class Terms:
         names, hidden = [*intercepts, *self.features], set(design.left_out)
         for column in self.text:
             # The reference is not redundant if some rows have no category. They get its place.
-            if column.reference not in hidden:
+            own = set(column.features)
+            if column.reference not in hidden and (column.has_gaps or hidden & own):
                 names[len(intercepts) + column.reference] = f"{column.name}=(missing)"
-                hidden -= set(column.features)
+                hidden -= own
+            else:
+                hidden.add(column.reference)
         absent = self.withheld if design.family.has_intercept else (0,)
         rows = np.delete(np.arange(len(names)), [*absent, *(len(intercepts) + i for i in hidden)])
         if self.groups:
@@ -70,12 +74,12 @@ class Terms:
             rows = ordered[np.isin(ordered, rows)]
         return [names[row] for row in rows], rows
 
-    def values(self, design: Design, coefficients: np.ndarray, contrasts: bool) -> np.ndarray:
+    def values(self, design: Design, coefficients: np.ndarray) -> np.ndarray:
         """A linear map from unknowns [w, K, m] to the intercepts and then the features' weights.
 
-        They are in the file's units and, with `contrasts`, relative to the first class.
+        They are in the file's units and relative to the reference levels and the first class.
         """
-        if contrasts and coefficients.shape[1] > 1:
+        if coefficients.shape[1] > 1:
             coefficients = coefficients[:, 1:] - coefficients[:, :1]
         weights, intercepts = design.split(coefficients)
         if self.scaling:
@@ -88,16 +92,22 @@ class Terms:
             intercepts += reference
         return np.concatenate([intercepts, weights])
 
+    @property
+    def references(self) -> dict[str, str]:
+        """The category against which the others of each term are measured."""
+        return {group.name: group.reference for group in self.groups if group.reference is not None}
+
 
 def terms_of(
     encoding: Encoding,
     sites: Sequence[str],
-    references: Mapping[ColumnKey, object] | None,
+    references: Mapping[ColumnKey, object],
     use: Sequence[ColumnKey] = (),
+    gapped: Collection[str] = (),
 ) -> Terms:
-    """With `references`, even none, each text column gets one: as chosen there, or its first.
+    """Each text column gets a reference: as chosen in `references`, or its first category.
 
-    `use` has the table's columns in the user's order.
+    `use` has the table's columns in the user's order, and `gapped` the text columns with gaps.
     """
     layout = encoding.layout
     terms = Terms([], encoding.labels.class_names, sites, encoding.scaling)
@@ -109,7 +119,7 @@ def terms_of(
     if layout.formula:
         groups = tuple(_formula_groups(layout.formula))
         return replace(terms, features=layout.formula.names, groups=groups, variables=tuple(used))
-    text = _text_columns(layout, references) if references is not None else ()
+    text = _text_columns(layout, references, gapped)
     reference_of = {column.name: column.reference - column.features.start for column in text}
     names: list[str] = []
     group_of = {}
@@ -136,7 +146,7 @@ def _formula_groups(formula: Formula) -> Iterator[TermColumns]:
 
 
 def _text_columns(
-    layout: TableLayout, references: Mapping[ColumnKey, object]
+    layout: TableLayout, references: Mapping[ColumnKey, object], gapped: Collection[str]
 ) -> tuple[TextColumn, ...]:
     finder = Finder([field.name for field in layout.fields], layout.named, Remarks())
     wanted = {finder.name_of(key, "reference"): value for key, value in references.items()}
@@ -150,7 +160,8 @@ def _text_columns(
                     f"data.reference gives {quoted(value)} for {quoted(field.name)}, "
                     f"which has no such category. Use one of {listed(field.categories)}."
                 )
-            columns.append(TextColumn(field.name, range(start, start + field.width), start + place))
+            features = range(start, start + field.width)
+            columns.append(TextColumn(field.name, features, start + place, field.name in gapped))
         start += field.width
     if wanted:
         known = listed(column.name for column in columns) or "none"

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -24,6 +24,7 @@ class Response:
         offset: what is added to the row's linear predictor.
         time: when the row's time at risk ends.
         entry: when it starts.
+        repeats: how many tied events the row's event counts as, if not its whole weight.
     """
 
     values: np.ndarray
@@ -32,6 +33,7 @@ class Response:
     offset: np.ndarray | None = None
     time: np.ndarray | None = None
     entry: np.ndarray | None = None
+    repeats: np.ndarray | None = None
 
     def map(self, change: Callable[[np.ndarray], np.ndarray]) -> "Response":
         """Apply `change` to each array."""
@@ -80,6 +82,8 @@ class Family(ABC):
         informative_rows: ends the words "a row", for those with `centring_weights` above 0.
         tweedie_power: that of the deviance by which `HISORegressor.score` judges predictions.
         has_classes: whether outcomes are classes, which have the scores of statistics/scores.py.
+        has_trials: whether a row's weight is its number of trials, and the row one observation.
+        may_be_overdispersed: whether `scores` has "pearson_chi2", and its "pearson_sd" by chance.
         has_dispersion: whether the outcome's variance is estimated, so that tests are Student's.
         has_intercept: whether the intercept says anything. If not, a penalty holds it at 0.
         has_independent_rows: whether a row's loss depends on that row's predictor alone.
@@ -97,6 +101,8 @@ class Family(ABC):
     informative_rows = ""
     tweedie_power = 0
     has_classes = False
+    has_trials = False
+    may_be_overdispersed = False
     has_dispersion = False
     has_intercept = True
     has_independent_rows = True
@@ -133,6 +139,10 @@ class Family(ABC):
         """Mark the outcomes that fail the `demand`. NaN is a missing outcome, and does not."""
         return np.zeros(len(values), dtype=bool)
 
+    def has_finite_intercept(self, values: np.ndarray) -> bool:
+        """Say whether rows with these outcomes have a best intercept of their own."""
+        return len(values) > 0
+
     def kinds(self, values: np.ndarray) -> np.ndarray:
         """Number the kinds of row that held-out rows and folds should have in equal shares."""
         if not self.groups:
@@ -153,7 +163,9 @@ class Family(ABC):
 
     def standardised(self, response: Response, null_model: NullModel) -> Response:
         """Return the rows as solvers see them, so that predictors of 0 are the `null_model`."""
-        return response
+        if response.offset is None:
+            return response
+        return replace(response, offset=response.offset + null_model.origin)
 
     def centring_weights(self, response: Response) -> np.ndarray:
         """Return weights whose mean of the rows is near the one that the curvature gives."""
@@ -191,7 +203,3 @@ class Family(ABC):
     def scores(self, totals: np.ndarray) -> Scores:
         """Say how well the model predicts, from the `totals` of `score_sums`."""
         raise NotImplementedError
-
-    def misfit(self, scores: Scores, freedom: float) -> str | None:
-        """Warn if the training rows' `scores`, with so many degrees of `freedom`, belie it."""
-        return None

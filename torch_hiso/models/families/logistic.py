@@ -11,6 +11,13 @@ if TYPE_CHECKING:
 
     from torch_hiso.models.families.losses import Loss
 
+_FAR_LOGIT = 3
+
+
+def origin_for(mean_offset: float) -> float:
+    """An intercept to start from. Far from 0 the loss is a line, and Newton's step goes astray."""
+    return -round(mean_offset) if abs(mean_offset) > _FAR_LOGIT else 0
+
 
 class Logistic(Family):
     name = "logistic"
@@ -29,6 +36,9 @@ class Logistic(Family):
         labels = tensor_like(response.values.astype("int64", copy=False), like)
         kind = LogisticLoss if outputs == 1 else SoftmaxLoss
         return kind(labels, tensor_like(response.weights, like))
+
+    def has_finite_intercept(self, values: np.ndarray) -> bool:
+        return bool((values != values[:1]).any())
 
     def kinds(self, values: np.ndarray) -> np.ndarray:
         return values

@@ -18,9 +18,6 @@ if TYPE_CHECKING:
 # Where the mean is e⁵⁰ units the loss goes on as a line, so that no step can overflow. A row's unit
 # is its count, or this in place of 0.
 _HIGHEST_LOG_RATIO, _UNIT_OF_ZERO = 50, 1e-10
-# Counts are overdispersed if their variance is this many times the model's, and chance is ruled
-# out by so many standard errors.
-_OVERDISPERSED, _BEYOND_CHANCE = 1.2, 3
 
 
 def _half_deviance(
@@ -51,6 +48,7 @@ class Poisson(Family):
     separation = "some rows with a count of 0 are told apart by {}, as when a category has no other"
     informative_rows = " with a count above 0"
     tweedie_power = 1
+    may_be_overdispersed = True
 
     def loss(self, response: Response, outputs: int, like: "Tensor") -> "Loss":
         from torch_hiso.models.families.losses import RowLoss
@@ -62,6 +60,9 @@ class Poisson(Family):
 
     def is_invalid(self, values: np.ndarray) -> np.ndarray:
         return values < 0
+
+    def has_finite_intercept(self, values: np.ndarray) -> bool:
+        return bool(values.any())
 
     def null_sums(self, response: Response) -> np.ndarray:
         counts = response.values
@@ -102,16 +103,6 @@ class Poisson(Family):
             "pearson_chi2": pearson,
             "pearson_sd": math.sqrt(variance),
         }
-
-    def misfit(self, scores: Scores, freedom: float) -> str | None:
-        pearson, chance = scores["pearson_chi2"] or 0, _BEYOND_CHANCE * (scores["pearson_sd"] or 0)
-        if freedom < 1 or pearson < max(_OVERDISPERSED * freedom, freedom + chance):
-            return None
-        return (
-            f"The counts are overdispersed: their variance is {pearson / freedom:.3g} times what a "
-            "Poisson model allows. The rate ratios still hold, but the model's standard errors are "
-            "too small. Set errors=robust, with l2=0 and inference=true."
-        )
 
 
 FAMILY = Poisson()

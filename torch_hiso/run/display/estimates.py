@@ -86,7 +86,7 @@ def _units(findings: Findings, features: np.ndarray) -> np.ndarray:
         if feature < 0 or not size or _SMALL <= size <= _LARGE:
             continue
         # Unscaled features have no known spread, but no category's estimate is this large.
-        mean, sd = 0, 1 / size if size > 50 and not findings.trouble else 1
+        mean, sd = 0, 1 / size if size > 50 else 1
         if scaling:
             mean, sd = scaling.shift[feature], scaling.scale[feature]
         is_indicator = math.isclose(sd**2, mean * (1 - mean), rel_tol=0.05)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_hiso.base.remarks import lined_up
+from torch_hiso.base.remarks import lined_up, listed
 from torch_hiso.base.settings.job import JobSettings
 from torch_hiso.exchange.traffic import ASKED_FOR
 from torch_hiso.models.families import FAMILIES
@@ -43,6 +43,14 @@ def counted_phases(result: Mapping[str, Any]) -> dict[str, dict[str, int]]:
     return {name: phases[name] for name in phases if "setup" in phases or name in ASKED_FOR}
 
 
+def _cause_of_robust(result: Mapping[str, Any]) -> str:
+    if result["clusters"]:
+        return f", from {result['clusters']:,} clusters"
+    if result["overdispersion"]:
+        return f", as the counts have {result['overdispersion']:.3g} times the model's variance"
+    return ""
+
+
 def summary(result: Mapping[str, Any], sites: Sequence[str], folder: Path, has_report: bool) -> str:
     phases = counted_phases(result)
     rounds, sent = (sum(part[key] for part in phases.values()) for key in ("rounds", "bytes_sent"))
@@ -62,6 +70,8 @@ def summary(result: Mapping[str, Any], sites: Sequence[str], folder: Path, has_r
         lines.append(
             f"AIC       {result['aic']:.2f}, log-likelihood {result['log_likelihood']:.3f}"
         )
+    if result["errors"] == "robust":
+        lines.append(f"errors    robust{_cause_of_robust(result)}")
     by_site = list(zip(sites[:_MOST_SITES_SHOWN], result["sites"] or [], strict=False))
     for name, title in FAMILIES[result["family"]].headlines:
         if overall := _pair(result, name):
@@ -102,6 +112,11 @@ def table_lines(findings: Findings, is_asked_for: bool) -> list[str]:
     lines = lined_up([list(titles.values()), *cells], 1 + ("label" in titles))
     if rest := len(features) - len(rows):
         lines.append(f"coefficients.csv has {rest:,} more.")
+    against = [f"{name}={level}" for name, level in findings.terms.references.items()]
+    if len(findings.terms.classes) > 2:
+        against.insert(0, f"class {findings.terms.classes[0]}")
+    if against:
+        lines.append(f"reference: {listed(against)}")
     if tests := findings.joint_tests[:_MOST_TERMS_SHOWN]:
         cells = ([test["term"], str(test["df"]), p_value(test["p_value"])] for test in tests)
         lines += ["", *lined_up([["joint test", "df", "p"], *cells])]
