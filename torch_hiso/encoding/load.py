@@ -246,6 +246,9 @@ class _Loader:
                 layout, scaling = yield from agree_formula(written, sites, layout, columns, setup)
 
         self._encoders = [partial(table_features, *site, layout) for site in located]
+        # In tenths, so that the model tells of no single row.
+        gaps = learned.gaps(rows, "number") | learned.gaps(rows, "text")
+        layout = replace(layout, gaps={name: round(n / rows, 1) for name, n in gaps.items()})
         # New rows need no cluster.
         layout = replace(layout, roles={k: at for k, at in layout.roles.items() if k != "cluster"})
         used_scaling = None if options.standardize is False else scaling

@@ -28,6 +28,10 @@ NAME_THE_ENCODING = (
     "Set data.encoding=cp1252 if it is Western text, or name its own code page, such as cp1250, "
     "cp1251 or gbk (under data.by_site, if the other sites' files differ). Or save it as UTF-8"
 )
+_PICKLED = (
+    "is a pickle, as torch.save writes, and opening it could run code. Save the features as X and "
+    "the labels as y, with numpy.savez or safetensors.torch.save_file."
+)
 
 
 def read_bytes(path: str | Path) -> bytes:
@@ -59,6 +63,8 @@ def read_bytes(path: str | Path) -> bytes:
         ) from None
     if content.startswith(b"\x28\xb5\x2f\xfd") or content[257:263] in (b"ustar\x00", b"ustar "):
         raise InputError(f"{path} is a tar or Zstandard archive. Unpack it, and give the file.")
+    if re.match(rb"\x80[\x02-\x05]", content):
+        raise InputError(f"{path} {_PICKLED}")
     return content
 
 
@@ -86,6 +92,8 @@ def _unzip(path: str | Path, packed: bytes) -> bytes:
         names = archive.namelist()
         if "xl/workbook.xml" in names:
             return packed
+        if any(name.endswith("/data.pkl") for name in names):
+            raise InputError(f"{path} {_PICKLED}")
         files = [name for name in names if not name.endswith("/") and "__MACOSX/" not in name]
         if len(files) != 1:
             raise InputError(

@@ -29,6 +29,8 @@ class SiteRules:
             )
             if own != Site():
                 self.by_site[name] = own
+        if self.by_site:  # so that `predict` also knows the sites that had no rules
+            self.by_site = {name: Site() for name in options.site_names} | self.by_site
 
     def layers(self, site: str) -> list[Edits]:
         return [self.by_site.get(site, Site()).edits, self.edits]

@@ -150,6 +150,8 @@ class TableLayout:
     decimal_comma: bool = False
     formula: Formula | None = None  # if there is one, the features are its columns
     roles: Mapping[str, int] = field(default_factory=dict)  # the field of data.weights and its kin
+    # By column, training's share of empty cells.
+    gaps: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def outcome(self) -> str:

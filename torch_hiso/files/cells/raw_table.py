@@ -82,6 +82,7 @@ class RawTable:
     may_use_commas: bool = True  # as decimal marks
     has_row_names: bool = False  # its header leaves out the first column, as R's does
     weight: int | None = None  # the column that says how many people each row stands for
+    blank_rows: Sequence[int] = ()  # the lines under the header that are rows with no cell filled
 
     @cached_property
     def used_width(self) -> int:

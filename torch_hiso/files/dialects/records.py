@@ -111,7 +111,7 @@ def build_table(
     `next_slab` may take many rows at once from the front of `records`.
     """
     path = source.path
-    blank_lines: list[int] = []
+    blank_lines: dict[int, int] = {}  # the number of cells on each
     sample: list[NumberedRow] = []
     for record in _without_blanks(records, blank_lines):
         check_width(len(record[1]), path)
@@ -155,26 +155,30 @@ def build_table(
     add(last[: footer_start(last, columns, source)])
     names, named = column_names(head.header or [], head.width, source), head.header is not None
     form += ", with a header" if named else ", no header"
-    top = sample[head.start - 1][0] if head.start and source.hint.every_row else None
-    if len(lines) > 1:
-        inside = [line for line in blank_lines if (top or lines[1][0]) < line < lines[-1][-1]]
-        if inside:
-            form += f", {counted(len(inside), 'blank row')} skipped"
-        if inside and source.hint.every_row:
-            text = f": blank rows, as on line {inside[0]}, get no prediction. A row of NA gets one."
-            source.notice("blank rows", text)
     numbers = np.concatenate(lines)
-    return RawTable(source, names, named, columns, numbers, form, may_use_commas, head.row_names)
+    top = sample[head.start - 1][0] if head.start else source.dialect.skip_lines or 0
+    first, end = numbers[[0, -1]] if len(numbers) else (0, 0)
+    if inside := sum(first < line < end for line in blank_lines):
+        form += f", {counted(int(inside), 'blank row')} skipped"
+    # An empty line is a row only where there is one column, and then not at the file's end.
+    blank_rows = [
+        line
+        for line, cells in blank_lines.items()
+        if line > top and (cells > 1 or (head.width == 1 and line < end))
+    ]
+    return RawTable(
+        source, names, named, columns, numbers, form, may_use_commas, head.row_names, None, blank_rows
+    )
 
 
 def _without_blanks(
-    records: Iterable[NumberedRow], blank_lines: list[int]
+    records: Iterable[NumberedRow], blank_lines: dict[int, int]
 ) -> Iterator[NumberedRow]:
     for line, cells in records:
         if any(map(str.strip, cells)):
             yield line, cells
         else:
-            blank_lines.append(line)
+            blank_lines[line] = len(cells)
 
 
 def _full_rows(block: list[NumberedRow], head: Head, source: Source) -> list[NumberedRow]:

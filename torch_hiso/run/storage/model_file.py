@@ -249,7 +249,8 @@ def _layout(description: dict[str, Any]) -> IndexLayout | TableLayout:
     formula = description["formula"] and stored_formula(description["formula"])
     places = {str(key): range(len(fields))[at] for key, at in description["roles"].items()}
     named, decimal_comma = description["named"], description["decimal_comma"]
-    return TableLayout(fields, named, missing, decimal_comma, formula, places)
+    gaps = {str(name): float(share) for name, share in description.get("gaps", {}).items()}
+    return TableLayout(fields, named, missing, decimal_comma, formula, places, gaps)
 
 
 def _strings(values: list[Any]) -> tuple[str, ...]:
