@@ -12,7 +12,9 @@ agents: null  # null is 10, or as many as the graph or the sites have
 split: iid  # how rows are dealt to agents: iid, sorted (by label) or dirichlet
 split_alpha: 0.5  # for dirichlet: smaller is more skewed
 
-family: logistic  # logistic (classes), gaussian (numbers), poisson (counts) or cox (times to events)
+# logistic (classes), gaussian (numbers), poisson (counts), cox (times to events), or binomial
+# (shares, with their trials in data.weights), which logistic also recognises
+family: logistic
 # The model's terms, for a table, such as 'ill ~ I(age/10) * sex + C(ward) + bs(bmi, df=4)'
 formula: null
 l2: 1.0  # the penalty on the weights: the inverse of scikit-learn's C; cv chooses it

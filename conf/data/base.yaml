@@ -31,8 +31,9 @@ drop: []  # columns to ignore
 text: []  # columns to one-hot encode, whatever they look like
 numeric: []  # columns to read as numbers, where any word counts as missing
 accept: []  # columns that are right as they were read, in spite of a doubt
-reference: null  # for l2=0: the category that gets no weight, such as '{ward:east}'; else the first
-complete_rows: false  # true leaves out each row with a missing cell in a column that is used
+reference: null  # the category that others are measured against, such as '{ward:east}'; else the first
+# true leaves out each row with a missing cell in a column that is used. null is true with inference.
+complete_rows: null
 # The marks of a missing cell, in place of the usual ones (?, NA, NaN, NULL, ...): a list for all
 # columns, or lists by column, such as '{country:[],chol:[0]}'
 missing: null

@@ -59,8 +59,8 @@ from torch_hiso.encoding.row_choice import (
 )
 from torch_hiso.encoding.table_one import Descriptives, describe
 from torch_hiso.errors import InputError
-from torch_hiso.exchange.catalogue import FILE_FORMAT, LARGEST_INDEX
-from torch_hiso.exchange.steps import Exchange, Steps, known, reveal, together
+from torch_hiso.exchange.catalogue import FILE_FORMAT, LARGEST_INDEX, SHARES
+from torch_hiso.exchange.steps import Exchange, Steps, known, reveal, together, total
 from torch_hiso.files.cells.raw_table import RawTable
 from torch_hiso.files.cells.table import Table, read_cells
 from torch_hiso.files.dialects.slabs import release_slabs
@@ -75,6 +75,7 @@ from torch_hiso.files.formats import (
 from torch_hiso.files.readers.arrays import ArrayFile
 from torch_hiso.files.readers.libsvm import IndexedFile
 from torch_hiso.files.source import Hint, Source
+from torch_hiso.models.families.binomial import BINOMIAL, share_flags
 from torch_hiso.models.families.family import Family
 from torch_hiso.models.families.logistic import LOGISTIC
 
@@ -102,6 +103,7 @@ class _Loader:
         self._formats: set[str] = set()
         self._test: DataFile | None = None
         self._filled_cells = 0
+        self._gapped_text: tuple[str, ...] = ()
         self._descriptives: Descriptives | None = None
         self._roles: list[Roles] = [{} for _ in paths]
 
@@ -137,6 +139,7 @@ class _Loader:
             labelling.null_model,
             self._descriptives,
             self._setup.exchange.min_count,
+            self._gapped_text,
         )
 
     def _read_sites(self) -> tuple[list[Any], list[str]]:
@@ -207,6 +210,16 @@ class _Loader:
         sites = list(map(response_of, values, self._roles))
         return split_numbers(sites, family, f"outcome{name}", self._seed, self._setup)
 
+    def _are_shares(self, targets: list[tuple[Table, int]]) -> Steps[bool]:
+        """Whether what should be classes are shares of the trials in `data.weights`."""
+        rules, has_trials = self._options.classes, self._options.columns.weights is not None
+        if not (self._family.has_classes and has_trials) or rules.negative or rules.many_classes:
+            return False
+        outcomes = (table.columns[at].numbers for table, at in targets)
+        flags = map(share_flags, outcomes, (roles["weights"] for roles in self._roles))
+        between, others = (yield from total(SHARES, flags)).sum
+        return bool(between and not others)
+
     def _learn_tables(self, files: list[RawTable]) -> Steps[Encoding]:
         options, remarks, setup = self._options, self._remarks, self._setup
         columns = agree_columns(files, (yield from reveal_headers(files)), options.columns, remarks)
@@ -225,6 +238,8 @@ class _Loader:
         located = list(zip(tables, columns.positions, strict=True))
         self._roles = [read_roles(table, columns.role_positions(at)) for table, at in located]
         targets = [(table, positions[columns.target]) for table, positions in located]
+        if (yield from self._are_shares(targets)):
+            self._family = BINOMIAL
         splitting = self._split_outcomes(targets, f" {quoted(columns.names[columns.target])}")
         _, (self._splits, counting) = yield from together(telling, splitting)
         sites = [SiteTable(*t, s.train) for t, s in zip(located, self._splits, strict=True)]
@@ -234,6 +249,7 @@ class _Loader:
 
         self._labelling, rows = labelling, int(labelling.class_counts.sum())
         self._filled_cells = sum(learned.gaps(rows, "number").values())
+        self._gapped_text = tuple(learned.gaps(rows, "text"))
         describe_fields(learned, rows, setup)
         scaling = of_fields = learned.scaling(rows)
         layout = rules.remembered_in(learned.layout, labelling.code.seen)
@@ -392,7 +408,7 @@ def _take(matrix: Features, rows: np.ndarray) -> Features:
 
 
 def _test_rows(file: DataFile, encoding: Encoding, options: Options, remarks: Remarks) -> Rows:
-    only_complete = options.columns.complete_rows
+    only_complete = bool(options.columns.complete_rows)
     if isinstance(file, IndexedFile):
         path, encoded = file.source, encode_indexed(file, encoding, [encoding.edits], None, remarks)
     else:

@@ -10,7 +10,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from torch_hiso.base.checks import number, one_of, switch, whole_number
+from torch_hiso.base.checks import flag, number, one_of, switch, whole_number
 from torch_hiso.base.remarks import listed, quoted
 from torch_hiso.base.settings.keys import Check, Settings, group_of, keys_of, read
 from torch_hiso.errors import InputError
@@ -163,7 +163,7 @@ class ColumnRoles:
     text: _Columns = ()
     numeric: _Columns = ()
     reference: Annotated[Mapping[ColumnKey, object], _references] = field(default_factory=dict)
-    complete_rows: bool = False
+    complete_rows: Annotated[bool | None, flag] = None  # None is true with inference or a formula
     weights: _Column = None
     exposure: _Column = None
     offset: _Column = None

@@ -94,7 +94,7 @@ def _penalties(key: str, value: Any) -> tuple[float, ...]:
 
 @dataclass(frozen=True)
 class ModelSettings:
-    family: Literal["logistic", "gaussian", "poisson", "cox"] = "logistic"
+    family: Literal["logistic", "gaussian", "poisson", "cox", "binomial"] = "logistic"
     l2: Annotated[float | Literal["cv"], _penalty] = 1.0
     cv_folds: Annotated[int, partial(whole_number, least=2)] = 5
     cv_grid: Annotated[tuple[float, ...] | None, _penalties] = None
@@ -164,11 +164,6 @@ class JobSettings:
             self.data.refuse(["cluster"], reason)
         if self.data.columns.entry is None:
             self.data.refuse(["entry_rule"], "data.entry is not. Add it")
-        if self.data.columns.reference and self.model.l2 != 0 and self.model.formula is None:
-            raise InputError(
-                "data.reference is set, but only l2=0 has reference levels, since a penalty gives "
-                "every category a weight. Add l2=0, or remove it."
-            )
         if self.model.site_intercepts and not self.data.paths and self.data.site is None:
             raise InputError(
                 "site_intercepts=true needs data=sites, with a file for each site. In one file, "

@@ -167,7 +167,16 @@ def build_table(
         if line > top and (cells > 1 or (head.width == 1 and line < end))
     ]
     return RawTable(
-        source, names, named, columns, numbers, form, may_use_commas, head.row_names, None, blank_rows
+        source,
+        names,
+        named,
+        columns,
+        numbers,
+        form,
+        may_use_commas,
+        head.row_names,
+        None,
+        blank_rows,
     )
 
 
