@@ -35,11 +35,12 @@ def textbook(family, predictors, rows, weights=None):
         return w @ (y - predictors) ** 2 / 2
     if family == "poisson":
         return w @ (predictors.exp() - y * predictors + y.xlogy(y) - y)
-    total = -(w * y) @ predictors
     is_event = (rows.values > 0) & (rows.weights > 0)
+    is_event &= True if rows.entry is None else rows.entry < rows.time
+    total = -(w * torch.from_numpy(is_event)) @ predictors
     for owner, time in set(zip(rows.owners[is_event], rows.time[is_event], strict=True)):
         at_risk = (rows.owners == owner) & (rows.time >= time)
-        at_risk &= True if rows.entry is None else rows.entry <= time
+        at_risk &= True if rows.entry is None else rows.entry < time
         tied = at_risk & is_event & (rows.time == time)
         count = sum(int(k) if k % 1 == 0 else 1 for k in rows.weights[tied])
         risks = w * predictors.exp()
@@ -98,9 +99,32 @@ def test_coxs_score_residuals_are_what_a_rows_weight_does_to_the_gradient(seed):
     np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
-def test_a_small_risk_set_keeps_its_digits_beside_a_huge_one():
-    # The first two rows have left before the others, whose risk is e¹⁰⁰ times theirs, enter.
-    logits = torch.tensor([[0.0], [1], [100], [100]], dtype=torch.float64)
+@pytest.mark.parametrize("weight", [7, 40, 1000, 123_457])
+@pytest.mark.parametrize("others", [-30.0, 0.0, 25.0, -300.0])
+def test_heavy_tied_events_have_the_sum_of_all_efrons_terms(weight, others):
+    logits = torch.tensor([[0.0], [others]], dtype=torch.float64)
+    rows = Response(np.array([1.0, 0]), np.array([weight, 1.0]), np.zeros(2, int), None, np.ones(2))
+    loss, rest = FAMILIES["cox"].loss(rows, 1, logits), np.exp(others)
+    losses, slopes = loss.value_and_slope(logits)
+    shares = rest / (rest + np.arange(1, weight + 1))
+    assert losses.sum() == pytest.approx(np.log(rest + np.arange(1, weight + 1)).sum(), rel=1e-13)
+    assert slopes[1, 0] == pytest.approx(shares.sum(), rel=1e-13, abs=0)
+    column = torch.tensor([[0.0], [1]], dtype=torch.float64)
+    bend = loss.curvature(logits).times(column)[0, 0]
+    assert -bend == pytest.approx(shares @ (1 - shares), rel=1e-5 if others > 0 else 1e-12, abs=0)
+
+
+def test_a_weight_of_a_trillion_needs_no_more_than_its_row():
+    logits, weights = torch.zeros(2, 1, dtype=torch.float64), np.array([1e12, 5])
+    rows = Response(np.array([1.0, 0]), weights, np.zeros(2, int), None, np.ones(2))
+    losses, _ = FAMILIES["cox"].loss(rows, 1, logits).value_and_slope(logits)
+    assert losses.sum() == pytest.approx(special.gammaln(1e12 + 6) - special.gammaln(6), rel=1e-13)
+
+
+@pytest.mark.parametrize("far", [100, 1000])
+def test_a_small_risk_set_keeps_its_digits_beside_a_huge_one(far):
+    # The first two rows have left before the others, whose risk dwarfs theirs, enter.
+    logits = torch.tensor([[0.0], [1], [far], [far]], dtype=torch.float64)
     times, entries = np.array([1.0, 2, 5, 6]), np.array([0.0, 0, 3, 3])
     rows = Response(np.array([1.0, 0, 1, 0]), np.ones(4), np.zeros(4, int), None, times, entries)
     losses, slopes = FAMILIES["cox"].loss(rows, 1, logits).value_and_slope(logits)
@@ -125,7 +149,8 @@ def test_the_concordance_counts_harrells_pairs(seed):
     risk, cox = features[:, 0].round(1), FAMILIES["cox"]
     event, time = rows.values > 0, rows.time
     outlasts = (time > time[:, None]) | ((time == time[:, None]) & ~event)
-    has_entered = True if rows.entry is None else rows.entry <= time[:, None]
+    has_entered = True if rows.entry is None else rows.entry < time[:, None]
+    event &= True if rows.entry is None else rows.entry < time
     pairs = event[:, None] * outlasts * has_entered * np.outer(rows.weights, rows.weights)
     right = (pairs * (1 + np.sign(risk[:, None] - risk)) / 2).sum()
     scores = cox.scores(cox.score_sums(risk, rows))

@@ -1,5 +1,6 @@
 """Cox's proportional hazards, with a stratum for each agent."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +12,14 @@ if TYPE_CHECKING:
     from torch import Tensor
 
     from torch_hiso.models.families.losses import Loss
+
+# Beyond this linear predictor, a hazard relative to that of a row of zeros may overflow.
+_FAR = 100
+
+
+def reference_intercept(mean_predictor: float) -> float:
+    """What makes hazards relative to a row of zeros or, if that is far out, to the mean row."""
+    return -mean_predictor if abs(mean_predictor) > _FAR else 0.0
 
 
 def _lower_less_higher(ranks: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -49,11 +58,24 @@ class Cox(Family):
     )
     has_intercept = False
     has_independent_rows = False
+    entry_rule = "after"
+
+    def for_job(self, null_model: NullModel, entry_rule: str) -> Family:
+        family = Cox()
+        family.entry_rule = entry_rule
+        return family
+
+    def _at_risk(self, response: Response) -> Response:
+        """The rows, each with the first moment at which it is at risk as its `entry`."""
+        if response.entry is None or self.entry_rule == "from":
+            return response
+        entry = np.nextafter(response.entry, np.inf, dtype=float)
+        return replace(response, entry=entry, weights=response.weights * (entry <= response.time))
 
     def loss(self, response: Response, outputs: int, like: "Tensor") -> "Loss":
         from torch_hiso.models.families.partial_likelihood import PartialLikelihood
 
-        return PartialLikelihood(response, like.device)
+        return PartialLikelihood(self._at_risk(response), like.device)
 
     def is_invalid(self, values: np.ndarray) -> np.ndarray:
         return (abs(values) > 0) & (values != 1)
@@ -80,6 +102,7 @@ class Cox(Family):
 
     def score_sums(self, predictors: np.ndarray, response: Response) -> np.ndarray:
         """Harrell's pairs: an event, and a row that was at risk then and outlasted it."""
+        response = self._at_risk(response)
         assert response.time is not None
         weights, events = response.weights, np.flatnonzero(response.values)
         # Going back in time, a row joins those at risk at its exit, and leaves at its entry. At

@@ -32,6 +32,12 @@ class Gaussian(Family):
     headlines = (("r2", "R²"), ("rmse", "RMSE"), ("mae", "MAE"))
     remedy = "Correct it, list it in data.missing or, for classes, set family=logistic"
     has_dispersion = True
+    _origin = 0.0  # scores take squares about it, since those about 0 may cancel
+
+    def for_job(self, null_model: NullModel, entry_rule: str) -> Family:
+        family = Gaussian()
+        family._origin = null_model.origin
+        return family
 
     def loss(self, response: Response, outputs: int, like: "Tensor") -> "Loss":
         from torch_hiso.models.families.losses import RowLoss
@@ -59,8 +65,8 @@ class Gaussian(Family):
         return predictors
 
     def score_sums(self, predictors: np.ndarray, response: Response) -> np.ndarray:
-        errors = response.values - predictors
-        return response.sums(1, errors**2, abs(errors), response.values, response.values**2)
+        errors, values = response.values - predictors, response.values - self._origin
+        return response.sums(1, errors**2, abs(errors), values, values**2)
 
     def scores(self, totals: np.ndarray) -> Scores:
         squared_error, absolute_error, mean, square = (totals[1:] / totals[0]).tolist()

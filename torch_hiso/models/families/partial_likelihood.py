@@ -6,16 +6,38 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy import sparse
+from scipy.linalg import eigh_tridiagonal
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_hiso.base.hardware import require_memory
 from torch_hiso.base.tensors import csr
 from torch_hiso.models.families.family import Response
 from torch_hiso.models.families.losses import Loss, RowCurvature, tensor_like
 
 # The peak where no row is at risk. It is finite, so that two of them can be subtracted.
 _NEVER = -1e300
+# Logits within this range of each other can share one peak: each risk's square is still a number.
+_NARROW = 200
+# Of Efron's terms at one time, so many are taken one by one. Then each doubling takes `_NODES`.
+_SINGLE_TERMS, _NODES = 16, 12
+
+
+def _efron_terms(ties: int) -> np.ndarray:
+    """[M, 2]: points r and weights, whose sum of f(r) is the mean of f(l/m) over l = 1 … m.
+
+    Efron's f, such as ln(O + rE), has its pole at or below 0. So on each block from l to 2l,
+    Gauss's rule for evenly spaced points (Gram's polynomials) is exact to rounding. The closed form
+    in gamma functions would cancel where O is much larger than E.
+    """
+    done = min(ties, _SINGLE_TERMS)
+    blocks = [np.c_[1 : done + 1, np.ones(done)]]
+    while size := min(done, ties - done):
+        k = np.arange(1.0, min(size, _NODES))
+        couplings = k / 2 * np.sqrt((float(size) ** 2 - k**2) / (4 * k**2 - 1))
+        nodes, vectors = eigh_tridiagonal(np.zeros(len(k) + 1), couplings)
+        blocks.append(np.c_[nodes + done + (size + 1) / 2, size * vectors[0] ** 2])
+        done += size
+    return np.concatenate(blocks) / max(ties, 1)
 
 
 class _Spans:
@@ -44,6 +66,7 @@ class _Spans:
         self._row_starts = send(cover.indptr).long()
         self._node_starts = send(np.searchsorted(nodes[by_node], np.arange(2 * leaves + 1)))
         self._rows_by_node = self.rows[self._by_node]
+        self.unweighted = self.matrices(like.new_ones(len(rows)))
 
     def matrices(self, entries: Tensor) -> tuple[Tensor, Tensor]:
         """[R, nodes] and its transpose, with `entries` for each pair of `rows` and `nodes`."""
@@ -57,14 +80,18 @@ class _RiskSums:
 
     A time's peak is the largest logit at risk then, so nothing overflows, and a row far out costs
     the times that it does not span no digit. A node's peak is the largest of it and its ancestors.
+    Without `least_peaks`, a row counts by 1.
     """
 
-    def __init__(self, spans: _Spans, logits: Tensor, least_peaks: Tensor) -> None:
-        self._spans, covering = spans, logits[spans.rows]
+    def __init__(self, spans: _Spans, logits: Tensor, least_peaks: Tensor | None) -> None:
+        self._spans, (self._by_row, self._by_node) = spans, spans.unweighted
+        # For each level below the root, the factors from the parents' peaks to its own.
+        self._factors: list[Tensor] = []
+        if least_peaks is None:
+            return
+        covering = logits[spans.rows]
         peaks = pad(least_peaks, (spans.leaves, spans.leaves - spans.times), value=_NEVER)
         peaks.scatter_reduce_(0, spans.nodes, covering, "amax")
-        # For each level below the root, the factors from the parents' peaks to its own.
-        self._factors = []
         for level in range(1, spans.depth + 1):
             above = peaks[2 ** (level - 1) : 2**level].repeat_interleave(2)
             own = peaks[2**level : 2 ** (level + 1)].clamp_(min=above)
@@ -76,23 +103,28 @@ class _RiskSums:
         """[T, k]: at each time, the sum of `values` [R, k] over the rows that span it."""
         nodes = self._by_node @ values.contiguous()
         sums = nodes[1:2]
-        for level, factors in enumerate(self._factors, 1):
-            sums = factors * sums.repeat_interleave(2, 0) + nodes[2**level : 2 ** (level + 1)]
+        for level in range(1, self._spans.depth + 1):
+            above = self._rescaled(sums.repeat_interleave(2, 0), level)
+            sums = above + nodes[2**level : 2 ** (level + 1)]
         return sums[: self._spans.times]
 
     def over_times(self, values: Tensor) -> Tensor:
         """[R, k]: for each row, the sum of `values` [T, k] over the times that it spans."""
         levels = [pad(values, (0, 0, 0, self._spans.leaves - self._spans.times))]
-        for factors in reversed(self._factors):
-            scaled = factors * levels[-1]
+        for level in range(self._spans.depth, 0, -1):
+            scaled = self._rescaled(levels[-1], level)
             levels.append(scaled[::2] + scaled[1::2])
         # Nodes count from 1, so the root is repeated to fill the place before it.
         return self._by_row @ torch.cat([levels[-1], *reversed(levels)])
 
+    def _rescaled(self, values: Tensor, level: int) -> Tensor:
+        return self._factors[level - 1] * values if self._factors else values
+
 
 class _Risks(NamedTuple):
     others: _RiskSums
-    logits: Tensor  # [R, 1]: an event's logit less the peak of its time, and 0 for other rows
+    weights: Tensor  # [R, 1]: what a row counts by, beside its factor in `others`
+    logits: Tensor  # [R, 1]: an event's logit less the peak of its time; finite for other rows
     events: Tensor  # [R, 1]: an event's weight × exp of that
 
 
@@ -120,31 +152,33 @@ class PartialLikelihood(Loss):
         self._others = _Spans(first, (end - is_event) * (weights > 0), self._times, like)
 
         own_time, event_weights = (end - 1) * is_event, weights * is_event
-        repeats = np.where(weights % 1 == 0, weights, 1) * is_event
-        remedy = "Whole weights count as repeated rows, so scale them down."
-        require_memory(80 * repeats.sum(), device, "Efron's rule for tied events", remedy)
-        ties = np.bincount(own_time, repeats, self._times).astype(np.int64)
+        repeats = np.where(weights % 1 == 0, weights, 1)
+        repeats = (repeats if response.repeats is None else response.repeats) * is_event
         tied_weights = np.bincount(own_time, event_weights, self._times)
-        time_of = np.repeat(np.arange(self._times), ties)
+        ties, rule_of = np.unique(np.bincount(own_time, repeats, self._times), return_inverse=True)
+        rules = [_efron_terms(int(count)) for count in ties]
+        sizes = np.array(list(map(len, rules)))
+        time_of = np.repeat(np.arange(self._times), sizes[rule_of])
+        shifts = sizes.cumsum()[rule_of] - sizes[rule_of].cumsum()
+        remaining, shares = np.concatenate(rules)[np.arange(len(time_of)) + shifts[time_of]].T
 
         send = partial(tensor_like, like=like)
         self._own_time, self._time_of = send(own_time), send(time_of)
         self._weights, self._is_event = send(weights)[:, None], send(is_event)[:, None]
         self._observed = send(event_weights)[:, None]
         self._shares = send(event_weights / np.where(is_event, tied_weights[own_time], 1))[:, None]
-        self._term_weights = send(tied_weights[time_of] / ties[time_of])[:, None]
-        left = ties.cumsum()[time_of] - np.arange(len(time_of))
-        self._remaining = send(left / ties[time_of])[:, None]
+        self._term_weights = send(tied_weights[time_of] * shares)[:, None]
+        self._remaining = send(remaining.copy())[:, None]
 
     def _at_times(self, risks: _Risks, values: Tensor) -> tuple[Tensor, Tensor]:
         """[T, k] twice: the sums of risk × `values` [R, k] over a time's other rows, and events."""
         events = values.new_zeros(self._times, values.shape[1], dtype=torch.float64)
         events.index_add_(0, self._own_time, risks.events * values)
-        return risks.others.over_rows(self._weights * values), events
+        return risks.others.over_rows(risks.weights * values), events
 
     def _to_rows(self, risks: _Risks, for_others: Tensor, for_events: Tensor) -> Tensor:
         """[R, k]: the transpose of `_at_times`."""
-        spanned = self._weights * risks.others.over_times(for_others)
+        spanned = risks.weights * risks.others.over_times(for_others)
         return spanned + risks.events * for_events[self._own_time]
 
     def _over_terms(self, values: Tensor, power: int = 0) -> Tensor:
@@ -155,12 +189,17 @@ class PartialLikelihood(Loss):
     def _risks(self, logits: Tensor) -> tuple[_Risks, Tensor]:
         """The rows' risks, and [M, 1] what remains at risk for each of Efron's terms."""
         logits = logits.double()
-        event_peaks = logits.new_full((self._times,), _NEVER)
-        event_logits = logits.where(self._is_event, _NEVER)[:, 0]
-        event_peaks.scatter_reduce_(0, self._own_time, event_logits, "amax")
-        sums = _RiskSums(self._others, logits[:, 0], event_peaks)
-        below = (logits - sums.peaks[self._own_time]).where(self._is_event, 0)
-        risks = _Risks(sums, below, self._observed * below.exp())
+        # Asking costs a GPU more than the general way does.
+        if logits.is_cpu and len(logits) and (below := logits - logits.max()).min() > -_NARROW:
+            sums, weights = _RiskSums(self._others, logits, None), self._weights * below.exp()
+            risks = _Risks(sums, weights, below, weights * self._is_event)
+        else:
+            event_peaks = logits.new_full((self._times,), _NEVER)
+            event_logits = logits.where(self._is_event, _NEVER)[:, 0]
+            event_peaks.scatter_reduce_(0, self._own_time, event_logits, "amax")
+            sums = _RiskSums(self._others, logits[:, 0], event_peaks)
+            below = (logits - sums.peaks[self._own_time]).where(self._is_event, 0)
+            risks = _Risks(sums, self._weights, below, self._observed * below.exp())
         others, events = self._at_times(risks, torch.ones_like(logits))
         return risks, others[self._time_of] + self._remaining * events[self._time_of]
 
