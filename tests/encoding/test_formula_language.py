@@ -1,5 +1,6 @@
 """Expressions and formulas by themselves, against pandas, patsy and NumPy."""
 
+import ast
 import json
 from dataclasses import asdict, replace
 from itertools import combinations
@@ -12,7 +13,7 @@ import pytest
 from torch_hiso.encoding.agreement.formula import order_statistics
 from torch_hiso.encoding.formulas.design import Formula, coded_terms, stored_formula
 from torch_hiso.encoding.formulas.expressions import Outline, evaluate, parse_expression
-from torch_hiso.encoding.formulas.parsing import parse_formula
+from torch_hiso.encoding.formulas.parsing import Factor, parse_formula
 from torch_hiso.errors import InputError
 from torch_hiso.exchange.catalogue import KNOT_COUNTS
 from torch_hiso.exchange.steps import Exchange, total
@@ -27,6 +28,9 @@ ROWS = pd.DataFrame(
 class Columns(dict):
     def numbers(self, name):
         return np.asarray(self[name], float)
+
+    def beside(self, name, threshold):
+        return self.numbers(name)
 
     def equals(self, name, value):
         return np.where(self.is_missing(name), np.nan, self.numbers(name) == value)
@@ -48,6 +52,36 @@ class Columns(dict):
 def test_expressions_equal_pandas(text):
     expected = ROWS.eval(text, engine="python").astype(float)
     np.testing.assert_allclose(evaluate(text, Columns(ROWS), {}), expected, rtol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("in_r", "in_pandas"),
+    [
+        ("!a == 1 & x > 3 | b != 2", "(not (a == 1) and x > 3) or b != 2"),
+        ("!c %in% c(1, 3) && a == TRUE", "c not in [1, 3] and a == 1"),
+        ("x * c %in% 1:2 + 1", "x * (c in [1, 2]) + 1"),
+        ("(b * c) %in% c(0, 2:4) == FALSE", "not (b * c in [0, 2, 3, 4])"),
+        ("-c %in% c(-1, -2)", "c in [1, 2]"),
+        ("!is.na(x) & b^2 %in% 4", "b == 2"),
+    ],
+)
+def test_rs_words_have_rs_precedence(in_r, in_pandas):
+    expected = ROWS.eval(in_pandas, engine="python").astype(float)
+    for text in (in_r, ast.unparse(parse_expression(in_r))):  # as typed, and as stored
+        np.testing.assert_array_equal(evaluate(text, Columns(ROWS), {}), expected)
+
+
+def test_a_missing_cell_is_in_no_list_of_r():
+    assert evaluate("!x %in% c(1)", Columns(x=[1, 2, np.nan]), {}).tolist() == [0, 1, 1]
+
+
+def test_a_stored_formula_keeps_the_meaning_that_it_had():
+    factor = Factor("old", "(TRUE > 2023 - 12 - 15 or 0) * x")
+    entry = asdict(Formula("y ~ old", None, (factor,), coded_terms([factor], [(0,)]), {}))
+    del entry["float32_thresholds"]
+    stored, rows = stored_formula(entry), Columns(TRUE=[1996, 1997], x=[3, 4])
+    assert evaluate(stored.factors[0].expression, rows, {}).tolist() == [0, 4]
+    assert not stored.float32_thresholds
 
 
 def test_names_with_dots_and_spaces_and_the_power_of_r():
@@ -133,6 +167,20 @@ def test_a_tower_of_powers_is_a_float():
         ("y ~ x z", "can't read it"),
         ("y ~ bs(x, knots=[3, 2])", "which rise"),
         ("y ~ C(x // 10)", r"C\(age > 50\)"),
+        ("y ~ x + x^2", r"I\(age\^2\)"),
+        ("y ~ log(x)**2", r"I\(age\^2\)"),
+        ("y ~ x + x:x", r"I\(age\^2\)"),
+        ("y ~ after - before", r"I\(after - before\)"),
+        ("y ~ x > 2", r"I\(status == 2\)"),
+        ("I(y == 1 | 2) ~ x", r"in \[1, 2\]"),
+        ('y ~ I(w == "a" or "b")', r"in \[1, 2\]"),
+        ("y ~ I(x == c(1, 2))", r"in \[1, 2\]"),
+        ("y ~ I(~x == 1)", "not stage == 1"),
+        ("y ~ I(day > 2024-01-05)", "date without quotes"),
+        ("y ~ I(day > 5/1/2024)", "date without quotes"),
+        ("y ~ factor(a, levels=c(2, 1))", "Treatment"),
+        ("y ~ I(x %in% 1:999999999)", "can't read"),
+        ("y ~ is.na(x)", "would never hold"),
         ("y ~ I(2)", "uses no column"),
     ],
     ids=lambda text: text[:30],

@@ -14,15 +14,17 @@ from torch_hiso.base.settings.job import JobSettings
 from torch_hiso.encoding.features.columns import Finder, cell_rules, resolve
 from torch_hiso.encoding.formulas.expressions import (
     Outline,
+    compared_values,
     evaluate,
     is_condition,
     parse_expression,
+    parse_typed,
 )
 from torch_hiso.encoding.formulas.parsing import blamed_on, parse_formula
 from torch_hiso.encoding.formulas.variables import TableVariables, merged_categories, own_cells
 from torch_hiso.errors import InputError
 from torch_hiso.files.cells.raw_table import RawColumn, RawTable, cells_of
-from torch_hiso.files.cells.spelling import column_key, in_natural_order
+from torch_hiso.files.cells.spelling import column_key, in_natural_order, is_number
 from torch_hiso.files.cells.table import read_cells
 from torch_hiso.files.formats import read_file
 from torch_hiso.files.source import Hint, Source
@@ -35,7 +37,7 @@ def where_columns(where: str | None) -> list[str]:
     if where is None:
         return []
     with blamed_on("data.where"):
-        outline = Outline(node := parse_expression(where))
+        outline = Outline(node := parse_typed(where))
         if not is_condition(node) or outline.centred:
             raise InputError(f"{quoted(where)} is no condition on one row. Write it as age >= 50.")
     return outline.columns
@@ -44,31 +46,57 @@ def where_columns(where: str | None) -> list[str]:
 def rows_where(
     file: RawTable, finder: Finder, positions: Sequence[int], layers: list[Edits], options: Options
 ) -> tuple[RawTable, np.ndarray]:
-    """The rows for which `data.where` holds, and counts for `describe_choice`.
+    """The rows for which `data.where` holds, and counts for `describe_choice` and `doubt_unmet`.
 
     `positions` say where the file keeps each of the finder's columns.
     """
-    place_of, rules = {}, {}
+    where, place_of, rules = str(options.where), {}, {}
+    compared = list(compared_values(parse_expression(where)))
+    codes = {finder.by_name(n) for n, x in compared if isinstance(x, str) and is_number(x)}
     for name in where_columns(options.where):
         index = finder.find(name, "where")
         if (at := positions[index]) < 0:
             raise InputError(f"{file.source.path} lacks {quoted(name)}, which data.where needs.")
         is_text = index in map(finder.by_name, options.columns.text)
+        # A code in quotes is compared as it is written, so 250.10 is not "250.1".
+        is_text |= index in codes and file.columns[at].numbers is None
         times = () if is_text else ("date", "time")
         rules[at] = cell_rules(finder.names[index], layers, verbatim=is_text, times=times)
         place_of[name] = at
     table, spellings = read_cells(file, rules), options.classes.spellings
     cells = {name: (at, own_cells(table, at, spellings)) for name, at in place_of.items()}
+    variables = TableVariables(table, cells.__getitem__, are_codes_exact=True)
     with blamed_on("data.where"):
-        holds = evaluate(str(options.where), TableVariables(table, cells.__getitem__), {})
+        variables.check_comparisons(where)
+        holds = evaluate(where, variables, {})
+    for name, at in place_of.items():
+        column = table.columns[at]
+        for row in np.flatnonzero(np.isnan(holds) & column.words & np.isnan(column.numbers))[:1]:
+            if isinstance(cells[name][1], np.ndarray):
+                word = quoted(column.texts[column.codes[row]])
+                file.source.remarks.doubt(
+                    name,
+                    f"{table.cell(row, at)}: data.where takes {word} for missing, and leaves the "
+                    "row out. Give it a number in data.recode, or list it in data.missing.",
+                )
     counts = np.array([np.sum(holds == 1), len(holds), np.isnan(holds).sum()])
     return take_rows(file, np.flatnonzero(holds == 1)), counts
 
 
 def describe_choice(counts: np.ndarray) -> str:
-    kept, rows, undecided = counts.tolist()
+    kept, rows, undecided = counts[:3].tolist()
     lacking = f" (a missing cell leaves it open in {undecided:,})" * bool(undecided)
     return f"data.where keeps {kept:,} of {counted(rows, 'row')}{lacking}"
+
+
+def doubt_unmet(counts: np.ndarray, where: str, remarks: Remarks) -> None:
+    """A value that no cell has may be misspelt. `counts` are those of all sites."""
+    for (name, value), met in zip(
+        compared_values(parse_expression(where)), counts[3:], strict=True
+    ):
+        if not met:
+            text = f"data.where compares the column {quoted(name)} with {quoted(value)}"
+            remarks.doubt(name, f"{text}, but no cell has that. Correct it, or take it out.")
 
 
 def rows_by_site(file: RawTable, options: Options) -> dict[str, RawTable]:
@@ -122,6 +150,8 @@ def with_implied(settings: JobSettings) -> JobSettings:
     where_columns(data.where)
     if settings.model.formula is not None and data.formula is None:
         data = _with_formula(data, settings.model.formula)
+    if settings.model.inference and data.columns.complete_rows is None:
+        data = replace(data, columns=replace(data.columns, complete_rows=True))
     if data.site is not None and not data.paths:
         data = _with_sites(data)
     return replace(settings, data=data)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from torch_hiso.base.remarks import listed, quoted
+from torch_hiso.base.remarks import Remarks, listed, quoted
 from torch_hiso.encoding.agreement.columns import Columns
 from torch_hiso.encoding.agreement.roles import SiteTable
 from torch_hiso.encoding.agreement.setup import Setup, pooled_moments
@@ -14,10 +14,11 @@ from torch_hiso.encoding.features.layout import Scaling, TableLayout
 from torch_hiso.encoding.features.moments import Moments, dense_moments
 from torch_hiso.encoding.features.table_features import table_variables
 from torch_hiso.encoding.formulas.design import Formula, coded_terms
-from torch_hiso.encoding.formulas.expressions import Outline, parse_expression
+from torch_hiso.encoding.formulas.expressions import Outline, compared_values, parse_expression
 from torch_hiso.encoding.formulas.parsing import Factor, WrittenFormula
+from torch_hiso.encoding.formulas.variables import TableVariables
 from torch_hiso.errors import InputError
-from torch_hiso.exchange.catalogue import FORMULA_MOMENTS, KNOT_COUNTS
+from torch_hiso.exchange.catalogue import CODINGS, FORMULA_MOMENTS, KNOT_COUNTS
 from torch_hiso.exchange.steps import Steps, Total, total
 from torch_hiso.files.cells.numbers import is_number
 from torch_hiso.files.cells.spelling import find_value
@@ -38,9 +39,11 @@ def agree_formula(
     setup: Setup,
 ) -> Steps[tuple[TableLayout, Scaling]]:
     """The layout with its formula, and the scaling of the formula's columns."""
+    written = yield from _with_logicals(written, sites, layout, columns)
     factors = _with_categories(written, layout, columns, setup)
     held = [(table_variables(s.table, s.positions, layout), s.train) for s in sites]
     first, train = held[0]
+    _review_comparisons(factors, [variables for variables, _ in held], setup)
     outlines = (Outline(parse_expression(factor.expression)) for factor in factors)
     centred, centres = list(dict.fromkeys(t for outline in outlines for t in outline.centred)), {}
     if centred:
@@ -73,6 +76,49 @@ def agree_formula(
     scaling = Scaling(pooled.mean * is_scaled, np.where(is_scaled, scale, 1.0))
     setup.remarks.facts.append(f"formula: {' '.join(written.text.split())}")
     return replace(layout, formula=formula), scaling
+
+
+def _with_logicals(
+    written: WrittenFormula, sites: list[SiteTable], layout: TableLayout, columns: Columns
+) -> Steps[WrittenFormula]:
+    """Make True and False categories, as in R, where 1 and 0 would give another model.
+
+    That is so in an interaction that lacks the term without them, as smoker:age lacks age.
+    """
+    finder, factors = Finder(columns.names, columns.named, Remarks()), list(written.factors)
+    terms = set(map(frozenset, [(), *written.terms]))
+    places = {
+        f: finder.by_name(factor.column)
+        for f, factor in enumerate(factors)
+        if factor.kind == "number" and factor.column is not None
+        if any(f in term and term - {f} not in terms for term in terms)
+    }
+    places = {f: at for f, at in places.items() if layout.fields[at].role == "number"}
+    if places:
+        flags = ([_coding(site, at) for at in places.values()] for site in sites)
+        codings = yield from total(CODINGS, flags, detail=listed(factors[f].name for f in places))
+        for f, (words, others) in zip(places, codings.sum, strict=True):
+            if words and not others:
+                condition = f"{factors[f].expression} == 1"
+                factors[f] = Factor(factors[f].name, condition, "condition", ("False", "True"))
+    return replace(written, factors=tuple(factors))
+
+
+def _coding(site: SiteTable, index: int) -> list[int]:
+    """Whether a column has the words True and False, and whether it has other values than those."""
+    has_others = not np.isin(site.numbers(index), (0, 1)).all()
+    return [int(bool(site.column(index).flags)), int(has_others)]
+
+
+def _review_comparisons(factors: list[Factor], sites: list[TableVariables], setup: Setup) -> None:
+    for factor in factors:
+        for variables in sites:
+            variables.check_comparisons(factor.expression)
+        for name, value in compared_values(parse_expression(factor.expression)):
+            # Categories are those of all sites.
+            if isinstance(sites[0].read(name)[1], tuple) and not sites[0].may_have(name, value):
+                text = f"The formula compares the column {quoted(name)} with {quoted(value)}"
+                setup.remarks.doubt(name, f"{text}, which is none of its categories. Correct it.")
 
 
 def _with_categories(

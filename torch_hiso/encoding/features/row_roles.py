@@ -1,15 +1,20 @@
 """Columns with a role but no weight in the model, such as times, and outcomes that are numbers."""
 
-from collections.abc import Collection, Mapping
+import re
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from torch_hiso.base.remarks import counted, quoted
+from torch_hiso.encoding.features.layout import is_gap
 from torch_hiso.errors import InputError
+from torch_hiso.files.cells.numbers import PLAIN_NUMBER
 from torch_hiso.files.cells.raw_table import RawLabels
-from torch_hiso.files.cells.spelling import find_value, is_number
+from torch_hiso.files.cells.spelling import spelling_key, value_name
 from torch_hiso.files.cells.table import Table
+from torch_hiso.files.cells.times import find_dates, read_durations
+from torch_hiso.files.source import MAX_MAGNITUDE
 from torch_hiso.models.families.family import Family, Response
 
 # For each key of `ROLE_KEYS` that is set, the rows' values [R], with NaN where there is none.
@@ -22,6 +27,9 @@ _NOT_NEGATIVE = {
     "entry": "a time",
 }
 _REMEDY = "Correct it, or list it in data.missing"
+_WITH_UNIT = re.compile(r"(\d+(?:\.\d+)?) ?(d|day|week|month|year|hour|min|sec)s?")
+# Times that differ by less than this share are tied, but whole seconds since 1970 stay apart.
+_ROUND_OFF, _MOST_ROUND_OFF = 1.5e-8, 1e-3
 
 
 def _refuse(table: Table, position: int, is_faulty: np.ndarray, rule: str) -> None:
@@ -38,19 +46,60 @@ def _numbers(table: Table, position: int, rule: str) -> np.ndarray:
     return table.numbers(position)
 
 
+def _times(table: Table, position: int, key: str) -> tuple[np.ndarray, str | None]:
+    """[R], and the unit if the cells name one, as 245 days does."""
+    column, rule = table.columns[position], f"data.{key} needs plain numbers. {_REMEDY}"
+    if not column.words.any():
+        return table.numbers(position), None
+    if dates := find_dates(column, year_first=False, expected=True):
+        is_date = np.array([*map(bool, dates.days), False])[dates.column.codes]
+        remedy = "Add a column of the days since each person's start, such as the diagnosis"
+        _refuse(table, position, is_date, f"data.{key} is a length of time and no date. {remedy}")
+    found = [_WITH_UNIT.fullmatch(text.lower()) for text in column.texts]
+    units = {match[2] for match in found if match}
+    if len(units) == 1 and not any(":" in text for text in column.texts):
+        amounts = np.array([float(match[1]) if match else np.nan for match in [*found, None]])
+        values, unit = np.fmax(amounts[column.codes], column.numbers), units.pop()
+    else:
+        hours = read_durations(column, 1, expected=True) or column
+        values, unit = hours.numbers / 24, "day"
+    _refuse(table, position, column.words & (np.isnan(values) | column.among(column.bounds)), rule)
+    rule = "other cells name a unit. Write all with one unit, or all without"
+    _refuse(table, position, abs(column.numbers) > 0, rule)
+    return values, unit
+
+
+def with_ties(roles: Roles) -> Roles:
+    """The roles, with the times that differ only by round-off made equal, as in R's coxph."""
+    times = {key: roles[key] for key in ("time", "entry") if key in roles}
+    if not times or not len(next(iter(times.values()))):
+        return roles
+    clock, places = np.unique(list(times.values()), return_inverse=True)
+    is_apart = ~(np.diff(clock, prepend=-np.inf) <= np.minimum(_ROUND_OFF * clock, _MOST_ROUND_OFF))
+    merged = clock[is_apart][is_apart.cumsum() - 1][places]
+    return roles | dict(zip(times, merged.reshape(len(times), -1), strict=True))
+
+
 def read_roles(table: Table, positions: Mapping[str, int]) -> Roles:
     """Read and check the column of each key in `positions`."""
-    roles = {}
+    roles, units = {}, set()
     for key, position in positions.items():
         if key == "cluster":
             clusters = table.columns[position].as_names()[1]
             roles[key] = np.where(clusters < 0, np.nan, clusters)
             continue
-        roles[key] = _numbers(table, position, f"data.{key} needs plain numbers. {_REMEDY}")
+        if key in ("time", "entry"):
+            roles[key], unit = _times(table, position, key)
+            units |= {unit} if (roles[key] > 0).any() else set()
+        else:
+            roles[key] = _numbers(table, position, f"data.{key} needs plain numbers. {_REMEDY}")
         if key in _NOT_NEGATIVE:
             rule = f"{_NOT_NEGATIVE[key]} can't be negative. {_REMEDY}"
             _refuse(table, position, roles[key] < 0, rule)
+    roles = with_ties(roles)
     if {"time", "entry"} <= roles.keys():
+        rule = "data.time is in another unit. Write both in one"
+        _refuse(table, positions["entry"], (roles["entry"] > 0) & (len(units) > 1), rule)
         rule = (
             f"an entry can't come after the exit in {quoted(table.names[positions['time']])}. "
             "Count both from the same moment, and in one unit"
@@ -76,14 +125,20 @@ def label_numbers(
 ) -> np.ndarray:
     """The same as `read_outcomes`, from labels."""
     if negative:
-        zeros = [find_value(labels.names, label) for label in negative]
-        numbers = np.isin(np.arange(len(labels.names)), zeros, invert=True).astype(float)
-    else:
-        numbers = np.array([float(name) if is_number(name) else np.nan for name in labels.names])
-    for faulty in np.flatnonzero(~np.isfinite(numbers) | family.is_invalid(numbers))[:1]:
+        return np.append(label_values(labels.names, negative), np.nan)[labels.codes]
+    numbers = np.array([float(n) if PLAIN_NUMBER.fullmatch(n) else np.nan for n in labels.names])
+    for faulty in np.flatnonzero(~(abs(numbers) <= MAX_MAGNITUDE) | family.is_invalid(numbers))[:1]:
         rule = f"with family={family.name} {family.demand}. {family.remedy}"
         raise InputError(f"{path} has the label {quoted(labels.names[faulty])}, but {rule}.")
     return np.append(numbers, np.nan)[labels.codes]
+
+
+def label_values(names: Sequence[str], negative: Collection[object]) -> np.ndarray:
+    """For each label, 0 if it is any spelling of a `negative` one, NaN for a gap, and else 1."""
+    zeros = {spelling_key(value_name(label), "merge") for label in negative}
+    is_zero = np.array([spelling_key(value_name(name), "merge") in zeros for name in names], bool)
+    are_gaps = np.array([is_gap(name, set(names) - {name}) for name in names], bool)
+    return np.where(is_zero, 0, np.where(are_gaps, np.nan, 1))
 
 
 def counts_for_nothing(roles: Roles) -> Roles:
@@ -94,25 +149,24 @@ def counts_for_nothing(roles: Roles) -> Roles:
     }
 
 
-def without_idle_rows(table: Table, positions: Mapping[str, int], target: int) -> Table:
-    """The table with no outcome in the rows that lack a role, or have no weight or no exposure."""
+def without_idle_rows(
+    table: Table, positions: Mapping[str, int], target: int, entry_rule: str = "after"
+) -> Table:
+    """The table with no outcome in rows that lack a role, a weight, an exposure or time at risk."""
     roles, outcome = read_roles(table, positions), table.columns[target]
-    if {"time", "entry"} <= roles.keys() and np.isin(roles["entry"], roles["time"]).any():
-        text = (
-            "a row that enters at the very time of an event is at risk for it, as in statsmodels. "
-            "R and Stata leave it out. If a person's time is cut into several rows, they are "
-            "right: add to each entry a little that is less than any gap between times."
-        )
-        table.notice("entries", positions["entry"], text)
+    idle = [(positions[key], key, rows) for key, rows in counts_for_nothing(roles).items()]
+    if {"time", "entry"} <= roles.keys() and entry_rule == "after":
+        what = "time at risk between entry and exit; data.entry_rule=from would keep such rows"
+        idle.append((positions["entry"], what, roles["entry"] == roles["time"]))
     if "exposure" in roles:
         rule = f"that row's count in {quoted(table.names[target])} is above 0. {_REMEDY}"
         _refuse(
             table, positions["exposure"], (roles["exposure"] == 0) & (outcome.numbers > 0), rule
         )
-    for key, is_idle in counts_for_nothing(roles).items():
+    for position, what, is_idle in idle:
         if is_idle.any():
-            text = f"{counted(int(is_idle.sum()), 'row')} left out, for having no {key}."
-            table.notice("idle rows", positions[key], text)
+            text = f"{counted(int(is_idle.sum()), 'row')} left out, for having no {what}."
+            table.notice(f"no {what}", position, text)
             numbers, codes = np.where(is_idle, np.nan, outcome.numbers), outcome.codes.copy()
             codes[is_idle] = -1
             outcome = replace(outcome, numbers=numbers, codes=codes)

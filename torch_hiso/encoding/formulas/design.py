@@ -1,6 +1,7 @@
 """A formula whose categories, knots and centres are known, and the columns that it makes."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from torch_hiso.base.remarks import quoted
-from torch_hiso.encoding.formulas.expressions import Centres, Outline, parse_expression
+from torch_hiso.encoding.formulas.expressions import STRING, Centres, Outline, parse_expression
 from torch_hiso.encoding.formulas.parsing import Factor
 from torch_hiso.errors import InputError
 from torch_hiso.files.source import MAX_MAGNITUDE
@@ -28,13 +29,17 @@ class Term:
 
 @dataclass(frozen=True)
 class Formula:
-    """All that turns a table's row into features. `outcome` is the label's expression, if any."""
+    """All that turns a table's row into features. `outcome` is the label's expression, if any.
+
+    With `float32_thresholds`, a cell that is a threshold's float32 counts as equal to it.
+    """
 
     text: str
     outcome: str | None
     factors: tuple[Factor, ...]
     terms: tuple[Term, ...]
     centres: Centres
+    float32_thresholds: bool = True
 
     @cached_property
     def columns(self) -> list[Product]:
@@ -115,16 +120,26 @@ def _parts(factor: Factor, index: int, keeps_reference: bool) -> list[tuple[int,
     return [(index, part) for part, name in enumerate(names) if name != skipped]
 
 
+def _kept(expression: str) -> str:
+    """A stored expression spells the constant as True, so its TRUE is a column."""
+    names = rf"{STRING}|\b(TRUE|FALSE)\b"
+    return re.sub(names, lambda word: f"Q({word[1]!r})" if word[1] else word[0], expression)
+
+
 def stored_formula(entry: Mapping[str, Any]) -> Formula:
     """The formula that `dataclasses.asdict` and JSON made `entry` of. Raises if it is unsound."""
     lists = ("categories", "knots", "quantiles")
-    factors = tuple(Factor(**f | {key: tuple(f[key]) for key in lists}) for f in entry["factors"])
+    factors = tuple(
+        Factor(**f | {key: tuple(f[key]) for key in lists} | {"expression": _kept(f["expression"])})
+        for f in entry["factors"]
+    )
     terms = tuple(
         Term(tuple(term["factors"]), tuple(tuple(map(tuple, c)) for c in term["columns"]))
         for term in entry["terms"]
     )
-    centres = {text: tuple(map(float, pair)) for text, pair in entry["centres"].items()}
-    formula = Formula(entry["text"], entry["outcome"], factors, terms, centres)
+    centres = {_kept(text): tuple(map(float, pair)) for text, pair in entry["centres"].items()}
+    outcome, rounds = entry["outcome"], entry.get("float32_thresholds", False)
+    formula = Formula(entry["text"], outcome and _kept(outcome), factors, terms, centres, rounds)
     for factor in factors:
         if not centres.keys() >= set(Outline(parse_expression(factor.expression)).centred):
             raise ValueError("its formula lacks a centre")

@@ -7,8 +7,9 @@ A condition is 1, 0, or NaN where a missing cell leaves it open.
 
 import ast
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import reduce
+from itertools import pairwise
 from typing import Any, Protocol
 
 import numpy as np
@@ -23,8 +24,17 @@ Centres = Mapping[str, Sequence[float]]
 OnPart = Callable[[str, np.ndarray], None]
 
 STRING = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
-_WORD = re.compile(rf"{STRING}|`([^`]+)`|(?<![\w.])([^\W\d]\w*\.[\w.]++)(?!\s*\()|&&?|\|\|?|\^|\s")
+_WORD = re.compile(
+    rf"""{STRING} | `(?P<quoted>[^`]+)` | %in% | !(?!=) | &&? | \|\|? | \^ | \s | (?<![\w.]) (?:
+        (?P<dotted>[^\W\d]\w*\.[\w.]++)(?!\s*\() | (?:is\.na|as\.factor|TRUE|FALSE)\b
+        | (?P<date>\d{{4}}[-/]\d\d?[-/]\d\d? | \d\d?[-/.]\d\d?[-/.]\d{{4}})\b
+        | (?P<first>\d{{1,9}})\s*:\s*(?P<last>\d{{1,9}})(?![\w.]))""",
+    re.VERBOSE,
+)
 _SPELLINGS = {"&": " and ", "&&": " and ", "|": " or ", "||": " or ", "^": "**", "\n": " "}
+_SPELLINGS |= {"!": " not ", "%in%": "@", "TRUE": "True", "FALSE": "False"}
+_SPELLINGS |= {"is.na": "isna", "as.factor": "factor"}
+_LONGEST_RANGE = 100
 _ARITHMETIC = {ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide}
 _ARITHMETIC |= {ast.Pow: np.power, ast.FloorDiv: np.floor_divide, ast.Mod: np.mod}
 _COMPARISONS = {ast.Lt: np.less, ast.LtE: np.less_equal, ast.Eq: np.equal}
@@ -37,21 +47,28 @@ class Variables(Protocol):
     """A table's columns by name, each as float64 [R] with NaN where a cell is missing."""
 
     def numbers(self, name: str) -> np.ndarray: ...
+    def beside(self, name: str, threshold: float) -> np.ndarray: ...
     def equals(self, name: str, value: str | float) -> np.ndarray: ...
     def is_missing(self, name: str) -> np.ndarray: ...
     def date(self, name: str, text: str) -> float: ...
 
 
 def parse_expression(text: str) -> ast.expr:
-    """The syntax tree. `wt.loss` and a name in backticks are columns, and ^, & and | are R's."""
+    """The syntax tree. `wt.loss` and a name in backticks are columns, and R's words are read."""
 
     def in_python(word: re.Match[str]) -> str:
-        name = word[1] or word[2]
+        if word["date"]:
+            part = quoted(text[max(0, word.start() - 40) : word.end()])
+            raise InputError(f'{part} has a date without quotes. Write it as "2024-01-31".')
+        if word["first"] and 0 <= int(word["last"]) - int(word["first"]) <= _LONGEST_RANGE:
+            return str(list(range(int(word["first"]), int(word["last"]) + 1)))
+        name = word["quoted"] or word["dotted"]
         return f"Q({name!r})" if name else _SPELLINGS.get(word[0], word[0])
 
     require_short(text)
+    translated = _WORD.sub(in_python, text).strip()
     try:
-        tree = ast.parse(_WORD.sub(in_python, text).strip(), mode="eval").body
+        tree = _FromR().visit(ast.parse(translated, mode="eval").body)
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise InputError(
             f'can\'t read {quoted(text)}. Write it as in age >= 50 and sex == "male", with '
@@ -63,6 +80,77 @@ def parse_expression(text: str) -> ast.expr:
     if level or any(len(digits) > 300 for digits in re.findall(r"\w+", text)):
         raise InputError(f"{quoted(text)} is too deeply nested, or too long. Write a simpler one.")
     return tree
+
+
+class _FromR(ast.NodeTransformer):
+    """Makes c(1, 2) a list, and %in%, which was parsed as @, a call of `isin`."""
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        self.generic_visit(node)
+        if column_name(node.func) != "c" or node.keywords:
+            return node
+        return ast.List([item for argument in node.args for item in _items(argument)])
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        match node:
+            # %in% binds more tightly than * and /, unless those are in brackets.
+            case ast.BinOp(ast.BinOp(a, ast.Mult() | ast.Div() as sign, b), ast.MatMult(), c) if (
+                node.left.col_offset == node.col_offset
+            ):
+                return ast.BinOp(self.visit(a), sign, self._isin(b, c))
+            case ast.BinOp(left, ast.MatMult(), right):
+                return self._isin(left, right)
+        return self.generic_visit(node)
+
+    def _isin(self, left: ast.expr, right: ast.expr) -> ast.expr:
+        items = ast.List(_items(self.visit(right)))
+        return ast.Call(ast.Name("isin"), [self.visit(left), items], [])
+
+
+def _items(node: ast.expr) -> list[ast.expr]:
+    return node.elts if isinstance(node, ast.List | ast.Tuple) else [node]
+
+
+def parse_typed(text: str) -> ast.expr:
+    """As `parse_expression`, but refuses the slips that a stored model may still have."""
+    tree = parse_expression(text)
+    for node in ast.walk(tree):
+        match node:
+            case ast.BoolOp(_, operands) if any(map(_is_constant, operands)):
+                raise InputError(
+                    f"{quoted(ast.unparse(node))} takes a bare value for a condition. To allow "
+                    "several values, write it as in stage in [1, 2]."
+                )
+            case ast.Compare(ast.UnaryOp(ast.Invert())):
+                raise InputError(
+                    f"in {quoted(ast.unparse(node))}, the ~ comes before the comparison. Write it "
+                    "as in not stage == 1."
+                )
+    return tree
+
+
+def _is_constant(node: ast.expr) -> bool:
+    return not any(isinstance(part, ast.Name) for part in ast.walk(node))
+
+
+def _is_text(node: ast.expr) -> bool:
+    return isinstance(node, ast.Constant) and isinstance(node.value, str)
+
+
+def compared_values(tree: ast.expr) -> Iterator[tuple[str, Any]]:
+    """Each column that is compared with a constant, and that constant: None if computed."""
+    for node in ast.walk(tree):
+        match node:
+            case ast.Compare(first, _, others):
+                sides = [first, *others]
+            case ast.Call(ast.Name("isin"), sides):
+                pass
+            case _:
+                continue
+        for a, b in pairwise(sides):
+            for name, other in ((column_name(a), b), (column_name(b), a)):
+                if name is not None and _is_constant(other):
+                    yield from ((name, getattr(item, "value", None)) for item in _items(other))
 
 
 def require_short(text: str) -> None:
@@ -81,7 +169,7 @@ def is_condition(node: ast.expr) -> bool:
     match node:
         case ast.Call(ast.Name("I"), [inner]):
             return is_condition(inner)
-        case ast.UnaryOp(ast.Not() | ast.Invert()) | ast.Call(ast.Name("isna")):
+        case ast.UnaryOp(ast.Not() | ast.Invert()) | ast.Call(ast.Name("isna" | "isin")):
             return True
     return isinstance(node, ast.Compare | ast.BoolOp)
 
@@ -112,7 +200,7 @@ class Outline:
         self.columns.append(name)
         return np.empty(0)
 
-    equals = is_missing = numbers
+    beside = equals = is_missing = numbers
 
     def date(self, name: str, text: str) -> float:
         return 0.0
@@ -174,6 +262,8 @@ class _Walk:
                 return self.value(inner)
             case "isna", [inner] if column := column_name(inner):
                 return self._variables.is_missing(column)
+            case "isin", [inner, ast.List() as items]:  # in R, a missing cell is in no list
+                return np.nan_to_num(self._compared(inner, ast.In(), items))
             case "center" | "scale" | "standardize", [inner]:
                 values = self.value(inner)
                 mean, deviation = self._centre_of(ast.unparse(inner))
@@ -187,7 +277,7 @@ class _Walk:
             case ast.In() | ast.NotIn(), ast.List([_, *_] as items) | ast.Tuple([_, *_] as items):
                 found = reduce(_either, (self._compared(left, ast.Eq(), item) for item in items))
                 return found if isinstance(sign, ast.In) else 1 - found
-        if type(sign) not in _COMPARISONS:
+        if type(sign) not in _COMPARISONS or isinstance(right, ast.List | ast.Tuple):
             raise InputError("compare with ==, !=, <, <=, > or >=, or as in ward in [1, 2].")
         for column, other in ((left, right), (right, left)):
             match column_name(column), sign, other:
@@ -201,6 +291,8 @@ class _Walk:
         match node, column_name(other):
             case ast.Constant(str(text)), str(name):
                 return self._variables.date(name, text)
+        if (column := column_name(node)) and _is_constant(other) and not _is_text(other):
+            return self._variables.beside(column, self.value(other))
         return self.value(node)
 
 

@@ -20,6 +20,7 @@ from torch_hiso.encoding.formulas.expressions import (
     column_name,
     is_condition,
     parse_expression,
+    parse_typed,
     require_short,
 )
 from torch_hiso.errors import InputError
@@ -82,13 +83,18 @@ class Factor:
 
 
 def read_factor(text: str) -> Factor:
-    node = parse_expression(text)
+    node = parse_typed(text)
     if any(isinstance(n, ast.Call) and column_name(n.func) == "isna" for n in ast.walk(node)):
         raise InputError(
             "isna would never hold, as rows with a missing cell are left out. To keep such rows, "
             "give those cells a value of their own in the file."
         )
     match node:
+        case ast.Call(ast.Name("factor"), [inner, *others], keywords):
+            Outline(inner)
+            if others or keywords or not (column_name(inner) or is_condition(inner)):
+                raise InputError(f"can't use {quoted(text)}. Write it as {_EXAMPLES['C']}.")
+            return _category(text, inner)
         case ast.Call(ast.Name("C" | "bs" | "rcs" as function), [inner, *others], keywords):
             Outline(inner)
             try:
@@ -159,9 +165,10 @@ def _rising(knots: list[Any]) -> tuple[float | None, ...]:
 _MAX_TERMS, _MAX_ORDER, _MAX_PRODUCTS = 1000, 6, 50_000
 _TOO_MANY = f"it may have {_MAX_TERMS:,} terms of {_MAX_ORDER} factors. Write fewer interactions."
 _OPERATORS = (
-    "Join terms with +, -, *, : and /, or as in (a + b + c)**2. In place of (1 | site), set "
-    "site_intercepts=true."
+    "Join terms with +, -, *, : and /, or as in (a + b + c)**2. Put arithmetic and comparisons in "
+    "I(), as in I(status == 2). In place of (1 | site), set site_intercepts=true."
 )
+_NO_POWER = "crosses a term with itself, which adds nothing. Write a power as in I(age^2)."
 # Each term is a product of factors, given by their indices. The intercept is the empty product.
 _Terms = list[tuple[int, ...]]
 
@@ -225,7 +232,7 @@ def parse_formula(text: str) -> WrittenFormula:
 
 def _outcome(token: Any) -> tuple[str, str | None]:
     if not hasattr(token, "operator") and not token.token.startswith("Surv("):
-        outline = Outline(node := parse_expression(_text_of(token)))
+        outline = Outline(node := parse_typed(_text_of(token)))
         if len(set(outline.columns)) == 1 and not outline.centred:
             return outline.columns[0], None if column_name(node) else ast.unparse(node)
     raise InputError(
@@ -257,6 +264,8 @@ class _Expansion:
         symbol, (*first, last) = node.operator.symbol, node.args
         left = self.terms(first[0]) if first else []
         if symbol in ("**", "^") and re.fullmatch("[1-9]", getattr(last, "token", "")):
+            if len(left) == 1:
+                raise InputError(f"{quoted(symbol + last.token)} {_NO_POWER}")
             power = left
             for _ in range(int(last.token) - 1):
                 power = _distinct(power + self._products(power, left))
@@ -267,6 +276,13 @@ class _Expansion:
                 return _distinct(left + right)
             case "-" if () in right:
                 raise _needs_intercept()
+            case "-" if set(map(frozenset, left)).isdisjoint(map(frozenset, right)):
+                raise InputError(
+                    "a minus removes a term, and this one finds none to remove. Write a "
+                    "difference as in I(after - before)."
+                )
+            case "*" | ":" if left == right and len(left) == 1:
+                raise InputError(f"{quoted(symbol)} {_NO_POWER}")
             case "-":
                 removed = set(map(frozenset, right))
                 return [term for term in left if frozenset(term) not in removed]

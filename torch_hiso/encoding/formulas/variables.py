@@ -1,5 +1,6 @@
 """A table's columns, as expressions ask for them."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
@@ -7,17 +8,29 @@ from datetime import date
 import numpy as np
 
 from torch_hiso.base.remarks import quoted
-from torch_hiso.encoding.formulas.expressions import Centres, evaluate
+from torch_hiso.encoding.formulas.expressions import (
+    Centres,
+    compared_values,
+    evaluate,
+    parse_expression,
+)
 from torch_hiso.encoding.formulas.parsing import Factor
 from torch_hiso.errors import InputError
 from torch_hiso.files.cells.column import Column
 from torch_hiso.files.cells.raw_table import RawLabels
-from torch_hiso.files.cells.spelling import find_value, group_spellings, is_number
+from torch_hiso.files.cells.spelling import (
+    Vocabulary,
+    find_value,
+    group_spellings,
+    is_number,
+    without_float_zeros,
+)
 from torch_hiso.files.cells.table import Table
 from torch_hiso.files.source import MAX_MAGNITUDE
 
 # A text column's categories, and each row's index among them [R], or -1.
 Categories = tuple[Sequence[str], np.ndarray]
+_WHOLE = re.compile(r"0|-?[1-9]\d*")
 
 
 @dataclass(frozen=True)
@@ -26,6 +39,8 @@ class TableVariables:
 
     table: Table
     read: Callable[[str], tuple[int, np.ndarray | Categories]]
+    float32_thresholds: bool = True
+    are_codes_exact: bool = False  # "250.1" is not 250.10, even if no cell is written so
 
     def numbers(self, name: str) -> np.ndarray:
         cells = self.read(name)[1]
@@ -39,10 +54,17 @@ class TableVariables:
             )
         return np.array([*map(float, names), np.nan])[codes]
 
+    def beside(self, name: str, threshold: float) -> np.ndarray:
+        """Its numbers, with 5.7 for the 5.6999998 of a float32 if the `threshold` is 5.7."""
+        numbers = self.numbers(name)
+        if self.float32_thresholds and threshold % 1 and float(f"{threshold:.6g}") == threshold:
+            return np.where(numbers == float(np.float32(threshold)), threshold, numbers)
+        return numbers
+
     def equals(self, name: str, value: str | float) -> np.ndarray:
         position, cells = self.read(name)
         if not isinstance(cells, np.ndarray):
-            if (index := find_value(cells[0], value)) < 0:
+            if (index := self._find(cells[0], value)) < 0:
                 text = f"it is compared with {quoted(value)}, but no cell has that."
                 self.table.notice("compared", position, text)
             return np.where(cells[1] < 0, np.nan, cells[1] == index)
@@ -53,6 +75,24 @@ class TableVariables:
         # A word such as True, a value label, or one that this site's rows happen to lack.
         names = self.table.columns[position].as_names()
         return TableVariables(self.table, lambda _: (position, names)).equals(name, value)
+
+    def _find(self, names: Sequence[str], value: str | float) -> int:
+        if self.are_codes_exact and isinstance(value, str) and is_number(value):
+            found = Vocabulary(names).find(value)
+            return found if found >= 0 else Vocabulary(without_float_zeros(names)).find(value)
+        return find_value(names, value)
+
+    def may_have(self, name: str, value: str | float | None) -> bool:
+        """False if `value` is a word or a category that the column lacks."""
+        position, cells = self.read(name)
+        if not isinstance(cells, np.ndarray):
+            # A limit, as in age > 50, is no category.
+            is_limit = not isinstance(value, str) and all(map(is_number, cells[0]))
+            return value is None or is_limit or self._find(cells[0], value) >= 0
+        column = self.table.columns[position]
+        if not isinstance(value, str) or is_number(value) or column.time:
+            return not np.isnan(cells).all()
+        return self._find(column.as_names()[0], value) >= 0
 
     def is_missing(self, name: str) -> np.ndarray:
         position, cells = self.read(name)
@@ -71,6 +111,24 @@ class TableVariables:
             f"can't compare the column {quoted(name)} with {quoted(text)}. Write a number "
             'without quotes or, for a column of dates, a date such as "2024-01-31".'
         )
+
+    def check_comparisons(self, expression: str) -> None:
+        """Refuse a date that is compared with a number, or a number with a code in quotes."""
+        for name, value in compared_values(parse_expression(expression)):
+            position, cells = self.read(name)
+            column = self.table.columns[position]
+            if column.time == "date" and not isinstance(value, str):
+                raise InputError(
+                    f"the column {quoted(name)} has dates, but is compared with a number. Write a "
+                    'date in quotes, as in "2024-01-31".'
+                )
+            is_code = isinstance(value, str) and is_number(value) and not _WHOLE.fullmatch(value)
+            if is_code and isinstance(cells, np.ndarray):
+                raise InputError(
+                    f"the column {quoted(name)} is read as numbers, but is compared with the text "
+                    f"{quoted(value)}. Remove the quotes or, for codes, list it in data.text. An "
+                    "outcome's codes need data.spellings=keep."
+                )
 
     def finite(self, expression: str, centres: Centres, rows: np.ndarray) -> np.ndarray:
         """The values of `expression` in `rows`, which must all be ordinary numbers."""
@@ -108,12 +166,17 @@ def merged_categories(column: Column, spellings: str | None) -> Categories:
     return [group[0] for group in groups], raw.recode([index_of[name] for name in raw.names])
 
 
+def one_column(table: Table, position: int) -> TableVariables:
+    """For an outcome's expression, in which every name means the column at `position`."""
+    cells = own_cells(table, position, None)
+    return TableVariables(table, lambda _: (position, cells))
+
+
 def with_outcome(table: Table, position: int, outcome: str | None) -> Table:
     """The table with the values of the expression `outcome` in place of its one column."""
     if outcome is None or position < 0:
         return table
-    cells = own_cells(table, position, None)
-    variables, rows = TableVariables(table, lambda _: (position, cells)), len(table.lines)
+    variables, rows = one_column(table, position), len(table.lines)
     present, values = np.flatnonzero(variables.is_missing("") == 0), np.full(rows, np.nan)
     values[present] = variables.finite(outcome, {}, present)
     columns = list(table.columns)
