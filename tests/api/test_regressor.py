@@ -116,5 +116,5 @@ def test_rounding_does_not_pass_for_the_optimum_of_a_monotone_likelihood(solver)
     table.loc[table.ward == "mid", "outcome"] = 0
     given = arguments("cox", table)
     given["X"] = (given["X"] - given["X"].mean()) / given["X"].std()
-    with pytest.warns(UserWarning, match="told without error by 'ward=mid'"):
+    with pytest.raises(ValueError, match="told without error by 'ward=mid'"):
         HISORegressor("cox", np.inf, solver=solver, tol=1e-6, max_steps=200).fit(**given)

@@ -26,5 +26,6 @@ def test_a_released_pickle_predicts_as_it_did(name, module):
     stored = (STORED / f"{name}.pickle").read_bytes()
     assert module in stored
     model, X = pickle.loads(stored), load_iris(as_frame=True).data[::10]
-    found = model.predict_proba(X) if is_classifier(model) else model.predict(X)
+    predict = model.predict_proba if is_classifier(model) else model.predict
+    found = predict(X, sites="average" if model.site_intercepts else None)
     np.testing.assert_allclose(found, np.load(STORED / f"{name}.npy"), rtol=1e-10)

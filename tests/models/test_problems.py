@@ -152,6 +152,18 @@ def test_the_form_follows_the_shapes(agents, rows, width, outputs, form):
     assert shapes.best_form(shapes.summary(FORMS, np.ones(1)), False) == form
 
 
+def test_thousands_of_categories_are_not_worth_a_factorisation():
+    for entries, form in ((5 * 30_000, "diagonal"), (3004 * 30_000, "low_rank")):
+        shapes = Shapes(np.full(10, 3000), 3004, 1, entries)
+        assert shapes.best_form(shapes.summary(FORMS, np.ones(1)), False) == form
+
+
+def test_rows_times_classes_count_against_the_memory(monkeypatch):
+    monkeypatch.setattr(hardware, "free_memory", lambda device: 8e9)
+    with pytest.raises(InputError, match="fewer rows or classes"):
+        setup(np.ones((20_000, 5)), np.arange(20_000) % 10_000)
+
+
 def test_unscaled_softmax_gets_exact_hessians():
     assert setup(*bundled("digits"))[0].form == "low_rank"
     assert setup(*bundled("digits", standardize=False))[0].form == "dense"

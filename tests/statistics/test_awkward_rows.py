@@ -11,7 +11,7 @@ from sklearn import metrics
 
 from torch_hiso import HISOClassifier
 from torch_hiso.encoding.agreement.outcomes import hold_out
-from torch_hiso.errors import InputError
+from torch_hiso.errors import HisoError
 
 INFER = ("l2=0", "inference=true", "report=true")
 
@@ -49,8 +49,8 @@ def test_a_site_with_no_rows_and_one_with_none_held_out(tmp_path):
     assert [site["rows"] for site in result["sites"]][:2] == [None, 0]
     assert [site["test_auc"] is None for site in result["sites"]] == [True, True, False]
     assert fit_sites(table, tmp_path, "l2=cv", "cv_grid=[1,10]")[0]["status"] == "converged"
-    with pytest.raises(InputError, match="'south' has no training row"):
-        fit_sites(table, tmp_path, "site_intercepts=true")
+    _, found = fit_sites(table, tmp_path, "site_intercepts=true")
+    assert list(found.term[:3]) == ["site=north", "site=west", "age"]
 
 
 def test_no_row_can_be_held_out(tmp_path):
@@ -76,7 +76,8 @@ def test_a_text_column_of_one_category_is_named_as_constant(tmp_path, capsys):
 def test_one_category_or_none_is_a_term(tmp_path):
     table = clinic()
     ticked = table.index % 3 == 0
-    _, found = fit_sites(table.assign(smokes=np.where(ticked, "yes", None)), tmp_path, *INFER)
+    ticks = table.assign(smokes=np.where(ticked, "yes", None))
+    _, found = fit_sites(ticks, tmp_path, *INFER, "data.complete_rows=false")
     assert_like(found, design_of(table).assign(**{"smokes=(missing)": 1 - ticked}), table.outcome)
 
 
@@ -95,13 +96,12 @@ def test_a_sparse_column_far_from_zero_is_not_taken_for_a_constant():
 
 
 @pytest.mark.parametrize("tol", [0.3, 0.03])
-def test_a_loose_tol_does_not_give_separated_rows_intervals(tmp_path, capsys, tol):
+def test_a_loose_tol_does_not_give_separated_rows_intervals(tmp_path, tol):
     table = clinic()
     table["outcome"] = table.outcome.where(table.ward != "mid", 1)
-    result, found = fit_sites(table, tmp_path, *INFER, f"tol={tol}")
-    assert (result["status"], result["aic"]) == ("converged", None)
-    assert "std_error" not in found
-    assert "by 'ward=mid'" in capsys.readouterr().err
+    with pytest.raises(HisoError, match="by 'ward=mid'"):
+        fit_sites(table, tmp_path, *INFER, f"tol={tol}")
+    assert not (tmp_path / "run/model.npz").exists()
 
 
 def test_a_model_too_large_to_check_says_so(tmp_path, capsys):
@@ -110,7 +110,10 @@ def test_a_model_too_large_to_check_says_so(tmp_path, capsys):
     table["nurse"] = [f"n{row % 2200}" for row in range(4400)]
     _, found = fit_sites(table, tmp_path, "l2=0", "max_steps=3", "data.text=[town,nurse]")
     assert "may not be unique" in capsys.readouterr().out
-    assert {"ward=east", "town=t0"} < set(found.term)
+    assert {"ward=east", "ward=mid", "town=t0", "town=t1"} & set(found.term) == {
+        "ward=mid",
+        "town=t1",
+    }
 
 
 def test_a_wide_sparse_model_with_site_intercepts_is_at_its_optimum():

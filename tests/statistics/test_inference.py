@@ -1,5 +1,7 @@
 """Coefficients and their errors, against statsmodels on the pooled rows."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +12,7 @@ from oracles import blobs, pooled_fit
 from scipy import sparse, special
 
 from torch_hiso import HISOClassifier
-from torch_hiso.errors import InputError
+from torch_hiso.errors import HisoError, InputError
 
 INFER = ("l2=0", "inference=true")
 
@@ -77,21 +79,29 @@ def test_a_column_far_from_zero_is_not_taken_for_a_constant(tmp_path):
 def test_rows_with_no_category_are_not_merged_with_the_reference(tmp_path):
     table = clinic()
     table.loc[::7, "ward"] = None
-    result, found = fit_sites(table, tmp_path, *INFER)
+    result, found = fit_sites(table, tmp_path, *INFER, "data.complete_rows=false")
     columns = design_of(table)
     columns.insert(2, "ward=(missing)", 1.0 * table.ward.isna())
     assert_like_statsmodels(result, found, columns, table.outcome)
 
 
 @pytest.mark.parametrize("classes", [2, 3])
-def test_with_a_penalty_the_table_is_the_model_in_the_files_units(tmp_path, classes):
-    table = clinic(classes=classes)
-    _, found = fit_sites(table, tmp_path, "data.standardize=false")
+def test_with_a_penalty_ratios_are_against_a_named_reference(tmp_path, capsys, classes):
+    def contrasts(coef, intercept):
+        age, east, mid, top, dose = coef.T
+        rows = np.c_[intercept + mid, age, east - mid, top - mid, dose]
+        return (rows if classes == 2 else rows[1:] - rows[0]).ravel()
+
+    table, key = clinic(classes=classes), "data.reference={ward:mid}"
+    result, found = fit_sites(table, tmp_path, key, "data.standardize=false")
     fit = pooled_fit(design_of(table, reference=None).iloc[:, 1:], table.outcome)
-    np.testing.assert_allclose(found.estimate, np.c_[fit.intercept_, fit.coef_].ravel(), atol=1e-5)
-    _, found = fit_sites(table, tmp_path)
-    coef, intercept = weights_of(tmp_path / "run")
-    np.testing.assert_allclose(found.estimate, np.c_[intercept, coef].ravel(), rtol=1e-12)
+    np.testing.assert_allclose(found.estimate, contrasts(fit.coef_, fit.intercept_), atol=1e-5)
+    assert list(found.term[:5]) == ["intercept", "age", "ward=east", "ward=top", "dose"]
+    assert result["references"] == {"ward": "mid"}
+    assert re.search("reference: .*'ward=mid'", capsys.readouterr().out)
+    _, found = fit_sites(table, tmp_path, key)
+    np.testing.assert_allclose(found.estimate, contrasts(*weights_of(tmp_path / "run")), rtol=1e-9)
+    np.testing.assert_allclose(found.odds_ratio, np.exp(found.estimate))
     assert list(found) == ["term", "class", "estimate", "odds_ratio"]
 
 
@@ -104,14 +114,11 @@ def test_with_a_penalty_the_table_is_the_model_in_the_files_units(tmp_path, clas
         (lambda t: 1 * (t.age > 60), "(complete separation)"),
     ],
 )
-def test_separation_is_named_and_gets_no_intervals(tmp_path, capsys, rule, named, solver):
-    table = clinic()
-    result, found = fit_sites(table.assign(outcome=rule), tmp_path, *INFER, f"solver={solver}")
-    assert result["status"] == "max_steps"
-    assert "std_error" not in found
-    warning = capsys.readouterr().err
-    assert named in warning
-    assert "Set l2 above 0" in warning
+def test_separation_is_named_and_gives_no_model(tmp_path, rule, named, solver):
+    with pytest.raises(HisoError, match="Set l2 above 0") as refusal:
+        fit_sites(clinic().assign(outcome=rule), tmp_path, *INFER, f"solver={solver}")
+    assert named in str(refusal.value)
+    assert not {"model.npz", "coefficients.csv"} & {p.name for p in (tmp_path / "run").iterdir()}
 
 
 def test_a_run_that_is_merely_cut_short_is_not_called_separated(tmp_path, capsys):

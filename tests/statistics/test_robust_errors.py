@@ -45,10 +45,11 @@ def test_sites_get_the_sandwich_of_the_repeated_rows(tmp_path, family, intercept
     assert_same_covariance(
         covariance_of(tmp_path / "run").loc[[*columns], [*columns]], fit.cov_params()
     )
-    test = fit.wald_test(np.eye(columns.shape[1])[-3:-1], scalar=True)
+    test = fit.wald_test(np.eye(columns.shape[1])[-3:-1], use_f=clustered, scalar=True)
     (ward,) = result["joint_tests"]
     assert (ward["term"], ward["df"]) == ("ward", 2)
-    assert [ward["chi2"], ward["p_value"]] == pytest.approx([test.statistic, test.pvalue], rel=1e-4)
+    chi2 = test.statistic * (2 if clustered else 1)
+    assert [ward["chi2"], ward["p_value"]] == pytest.approx([chi2, test.pvalue], rel=1e-4)
     assert result["clusters"] == (groups.nunique() if clustered else None)
 
 
@@ -104,7 +105,8 @@ def test_cox_with_ties_has_the_infinitesimal_jackknife(tmp_path):
     moves = 1e-20j * pd.get_dummies(groups).to_numpy().T
     scores = np.imag([efron_gradient(table, columns.to_numpy(), fit.params, 1 + m) for m in moves])
     influence = 1e20 * scores @ fit.cov_params()
-    assert_same_covariance(covariance_of(tmp_path / "run"), influence.T @ influence)
+    factor = len(influence) / (len(influence) - 1)
+    assert_same_covariance(covariance_of(tmp_path / "run"), factor * influence.T @ influence)
 
 
 @pytest.mark.parametrize("clustered", [False, True])
@@ -115,7 +117,7 @@ def test_cox_without_ties_agrees_with_statsmodels(clustered):
     fit = sm.PHReg(table.days, columns, table.outcome, ties="efron").fit(groups=np.array(groups))
     model = HISORegressor("cox", np.inf, inference=True, errors="robust")
     model.fit(columns, table[["days", "outcome"]], clusters=groups if clustered else None)
-    assert_same_covariance(model.covariance_, fit.cov_params())
+    assert_same_covariance(model.covariance_, fit.cov_params() * (40 / 39 if clustered else 1))
 
 
 def test_one_file_keeps_each_cluster_whole_and_predicts_without_it(tmp_path):
@@ -152,7 +154,7 @@ def test_few_clusters_get_a_warning_and_no_joint_test(tmp_path, capsys):
     result, _ = fit_sites(
         table[table.site != "west"].assign(all=1), tmp_path, *ROBUST, "data.cluster=all"
     )
-    assert "from 2 clusters are too small" in capsys.readouterr().err
+    assert "from 2 clusters are corrected for being few" in capsys.readouterr().err
     assert result["joint_tests"][0]["p_value"] is None
 
 
@@ -166,7 +168,10 @@ def test_robust_errors_answer_the_warning_of_overdispersion(tmp_path, capsys):
 
 @pytest.mark.parametrize(
     ("keys", "told"),
-    [(["errors=robust"], "Add l2=0 inference=true"), (["data.cluster=ward"], "only errors=robust")],
+    [
+        (["errors=robust"], "Add l2=0 inference=true"),
+        (["data.cluster=ward"], "only inference=true"),
+    ],
 )
 def test_a_key_that_would_do_nothing_is_refused(tmp_path, keys, told):
     with pytest.raises(InputError, match=told):
@@ -208,4 +213,4 @@ def test_a_site_with_one_cluster_refuses(tmp_path):
     with LocalStudy(tmp_path, files, ring(SITES), keys, None) as study:
         study.start("west", "dry_run=true")
         assert study.ends("west") != [0]
-    assert "would rest on 1 cluster, and needs 3" in study.output("west")
+    assert "rest on fewer than 3 people (policy.min_count)" in study.output("west")

@@ -42,7 +42,7 @@ def test_a_code_can_be_the_reference(tmp_path):
 @pytest.mark.parametrize(
     ("typed", "message"),
     [
-        ("data.reference={ward:top}", "only l2=0"),
+        ("data.reference={ward:moon}", "Use one of 'east', 'mid', 'top'"),
         ("l2=0 data.reference={ward:moon}", "Use one of 'east', 'mid', 'top'"),
         ("l2=0 data.reference={age:60}", "the text columns are: 'ward'"),
         ("l2=0 data.reference={wart:top}", "there is none"),
@@ -88,7 +88,7 @@ def test_filled_cells_get_a_notice_only_beside_intervals(tmp_path, capsys):
     table = with_gaps()[0].drop(columns="note")
     fit_sites(table, tmp_path, "l2=0")
     assert "too narrow" not in capsys.readouterr().out
-    fit_sites(table, tmp_path, *INFER)
+    fit_sites(table, tmp_path, *INFER, "data.complete_rows=false")
     assert "for 81 missing cells as if it were measured" in capsys.readouterr().out
 
 

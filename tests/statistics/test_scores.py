@@ -61,7 +61,7 @@ def test_exact_and_binned_scores(seed):
     assert_like_scikit_learn(overall, labels, probabilities)
     assert overall["auc_error_bound"] < 0.003
     for site in range(3):
-        card = Exchange().run(class_card(predicted[owners == site], is_whole=True))
+        card = exact_scorecard(predicted[owners == site])
         assert card["auc_error_bound"] == 0
         assert_like_scikit_learn(card, labels[owners == site], probabilities[owners == site])
 
@@ -88,9 +88,7 @@ def test_train_scores_a_test_file_and_each_site(tmp_path):
     result, found = fit_sites(table, tmp_path, f"data.test_path={tmp_path / 'test.csv'}")
 
     def probabilities(rows):
-        return softmax(
-            np.outer(design_of(rows, reference=None) @ found.estimate.to_numpy(), [0, 1]), 1
-        )
+        return softmax(np.outer(design_of(rows) @ found.estimate.to_numpy(), [0, 1]), 1)
 
     assert result["test_auc"] == pytest.approx(auc(test.outcome, probabilities(test)), abs=1e-12)
     assert result["test_log_loss"] == pytest.approx(

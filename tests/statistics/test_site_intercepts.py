@@ -85,9 +85,9 @@ def test_a_model_with_one_intercept_takes_no_site(tmp_path):
         predicted(tmp_path, site="west")
 
 
-def test_a_site_with_one_class_is_named(tmp_path):
-    table = clinic()
-    table.loc[table.site == "south", "outcome"] = 1
+def test_a_site_that_lacks_one_of_three_classes_is_named(tmp_path):
+    table = clinic(classes=3)
+    table.loc[(table.site == "south") & (table.outcome == 0), "outcome"] = 1
     with pytest.raises(InputError, match=r"'south' has no training row of the class '0'.*Leave"):
         fit_sites(table, tmp_path, "site_intercepts=true")
 

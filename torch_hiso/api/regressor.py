@@ -10,10 +10,11 @@ from sklearn.utils.validation import check_array, validate_data
 
 from torch_hiso.api.linear_estimator import LinearEstimator, takes_tensors
 from torch_hiso.base.checks import one_of
-from torch_hiso.encoding.features.row_roles import offset_of, response_of
+from torch_hiso.encoding.features.row_roles import offset_of, response_of, with_ties
 from torch_hiso.errors import InputError
 from torch_hiso.models.families import FAMILIES
-from torch_hiso.models.families.family import Family, Response
+from torch_hiso.models.families.cox import reference_intercept
+from torch_hiso.models.families.family import Family, NullModel, Response
 from torch_hiso.solvers.solver import Solver
 
 
@@ -26,9 +27,11 @@ class HISORegressor(RegressorMixin, LinearEstimator):
 
     Args:
         family: "gaussian", "poisson", "cox", or "binomial" for shares weighted by their trials.
+        entry_rule: a row is at risk "after" its entry, as in R, or "from" it, as in statsmodels.
 
     Attributes:
-        coef_, intercept_: [features], and a number that is 0 for Cox.
+        coef_, intercept_: [features], and a number. For Cox that is 0, unless a row of zeros is
+            far from the data.
         offsets_: which of "offset" and "exposure" `fit` was given. Predictions need the same.
     """
 
@@ -55,6 +58,7 @@ class HISORegressor(RegressorMixin, LinearEstimator):
         inference: bool = False,
         errors: str | None = None,
         weight_kind: str = "auto",
+        entry_rule: str = "after",
     ) -> None:
         self.family = family
         self.C = C
@@ -76,6 +80,11 @@ class HISORegressor(RegressorMixin, LinearEstimator):
         self.inference = inference
         self.errors = errors
         self.weight_kind = weight_kind
+        self.entry_rule = entry_rule
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle that is older than `entry_rule` was fitted by statsmodels' rule."""
+        super().__setstate__({"entry_rule": "from"} | state)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -85,7 +94,8 @@ class HISORegressor(RegressorMixin, LinearEstimator):
 
     def _family(self) -> Family:
         names = [name for name, family in FAMILIES.items() if not family.has_classes]
-        return FAMILIES[one_of("family", self.family, names)]
+        rule = one_of("entry_rule", self.entry_rule, ("after", "from"))
+        return FAMILIES[one_of("family", self.family, names)].for_job(NullModel(), rule)
 
     @takes_tensors
     def fit(
@@ -121,6 +131,8 @@ class HISORegressor(RegressorMixin, LinearEstimator):
         self._fit(X, family, rows, sites, clusters, rows.weights)
         self.offsets_ = tuple(_offsets(len(y), offset, exposure))
         self.coef_, self.intercept_ = self.coef_[0], float(self.intercept_[0])
+        if not family.has_intercept:
+            self.intercept_ = reference_intercept(float(np.mean(X @ self.coef_)))
         if hasattr(self, "sites_"):
             self.site_intercepts_ = self.site_intercepts_[:, 0]
         return self
@@ -131,9 +143,9 @@ class HISORegressor(RegressorMixin, LinearEstimator):
         if not family.has_independent_rows:
             if y.shape[1:] not in ((2,), (3,)):
                 raise InputError("Give y the columns (time, event), or (entry, time, event).")
-            if (np.diff(y[:, :-1], prepend=0) < 0).any():
+            roles |= with_ties(dict(zip(("time", "entry"), y.T[-2::-1], strict=False)))
+            if (y[:, :-1] < 0).any() or (roles["time"] < roles.get("entry", 0)).any():
                 raise InputError("y has a negative time, or an entry after its exit. Correct it.")
-            roles |= dict(zip(("time", "entry"), y.T[-2::-1], strict=False))
             y = y[:, -1]
         if len(invalid := y[family.is_invalid(y)]):
             raise InputError(f"y holds {invalid[0]:g}, but {family.demand}. Correct it.")

@@ -126,7 +126,7 @@ def build_job(
         response,
         graph.agents,
         classes,
-        dataset.encoding.family,
+        dataset.encoding.family.for_job(dataset.null_model, data.columns.entry_rule),
         settings.model.site_intercepts,
         clusters=train.roles.get("cluster"),
         null_model=dataset.null_model,

@@ -169,7 +169,10 @@ def _score(
         by_site = (predicted[np.flatnonzero(rows.sites == site)] for site in sites)
         exact = (exact_scorecard(own, job.dataset.min_count > 1) for own in by_site)
         cards = [c and {k: v for k, v in c.items() if k not in _OF_ALL_ROWS_ONLY} for c in exact]
-        return cards, class_card(predicted, *limits, is_whole)
+        pooling = (
+            _of_one_process(predicted, limits[0]) if is_whole else class_card(predicted, *limits)
+        )
+        return cards, pooling
     predictors, response = logits[:, 0], rows.response
     members = {-1: np.arange(len(predictors))}
     # Agents count apart if they are sites, or strata.
@@ -178,6 +181,12 @@ def _score(
     shards = {a: Shard.of(family, predictors[own], response[own]) for a, own in members.items()}
     cards = [shards[site].card(family) if site in shards else None for site in sites]
     return cards, outcome_card(family, list(shards.values()), *limits)
+
+
+def _of_one_process(predicted: Predicted, min_count: int) -> Steps[Card]:
+    """The exact card of rows that one process has. A study has no such rows."""
+    own = protected([exact_scorecard(predicted, min_count > 1)], min_count)
+    return next(filter(None, (yield from reveal(OWN_SCORES, own))), None)
 
 
 def _site_cards(job: Job, own: list[dict[str, Card]]) -> Steps[list[dict[str, Card] | None]]:

@@ -45,13 +45,10 @@ WIDE_BOUND = 0.02
 _EDGES = special.ndtri(np.arange(1, CALIBRATION_BINS) / CALIBRATION_BINS)
 
 
-def class_card(
-    predicted: Predicted, min_count: int = 0, min_sent: int = 0, is_whole: bool = False
-) -> Steps[Card]:
+def class_card(predicted: Predicted, min_count: int = 0, min_sent: int = 0) -> Steps[Card]:
     """The scores of classes, from the rows of this process.
 
-    No figure rests on under `min_count` rows, whatever they weigh. If the rows are `is_whole` in
-    one process, their AUC is exact.
+    No figure rests on under `min_count` rows, whatever they weigh.
     """
     merges, (odds, positive) = min_sent > 1, predicted.ranked()
     head, bins, cell_rows, cell_weights = predicted.tally()
@@ -83,7 +80,7 @@ def class_card(
             np.bincount(target[place] + size * is_positive, weights, 2 * size).reshape(2, -1)
         )
     corrections = np.zeros((len(counts), 2))
-    if merges or is_whole:
+    if merges:
         # A site knows the true order of the pairs among its own rows.
         for index, exact in enumerate(predicted.exact_counts()):
             corrections[index] = [ordered_pairs(exact)[0], 0] - ordered_pairs(counts[index])

@@ -30,6 +30,8 @@ FORMS: dict[str, Callable[[LinearHessians], Curvature]] = {
 # the second, a form takes longer than the steps that it saves.
 _TRIVIAL_WORK = 3e7
 _MOST_WORK = 3e11
+# Nor does a costly form pay if it takes as long as so many products with very sparse rows.
+_COSTLY_WORK, _MOST_PRODUCTS = 1e10, 3e5
 _LARGEST_SOFTMAX = 400
 _WIDEST_MATRIX = 1500
 # From so many multiplications in a product with the rows, those products are most of a step. The
@@ -49,7 +51,7 @@ class Shapes:
     sizes: np.ndarray
     width: int
     outputs: int
-    # Stored values in all the rows.
+    # Stored values in all the rows, or 0 if that is not known.
     entries: int
 
     def strides(self, form: str) -> np.ndarray:
@@ -81,11 +83,11 @@ class Shapes:
         sizes = self.sizes.astype(float)
         squares = [float((sample * sample).sum()), float(np.prod(sample.shape))]
         misfits = [float(form not in fitting) for form in FORMS]
-        return [len(sizes), sizes.sum(), (sizes**3).sum(), *squares, *misfits]
+        return [len(sizes), sizes.sum(), (sizes**3).sum(), self.entries, *squares, *misfits]
 
     def best_form(self, totals: Sequence[float], keeps_matrices: bool) -> str:
         """The first form that is worth its time and fits everywhere, from the summed summaries."""
-        agents, rows, cubes, squares, entries, *misfits = totals
+        agents, rows, cubes, stored, squares, entries, *misfits = totals
         unknowns, is_short = self.width * self.outputs, rows / agents < 4 * self.width
         work = {
             "dense": agents * float(unknowns) ** 3,
@@ -112,5 +114,7 @@ class Shapes:
         else:
             order = ["shared", "low_rank"]
         fitting = [form for form, count in zip(FORMS, misfits, strict=True) if not count]
-        worthwhile = (form for form in order if keeps_matrices or work[form] <= _MOST_WORK)
+        product = (stored or rows * self.width) * self.outputs
+        most = min(_MOST_WORK, max(_COSTLY_WORK, _MOST_PRODUCTS * product))
+        worthwhile = (form for form in order if keeps_matrices or work[form] <= most)
         return next((form for form in worthwhile if form in fitting), "diagonal")

@@ -107,6 +107,10 @@ class Family(ABC):
     has_intercept = True
     has_independent_rows = True
 
+    def for_job(self, null_model: NullModel, entry_rule: str) -> "Family":
+        """Return the family as it fits and scores one job's rows, under `data.entry_rule`."""
+        return self
+
     @abstractmethod
     def loss(self, response: Response, outputs: int, like: "Tensor") -> "Loss":
         """Return the rows' loss as a function of their predictors [R, K].

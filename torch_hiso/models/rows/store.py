@@ -105,7 +105,9 @@ class RowStore:
 
     def _require_room(self, in_place: bool) -> None:
         shapes, like, is_sparse = self.shapes, self.like, sparse.issparse(self.features)
-        logits = (2 if in_place else 6) * shapes.sizes.sum() * shapes.outputs
+        # The scores hold two arrays of all rows' logits, and the curvature five more of its rows'.
+        curved = shapes.sizes / (shapes.strides("shared") if in_place else 1)
+        logits = (2 * shapes.sizes.sum() + 5 * curved.sum()) * shapes.outputs
         copies = 6 if is_sparse else 1.25
         if in_place and like.device.type == "cpu":
             copies = 0

@@ -22,7 +22,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary as summaries
 
 from torch_hiso.base.settings.command_line import key_of
-from torch_hiso.run.storage.folders import EVENT_FILES, Launch
+from torch_hiso.run.storage.folders import EVENT_FILES, Launch, own_files
 from torch_hiso.statistics.job import Job
 
 _MAIN_KEYS = ("data", "solver", "graph", "agents", "split", "l2", "l2_by_cv", "seed")
@@ -152,7 +152,7 @@ class Board:
         self._launch, self._job, self._settings = launch, job, _settings(launch, job)
         scores = product(job.design.family.headlines, ("test", "train"))
         self._final = dict.fromkeys([metric, *_FINAL, *(f"{p}_{n}" for (n, _), p in scores)])
-        self._outdated = sorted(folder.glob(EVENT_FILES))
+        self._outdated = own_files(folder, [EVENT_FILES])
         name = f"events.out.tfevents.{time.time():.6f}.{socket.gethostname()}.{os.getpid()}"
         self._opening, self._log = folder / f"{name}.0", folder / f"{name}.1"
         self._has_failed = False

@@ -36,7 +36,7 @@ _HEADS = {
     "table1.csv": rb"\Avariable,category,outcome,count,",
     REPORT: rb"a torch-hiso report</title>",
     PARTS: rb"",
-    EVENT_FILES: rb"",
+    EVENT_FILES: _OUR_KEYS,
     "journal.sqlite": rb"\A(SQLite format 3.{4081})?\Z|CREATE TABLE facts ",
     "audit.jsonl": rb'\A(\Z|\{"time": "[^"]+", "to": )',
     "audit.html": rb"a torch-hiso audit</title>",
