@@ -7,7 +7,7 @@ defaults:
 
 model: null  # the model.npz of a run
 output: null  # the CSV file to write: each row's prediction, then each class's probability
-site: null  # for a model with site intercepts: a site's file name without its ending, or average
+site: null  # if sites had own intercepts or codings: a site's file name less its ending, or average
 keep: null  # columns to copy in front of each prediction, such as [id,visit]
 
 data:
@@ -16,6 +16,7 @@ data:
   missing: null  # the marks of a missing cell, for all columns or by column; null is as in training
   recode: null  # new values by column, such as '{sex:{F:Female}}', beside those of training
   by_site: null  # this file's own recode, missing, rename or scale, under its stem
+  accept: []  # columns that are right as they were read, in spite of a doubt
   # How the file is written. auto recognises it from the content.
   format: auto  # table or libsvm
   encoding: auto  # needed for text that is not UTF-8, such as cp1252, cp1251 or gbk

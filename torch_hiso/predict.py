@@ -21,37 +21,31 @@ def predict(settings: PredictSettings) -> list[str]:
     import numpy as np
 
     from torch_hiso.base.remarks import Remarks, counted
-    from torch_hiso.encoding.features.row_roles import offset_of
-    from torch_hiso.run.prediction import read_rows, score_lines, write_predictions
+    from torch_hiso.run.prediction import logits_of, read_rows, score_lines, write_predictions
     from torch_hiso.run.storage.model_file import load_model
 
     paths = (settings.files.model, settings.data.path, settings.files.output)
     model_path, source, output = (Path(str(path)).expanduser() for path in paths)
-    _check_output(output, {"model": model_path, "data.path": source})
+    labels = [("data.labels", Path(path).expanduser()) for path in settings.data.labels]
+    _check_output(output, [("model", model_path), ("data.path", source), *labels])
 
     model = load_model(model_path).at_site(settings.site)
     remarks = Remarks()
-    rows, kept = read_rows(
-        model.encoding, settings.data, remarks, settings.keep or (), settings.site
-    )
-    logits = model.logits(rows.features)
-    if (offset := offset_of(rows.roles)) is not None:
-        logits += offset[:, None]
-        if gaps := int(np.isnan(offset).sum()):
-            text = f"{counted(gaps, 'row')} without an offset or an exposure got no prediction."
-            remarks.notices.append(text)
-    write_predictions(output, model.encoding, logits, kept)
-    written = f"wrote {counted(len(logits), 'prediction')} to {output}"
+    rows = read_rows(model.encoding, settings.data, remarks, settings.keep or (), settings.site)
+    logits = logits_of(model, rows, remarks)
+    write_predictions(output, model.encoding, logits, rows)
+    written = f"wrote {counted(int((~np.isnan(logits[:, 0])).sum()), 'prediction')} to {output}"
+    scores = score_lines(logits, rows.encoded, model.encoding)
     warnings = [_UNFINISHED] if model.is_unfinished else []
-    return [*warnings, *remarks.lines(), written, *score_lines(logits, rows, model.encoding)]
+    return [*warnings, *remarks.lines(), written, *scores]
 
 
-def _check_output(output: Path, inputs: dict[str, Path]) -> None:
+def _check_output(output: Path, inputs: list[tuple[str, Path]]) -> None:
     if not output.exists():
         return
     if not output.is_file():
         raise InputError(f"output={output} is a folder or a device. Give a file, such as out.csv.")
-    for key, path in inputs.items():
+    for key, path in inputs:
         if path.exists() and output.samefile(path):
             raise InputError(f"output={output} would overwrite {key}={path}. Choose another file.")
 

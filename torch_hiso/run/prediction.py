@@ -3,7 +3,8 @@
 Earlier releases read some declared dates as plain numbers, and durations as times of day or text.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+import glob
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -12,10 +13,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
+from torch_hiso.base.atomic import atomic_write, remove_partials
+from torch_hiso.base.blocks import row_blocks
 from torch_hiso.base.remarks import Remarks, counted, lined_up, listed, quoted
 from torch_hiso.base.settings.data import ColumnKey, Edits, Options, Site
 from torch_hiso.encoding.features.columns import Finder, NameOf, libsvm_column, renamed, resolve
-from torch_hiso.encoding.features.layout import Encoding, LabelCode, TableLayout
+from torch_hiso.encoding.features.layout import Encoding, IndexLayout, LabelCode, TableLayout
 from torch_hiso.encoding.features.new_files import (
     EncodedFile,
     encode_indexed,
@@ -23,14 +26,16 @@ from torch_hiso.encoding.features.new_files import (
     hint_from,
     locate_fields,
 )
-from torch_hiso.encoding.features.row_roles import response_of
+from torch_hiso.encoding.features.row_roles import offset_of, response_of
 from torch_hiso.errors import InputError
 from torch_hiso.files.cells.raw_table import NO_LABEL, RawColumn, RawTable
+from torch_hiso.files.cells.spelling import column_key
 from torch_hiso.files.formats import read_file, refuse_unused_keys, refuse_unused_site_keys
 from torch_hiso.files.readers.arrays import ArrayFile
 from torch_hiso.files.readers.libsvm import IndexedFile
 from torch_hiso.files.source import Source
-from torch_hiso.run.storage.csv_text import write_csv
+from torch_hiso.run.storage.csv_text import as_cell, number_lines
+from torch_hiso.run.storage.model_file import Model
 from torch_hiso.statistics.scores import Predicted, class_logits, exact_scorecard, likeliest
 
 
@@ -69,6 +74,8 @@ def _plain_columns(table: RawTable) -> list[RawColumn]:
 class NewRows(NamedTuple):
     encoded: EncodedFile
     kept: dict[str, list[str]]  # the cells of each column in `keep`
+    unreadable: Sequence[np.ndarray] = ()  # the rows that get no prediction, for each column
+    blanks: Sequence[int] = ()  # for each row with no cell filled, the number of rows above it
 
 
 def read_rows(
@@ -86,7 +93,7 @@ def read_rows(
     layout, path, (stem,) = encoding.layout, str(options.path), options.site_names
     name_of: NameOf = libsvm_column
     dialect = options.dialect
-    own = _own_rules(encoding, options, site if site and site != "average" else stem, remarks)
+    own = _own_rules(encoding, options, site, remarks)
     if isinstance(layout, TableLayout):
         name_of = Finder([field.name for field in layout.fields], layout.named, remarks).name_of
         dialect = replace(
@@ -106,30 +113,51 @@ def read_rows(
     if isinstance(file, IndexedFile):
         if keep and not isinstance(file, ArrayFile):
             raise InputError(f"keep is set, but {path} is LIBSVM text, with no columns. Remove it.")
+        if isinstance(layout, IndexLayout) and not isinstance(file, ArrayFile):
+            _doubt_base(file, layout, dialect.index_base, remarks)
         kept = dict(map(file.cells, keep)) if isinstance(file, ArrayFile) else {}
         rows = NewRows(encode_indexed(file, encoding, layers, dialect.index_base, remarks), kept)
     else:
-        rows = _read_table(file, encoding, layers, keep)
+        rows = _read_table(file, encoding, layers, keep, options.accept)
+    remarks.settle(options.accept, file.names if isinstance(file, RawTable) else ())
     remarks.facts.append(f"data: {rows.encoded.description}")
     if unseen := rows.encoded.unseen:
         remarks.notices.append(f"{path} has {unseen}. Those rows count as wrongly predicted.")
     return rows
 
 
-def _own_rules(encoding: Encoding, options: Options, site: str, remarks: Remarks) -> Site:
+def _doubt_base(file: IndexedFile, layout: IndexLayout, base: int | None, remarks: Remarks) -> None:
+    if base is None and layout.index_base == 1 and file.has_index_zero:
+        text = (
+            f"{file.source} has an index 0, and training had none. If it counts from 0 and the "
+            "training file from 1, set data.index_base=0. If both count from 0, train with that."
+        )
+        remarks.doubt(None, text)
+    is_shifted = file.largest_index == layout.width and not file.has_index_zero
+    if base is None and layout.index_base == 0 and is_shifted:
+        text = (
+            f"{file.source} has no index 0, and ends at {layout.width:,}, one later than training. "
+            "Say whether it counts from 0 or from 1, with data.index_base."
+        )
+        remarks.doubt(None, text)
+
+
+def _own_rules(encoding: Encoding, options: Options, site: str | None, remarks: Remarks) -> Site:
     if options.by_site:
         return next(iter(options.by_site.values()))
-    if site in encoding.by_site:
+    name = site or options.site_names[0]
+    coded = [each for each, own in encoding.by_site.items() if own != Site()]
+    if name in coded:
         remarks.notices.append(
-            f"The file is read with what data.by_site said of {site} in training. If it is coded "
-            f"as the other sites were, add 'data.by_site={{{options.site_names[0]}:{{}}}}'."
+            f"The file is read with what data.by_site said of {name} in training."
         )
-    elif encoding.by_site:
-        remarks.notices.append(
-            f"Training had data.by_site for {listed(encoding.by_site)}. This file is taken to "
-            "be coded as the other sites were; site or data.by_site can say otherwise."
+    elif coded and not site and name not in encoding.by_site:
+        raise InputError(
+            f"Training read {listed(coded)} with data.by_site, and {options.path} may be coded "
+            f"either way. Set site to one of {listed(encoding.by_site, 30)}, or to average if it "
+            "needs no such rules, or give it its own in data.by_site."
         )
-    return encoding.by_site.get(site, Site())
+    return encoding.by_site.get(name, Site())
 
 
 def _updated(old: Edits, new: Edits) -> Edits:
@@ -139,7 +167,11 @@ def _updated(old: Edits, new: Edits) -> Edits:
 
 
 def _read_table(
-    file: RawTable, encoding: Encoding, layers: list[Edits], keep: Sequence[ColumnKey]
+    file: RawTable,
+    encoding: Encoding,
+    layers: list[Edits],
+    keep: Sequence[ColumnKey],
+    accept: Sequence[ColumnKey],
 ) -> NewRows:
     table, names = renamed(file, layers[0].rename, needs_all=False), list(file.names)
     layout = encoding.layout
@@ -152,34 +184,76 @@ def _read_table(
     positions = locate_fields(table, encoding, [table.names[at] for at in kept])
     cells = {names[at]: list(file.columns[at].cells()) for at in kept}
     table = as_in_training(table, encoding, positions)
-    return NewRows(encode_table(table, encoding, layers, positions), cells)
+    encoded = encode_table(table, encoding, layers, positions)
+    by_index = dict(enumerate(names)) | dict(enumerate(names, -len(names)))
+    accepted = {column_key(by_index.get(c, "") if isinstance(c, int) else c) for c in accept}
+    unreadable = [r for name, r in encoded.unreadable.items() if column_key(name) not in accepted]
+    blanks = file.blank_rows
+    if file.form.startswith("sheet") and len(file.lines):
+        # A workbook does not store its empty rows.
+        blanks = np.setdiff1d(np.arange(file.lines[0], file.lines[-1]), file.lines).tolist()
+    return NewRows(encoded, cells, unreadable, np.searchsorted(file.lines, blanks).tolist())
 
 
-def _predicted(encoding: Encoding, logits: np.ndarray) -> tuple[list[str], Iterable[list[object]]]:
-    """The names of the columns, and each row's cells."""
-    family, names = encoding.family, encoding.labels.class_names
-    if not family.has_classes:
-        return [family.prediction], family.predict(logits).tolist()
-    probabilities = softmax(class_logits(logits), axis=1)
-    return ["prediction", *names], ([names[row.argmax()], *row.tolist()] for row in probabilities)
+def logits_of(model: Model, rows: NewRows, remarks: Remarks) -> np.ndarray:
+    """[R, 1 or K], with NaN in the rows that get no prediction."""
+    logits = model.logits(rows.encoded.features)
+    if (offset := offset_of(rows.encoded.roles)) is not None:
+        logits += offset[:, None]
+        if gaps := int(np.isnan(offset).sum()):
+            text = f"{counted(gaps, 'row')} without an offset or an exposure got no prediction."
+            remarks.notices.append(text)
+    if rows.unreadable:
+        logits[unread := np.unique(np.concatenate(rows.unreadable))] = np.nan
+        remarks.notices.append(
+            f"{counted(len(unread), 'row')} with a word among numbers got no prediction. With the "
+            "word in data.missing, or its column in data.accept, it takes training's mean."
+        )
+    if rows.blanks:
+        remarks.notices.append(f"{counted(len(rows.blanks), 'empty row')} got no prediction.")
+    return logits
 
 
-def write_predictions(
-    path: Path, encoding: Encoding, logits: np.ndarray, kept: Mapping[str, list[str]]
-) -> None:
-    """A header, then each row's `kept` cells and its prediction, which is empty if it has none."""
-    names, predicted = _predicted(encoding, logits)
-    if twice := [name for name in kept if name in names]:
+def _lines(encoding: Encoding, logits: np.ndarray, rows: NewRows) -> Iterator[bytes]:
+    """The output's lines, a block at a time."""
+    family, classes = encoding.family, encoding.labels.class_names
+    names = ["prediction", *classes] if family.has_classes else [family.prediction]
+    if twice := [name for name in rows.kept if name in names]:
         raise InputError(
             f"keep lists {quoted(twice[0])}, but the output has a column of that name already. "
             "Rename it in the file, or leave it out."
         )
+    yield ",".join(map(as_cell, [*rows.kept, *names])).encode()
+    nothing = b"," * (len(names) - 1)
+    # Readers of CSV skip a line that is empty.
+    blank = b"," * len(rows.kept) + nothing or b'""'
+    written, blanks = [as_cell(name).encode() + b"," for name in classes], np.array(rows.blanks)
+    for block in row_blocks(len(logits), 8 * len(names)) if len(logits) else ():
+        if family.has_classes:
+            chances = softmax(class_logits(logits[block]), axis=1)
+            parts = zip(chances.argmax(1).tolist(), number_lines(chances), strict=True)
+            lines = [written[best] + numbers for best, numbers in parts]
+        else:
+            lines = number_lines(family.predict(logits[block]))
+        for at in np.flatnonzero(np.isnan(logits[block, 0])):
+            lines[at] = nothing if rows.kept else blank
+        for cells in reversed(rows.kept.values()):
+            pairs = zip(cells[block], lines, strict=True)
+            lines = [as_cell(cell).encode() + b"," + line for cell, line in pairs]
+        for at in blanks[(blanks >= block.start) & (blanks < block.start + len(lines))]:
+            lines[at - block.start] = blank + b"\n" + lines[at - block.start]
+        yield b"\n".join(lines)
+    yield from [blank] * rows.blanks.count(len(logits))
+
+
+def write_predictions(path: Path, encoding: Encoding, logits: np.ndarray, rows: NewRows) -> None:
+    """A header, then each row's kept cells and its prediction, which is empty if it has none."""
     try:
         target = path.resolve()  # so that a link keeps pointing at the predictions
         target.parent.mkdir(parents=True, exist_ok=True)
-        parts = zip(np.isnan(logits[:, 0]), predicted, *kept.values(), strict=True)
-        rows = ([*cells, *([""] * len(row) if lacks else row)] for lacks, row, *cells in parts)
-        write_csv(target, [*kept, *names], rows)
+        remove_partials(target.parent, glob.escape(target.name))
+        with atomic_write(target) as file:
+            file.writelines(lines + b"\n" for lines in _lines(encoding, logits, rows))
     except OSError as error:
         raise InputError(
             f"{path} can't be written: {error.strerror}. Choose another output."
@@ -190,10 +264,13 @@ _MOST_CLASSES_SHOWN = 12
 
 
 def score_lines(logits: np.ndarray, rows: EncodedFile, encoding: Encoding) -> list[str]:
-    family, scored = encoding.family, rows.scored
+    family, known = encoding.family, ~np.isnan(logits[:, 0])
     if family.has_classes:
-        known = ~np.isnan(logits[:, 0])
-        return describe_scores(logits[known], rows.classes[known], encoding.labels)
+        weights = rows.roles.get("weights")
+        if weights is not None:
+            weights = weights[known := known & (weights > 0)]
+        return describe_scores(logits[known], rows.classes[known], encoding.labels, weights)
+    scored = rows.scored[known[rows.scored]]
     if not len(scored) or not (family.has_independent_rows or "time" in rows.roles):
         return []
     response = response_of(rows.classes, rows.roles)[scored]
@@ -204,20 +281,28 @@ def score_lines(logits: np.ndarray, rows: EncodedFile, encoding: Encoding) -> li
     return [f"scores of {counted(len(scored), 'row')}: {', '.join(shown) or 'none'}"]
 
 
-def describe_scores(logits: np.ndarray, classes: np.ndarray, labels: LabelCode) -> list[str]:
-    known, labelled = classes >= 0, int((classes != NO_LABEL).sum())
-    if not labelled:
+def describe_scores(
+    logits: np.ndarray, classes: np.ndarray, labels: LabelCode, weights: np.ndarray | None = None
+) -> list[str]:
+    known, is_labelled = classes >= 0, classes != NO_LABEL
+    if not is_labelled.any():
         return []
-    right = int((likeliest(logits) == classes).sum())
-    lines = [f"accuracy: {right / labelled:.4f} ({right:,} of {counted(labelled, 'labelled row')})"]
-    card = exact_scorecard(Predicted.of(logits[known], classes[known])) if known.any() else None
+    is_right, labelled = likeliest(logits) == classes, counted(is_labelled.sum(), "labelled row")
+    own = np.ones(len(classes)) if weights is None else weights
+    basis = f"{is_right.sum():,} of {labelled}" if weights is None else f"{labelled}, weighted"
+    lines = [f"accuracy: {own @ is_right / (own @ is_labelled):.4f} ({basis})"]
+    predicted = Predicted.of(logits[known], classes[known], own[known])
+    card = exact_scorecard(predicted) if known.any() else None
     if card is None:
         return lines
     lines += [f"AUC: {card['auc']:.4f}"] if card["auc"] is not None else []
     lines.append(f"log loss: {card['log_loss']:.4f}")
     names = labels.class_names
     if len(names) <= _MOST_CLASSES_SHOWN:
-        counts = [[n, *map(str, row)] for n, row in zip(names, card["confusion"], strict=True)]
+        counts = [
+            [n, *map("{:.10g}".format, row)]
+            for n, row in zip(names, card["confusion"], strict=True)
+        ]
         lines.append("confusion, with a row for each true class and a column for each prediction:")
         lines += [f"  {line}" for line in lined_up([["", *names], *counts])]
     bins = [

@@ -1,12 +1,12 @@
 """Reading a test or prediction file under an encoding that is already learned."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from torch_hiso.base.blocks import Features
-from torch_hiso.base.remarks import Remarks, listed
+from torch_hiso.base.remarks import Remarks, counted, listed, quoted
 from torch_hiso.base.settings.data import ColumnRoles, Edits
 from torch_hiso.encoding.features.columns import (
     cell_rules,
@@ -14,7 +14,7 @@ from torch_hiso.encoding.features.columns import (
     positions_of,
     recode_labels,
 )
-from torch_hiso.encoding.features.layout import Encoding, IndexLayout, TableLayout
+from torch_hiso.encoding.features.layout import Encoding, Field, IndexLayout, TableLayout
 from torch_hiso.encoding.features.review import review_cells, review_new_numbers
 from torch_hiso.encoding.features.row_roles import (
     Roles,
@@ -23,16 +23,25 @@ from torch_hiso.encoding.features.row_roles import (
     read_outcomes,
     read_roles,
 )
-from torch_hiso.encoding.features.table_features import complete_rows, table_features
+from torch_hiso.encoding.features.table_features import (
+    complete_rows,
+    find_categories,
+    table_features,
+)
 from torch_hiso.encoding.formulas.variables import with_outcome
 from torch_hiso.errors import InputError
 from torch_hiso.files.cells.raw_table import NO_LABEL, RawLabels, RawTable, unnamed
 from torch_hiso.files.cells.spelling import column_key, find_value, loose_key, missing_marks
-from torch_hiso.files.cells.table import read_cells
+from torch_hiso.files.cells.table import Table, read_cells
 from torch_hiso.files.formats import describe_file
 from torch_hiso.files.readers.arrays import ArrayFile
 from torch_hiso.files.readers.libsvm import IndexedFile
 from torch_hiso.files.source import Hint
+
+# One or two new rows with a gap are everyday.
+_LEAST_GAPS = 3
+# Among so few categories, a new one that is this common in place of an old one is its respelling.
+_FEW_CATEGORIES, _RESPELLED_SHARE, _LEAST_RESPELLED = 12, 0.1, 5
 
 
 @dataclass(frozen=True)
@@ -47,6 +56,8 @@ class EncodedFile:
     unseen: str | None  # names the labels that are UNSEEN
     description: str
     roles: Roles
+    # By numeric column, the rows that have a word there, and so took training's mean.
+    unreadable: Mapping[str, np.ndarray]
 
     @property
     def scored(self) -> np.ndarray:
@@ -79,15 +90,15 @@ def encode_indexed(
     remarks: Remarks,
 ) -> EncodedFile:
     """`layers` are the file's own edits, and then those of training. `base` is data.index_base."""
-    indices = _index_layout(file, encoding.layout, base, remarks)
+    indices = _index_layout(file, encoding.layout, base)
     features = file.features(indices.index_base, indices.width, remarks)
     raw = recode_labels(file, layers).labels
     if not encoding.family.has_classes:
         outcomes = label_numbers(raw, file.source, encoding.family, encoding.labels.negative)
-        return EncodedFile(features, outcomes, None, describe_file(file), {})
+        return EncodedFile(features, outcomes, None, describe_file(file), {}, {})
     classes = encoding.labels.match(raw, file.source, remarks)
     unseen = encoding.labels.describe_unseen(raw, classes, file.lines)
-    return EncodedFile(features, classes, unseen, describe_file(file), {})
+    return EncodedFile(features, classes, unseen, describe_file(file), {}, {})
 
 
 def encode_table(
@@ -123,6 +134,7 @@ def encode_table(
     review_cells(table, positions, layout, rows)
     features = table_features(table, positions, layout, rows)
     review_new_numbers(table, positions, layout)
+    unreadable = _review_columns(table, positions, layout)
     label = positions[_label_field(layout)]
     table = with_outcome(table, label, layout.formula.outcome if layout.formula else None)
     located = {key: positions[at] for key, at in layout.roles.items() if positions[at] >= 0}
@@ -131,11 +143,62 @@ def encode_table(
         outcomes = np.full(len(rows), np.nan)
         if label >= 0:
             outcomes = read_outcomes(table, label, encoding.family, encoding.labels.negative)
-        return EncodedFile(features, outcomes, None, description, roles)
+        return EncodedFile(features, outcomes, None, description, roles, unreadable)
     raw = table.labels(label) if label >= 0 else RawLabels([], np.full(len(rows), NO_LABEL))
     classes = encoding.labels.match(raw, file.source.path, file.source.remarks)
     unseen = encoding.labels.describe_unseen(raw, classes, table.lines)
-    return EncodedFile(features, classes, unseen, description, roles)
+    return EncodedFile(features, classes, unseen, description, roles, unreadable)
+
+
+def _review_columns(
+    table: Table, positions: list[int], layout: TableLayout
+) -> dict[str, np.ndarray]:
+    """Doubt each column that the model mostly can't read. Returns `EncodedFile.unreadable`."""
+    unreadable, rows = {}, len(table.lines)
+    for used, at in zip(layout.fields, positions, strict=True):
+        if not used.width:
+            continue
+        column = table.columns[at]
+        if used.role == "number":
+            is_gap = np.isnan(column.numbers)
+            words = np.flatnonzero(column.words & is_gap)
+            gaps, fault = int(is_gap.sum()) - len(words), None
+            if len(words):
+                unreadable[used.name] = words
+            if 2 * len(words) > rows - gaps:
+                fault = (
+                    f"has words such as {quoted(column.as_names(words[:1])[0][0])} in "
+                    f"{counted(len(words), 'row')}, where training had {used.time or 'number'}s. "
+                    "Write them as training did, or use data.recode or data.missing."
+                )
+        else:
+            names, codes = column.as_names()
+            gaps, fault = int((codes < 0).sum()), _unknown_categories(used, names, codes)
+        # A column that training often lacked may well be empty in a whole file.
+        if gaps >= _LEAST_GAPS and gaps > rows * (0.5 + 2 * layout.gaps.get(used.name, 0)):
+            fault = fault or (
+                f"is empty in {gaps:,} of {counted(rows, 'row')}, but the model uses it. Fill it "
+                "in, or check data.missing."
+            )
+        if fault:
+            text = f"{table.source.path}, column {quoted(used.name)} {fault}"
+            table.source.remarks.doubt(used.name, text)
+    return unreadable
+
+
+def _unknown_categories(used: Field, names: list[str], codes: np.ndarray) -> str | None:
+    found = np.array(find_categories(names, used), dtype=int)
+    counts = np.bincount(codes[codes >= 0], minlength=len(names))
+    unknown, filled = counts * (found < 0), counts.sum()
+    lacks_one = len(set(found[found >= 0])) < len(used.categories) <= _FEW_CATEGORIES
+    is_respelled = unknown.max(initial=0) >= max(_LEAST_RESPELLED, _RESPELLED_SHARE * filled)
+    if 2 * unknown.sum() <= filled and not (lacks_one and is_respelled):
+        return None
+    commonest = (names[at] for at in np.argsort(-unknown)[: np.count_nonzero(unknown)])
+    return (
+        f"has {listed(commonest, 3)} in {counted(int(unknown.sum()), 'row')}, but training had "
+        f"{listed(used.categories, 5)}. If these are written in another way, use data.recode."
+    )
 
 
 def locate_fields(table: RawTable, encoding: Encoding, expected: Sequence[str] = ()) -> list[int]:
@@ -152,19 +215,13 @@ def locate_fields(table: RawTable, encoding: Encoding, expected: Sequence[str] =
 
 
 def _index_layout(
-    file: IndexedFile, layout: IndexLayout | TableLayout, base: int | None, remarks: Remarks
+    file: IndexedFile, layout: IndexLayout | TableLayout, base: int | None
 ) -> IndexLayout:
     if isinstance(file, ArrayFile) and isinstance(layout, IndexLayout):
         return layout
     if base == 1:
         file.refuse_index_zero()
     if isinstance(layout, IndexLayout):
-        if base is None and layout.index_base == 1 and file.has_index_zero:
-            remarks.notices.append(
-                f"{file.source} has an index 0, and training had none. Equal indices are taken as "
-                "the same feature, so index 0 gets no weight. If this file counts from 0 and the "
-                "training file from 1, set data.index_base=0."
-            )
         return layout if base is None else replace(layout, index_base=base)
     if layout.formula or any(layout.fields[at].role != "number" for at in _needed(layout)):
         raise InputError(

@@ -7,6 +7,8 @@ from itertools import chain
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
+
 from torch_hiso.base.atomic import atomic_write
 from torch_hiso.files.cells.numbers import PLAIN_NUMBER
 
@@ -14,11 +16,33 @@ from torch_hiso.files.cells.numbers import PLAIN_NUMBER
 # may also start after any of these signs.
 _FORMULA = r"""[ "]*[=+\-@＝＋－＠][^;\t\r\n]*"""
 _BEFORE_FORMULA = re.compile(rf"(?:^|(?<=[;\t\r\n]))(?=({_FORMULA}))|^(?=[\t\r])")
+_NEEDS_CARE = re.compile(r'[=+\-@＝＋－＠",\t\r\n]')
 
 
 def as_text(cell: str) -> str:
     """An apostrophe stops a spreadsheet from running what follows it as a formula."""
     return _BEFORE_FORMULA.sub(lambda at: "" if PLAIN_NUMBER.fullmatch(at[1] or "") else "'", cell)
+
+
+def as_cell(text: str) -> str:
+    """`text` as `write_csv` writes it beside other cells."""
+    if not _NEEDS_CARE.search(text):
+        return text
+    text = as_text(text)
+    return '"' + text.replace('"', '""') + '"' if re.search('[",\r\n]', text) else text
+
+
+def number_lines(numbers: np.ndarray) -> list[bytes]:
+    """The cells of each row, which read back to the same bits."""
+    import pyarrow as pa
+    from pyarrow import csv as arrow_csv
+
+    # `pa.array` would import pandas.
+    buffers = (pa.py_buffer(np.ascontiguousarray(column, np.float64)) for column in numbers.T)
+    columns = [pa.Array.from_buffers(pa.float64(), len(numbers), [None, b]) for b in buffers]
+    table, sink = pa.Table.from_arrays(columns, [""] * len(columns)), pa.BufferOutputStream()
+    arrow_csv.write_csv(table, sink, arrow_csv.WriteOptions(include_header=False))
+    return sink.getvalue().to_pybytes().splitlines()
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -61,8 +61,10 @@ class Model:
         """The model with the intercept that `site=` chooses."""
         if site is not None and site in self.sites:
             return replace(self, intercept=self.sites[site])
-        if not self.sites and site not in (None, *self.encoding.by_site):
-            raise InputError("This model has one intercept for all sites. Leave site unset.")
+        coded = ("average", *self.encoding.by_site) if self.encoding.by_site else ()
+        if not self.sites and site not in (None, *coded):
+            remedy = f"Set site to one of {listed(coded, 30)}" if coded else "Leave site unset"
+            raise InputError(f"This model has one intercept for all sites. {remedy}.")
         if self.sites and site != "average":
             raise InputError(
                 f"This model has an intercept for each site. Set site to one of "

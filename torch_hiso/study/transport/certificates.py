@@ -64,10 +64,10 @@ def sign(key_pem: bytes, text: bytes) -> bytes:
 
 
 def _signature_scheme(public_key: object) -> tuple[Any, ...]:
-    """keygen's keys are on an elliptic curve, but a site may have made its own of another kind."""
+    """keygen's keys are on an elliptic curve, but a site may have made its own with RSA."""
     if isinstance(public_key, rsa.RSAPublicKey):
         return padding.PSS(padding.MGF1(hashes.SHA256()), 32), hashes.SHA256()
-    return (ec.ECDSA(hashes.SHA256()),) if isinstance(public_key, ec.EllipticCurvePublicKey) else ()
+    return (ec.ECDSA(hashes.SHA256()),)
 
 
 def make_pair(name: str, until: datetime) -> tuple[bytes, Certificate]:
@@ -119,11 +119,20 @@ def _read(path: Path, what: str) -> bytes:
 def read_certificate(path: Path, site: str) -> Certificate:
     text = _read(path, f"the certificate of {site}")
     try:
-        return Certificate(x509.load_pem_x509_certificate(text))
-    except ValueError:
+        parsed = x509.load_pem_x509_certificate(text)
+        key = parsed.public_key()
+    except (ValueError, UnsupportedAlgorithm):
         raise InputError(
             f"{path} is no certificate. Ask {site} for the .crt file that keygen wrote."
         ) from None
+    curve = key.curve if isinstance(key, ec.EllipticCurvePublicKey) else None
+    if not (isinstance(key, rsa.RSAPublicKey) or isinstance(curve, ec.SECP256R1 | ec.SECP384R1)):
+        kind = curve.name if curve else type(key).__name__.removesuffix("PublicKey")
+        raise InputError(
+            f"{path} has a key of the kind {kind}, but gRPC's TLS takes only RSA, P-256 and P-384. "
+            f"Ask {site} for a new certificate, which keygen makes."
+        )
+    return Certificate(parsed)
 
 
 def read_key(path: Path, certificate: Certificate, site: str) -> bytes:
