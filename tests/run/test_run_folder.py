@@ -92,10 +92,14 @@ def test_a_folder_takes_one_run_and_a_kill_frees_it(tmp_path):
     assert not [*run.rglob("*.partial"), *run.rglob("*.lock")]
 
 
-def test_a_sweep_keeps_a_users_link(tmp_path):
+def test_a_sweep_keeps_a_users_files(tmp_path):
+    (tmp_path / "multirun.yaml").write_text("mine")
     (tmp_path / "by_name").mkdir()
     (tmp_path / "by_name/best").symlink_to("../0")
     sweep = ["-m", *SMALL, "max_steps=1", "report=false", f"hydra.sweep.dir={tmp_path}"]
+    assert "would overwrite" in command_here("torch_hiso.train", *sweep)
+    assert (tmp_path / "multirun.yaml").read_text() == "mine"
+    (tmp_path / "multirun.yaml").unlink()
     for l2 in ("l2=1,2", "l2=3,4"):
         assert command_here("torch_hiso.train", *sweep, l2) == 0
     assert {link.name for link in tmp_path.glob("by_name/*")} == {"0-l2=3", "1-l2=4", "best"}

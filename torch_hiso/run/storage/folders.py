@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -13,7 +14,8 @@ from typing import Any
 
 import psutil
 from filelock import FileLock, Timeout
-from omegaconf import OmegaConf
+from hydra.experimental.callback import Callback
+from omegaconf import DictConfig, OmegaConf
 
 from torch_hiso.base.atomic import atomic_write, remove_partials
 from torch_hiso.base.settings.command_line import WrittenSettings, key_of
@@ -175,6 +177,19 @@ def require_free(folder: Path, names: Iterable[str], inputs: Mapping[str, Path])
             f"This run would overwrite {', '.join(map(portable, taken))}, which no run wrote. Move "
             "or rename that, or choose another hydra.run.dir."
         )
+
+
+class SweepFolderCheck(Callback):
+    """Hydra writes multirun.yaml before the first job starts."""
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        path = Path(config.hydra.sweep.dir, "multirun.yaml")
+        if path.exists() and not _head_has(path, rb"\A\Z|\Ahydra:.*\n  runtime:.*split_alpha"):
+            # Hydra would turn an error into a warning.
+            sys.exit(
+                f"error: This sweep would overwrite {path}, which no sweep wrote. Move or rename "
+                "that, or choose another hydra.sweep.dir."
+            )
 
 
 def remove_unfinished(folder: Path) -> None:
