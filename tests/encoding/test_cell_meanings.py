@@ -52,7 +52,8 @@ def test_what_the_user_calls_text_is_never_a_number(tmp_path, kind):
 def test_a_code_that_training_lacked_is_not_its_numeric_twin(tmp_path, column):
     dataset = raw(column(["42", "7", "1e3"]), text=["x"])
     new = column(["042", "42", "1000"], "new")
-    assert "'042', '1000'" in assert_predicts(dataset, tmp_path, new, [[0] * 3, [0, 1, 0], [0] * 3])
+    features = [[0] * 3, [0, 1, 0], [0] * 3]
+    assert "'042', '1000'" in assert_predicts(dataset, tmp_path, new, features, accept=["x"])
 
 
 def test_a_site_that_writes_all_its_codes_as_floats_shares_them(tmp_path, column):

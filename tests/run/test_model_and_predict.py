@@ -41,19 +41,20 @@ def fit(dataset, folder):
     return fitted.predict_proba(dataset.train.features)
 
 
-def run(folder, content, model=None, **keys):
+def run(folder, content, model=None, site=None, **keys):
     """Predict on `content`. Returns the output's rows, its probabilities and what was printed."""
     data = {"path": write(folder / "new", content), **keys}
     output = folder / "out.csv"
     printed = predict(
         read(
             PredictSettings,
-            {"model": model or folder / "model.npz", "output": output, "data": data},
+            {"model": model or folder / "model.npz", "output": output, "site": site, "data": data},
         )
     )
     with output.open(newline="", encoding="utf-8") as file:
         rows = list(csv.reader(file))
-    return rows, np.array([row[1:] for row in rows[1:]], dtype=float), "\n".join(printed)
+    numbers = [[cell or "nan" for cell in row[1:]] for row in rows[1:]]
+    return rows, np.array(numbers, dtype=float), "\n".join(printed)
 
 
 def test_a_bundled_model_equals_a_scikit_learn_pipeline(tmp_path):
@@ -109,7 +110,7 @@ def test_the_stored_version_1_model_with_gaps_and_unseen_values(tmp_path):
 
 def test_a_first_row_of_unseen_words_is_not_taken_for_units(tmp_path):
     _, probabilities, _ = run(tmp_path, "age,town\nold,Rome\n40,Oslo\n", model=VERSION_1)
-    np.testing.assert_allclose(probabilities[:, 1], expit([0, 3]))
+    np.testing.assert_allclose(probabilities[:, 1], expit([np.nan, 3]))
 
 
 def test_a_header_alone_gives_a_header_alone(tmp_path):
@@ -120,9 +121,8 @@ def test_a_model_of_one_column(tmp_path):
     expected = fit(load(write(tmp_path / "t", "x,y\n0.5,a\n2.5,b\n1.5,a\n")), tmp_path)
     for content in ("x\n0,5\n2,5\n1,5\n", "0.5\n2.5\n1.5\n"):
         np.testing.assert_allclose(run(tmp_path, content)[1], expected)
-    rows, _, printed = run(tmp_path, "x\n0.5\nNA\n\n1.5\n")
-    assert len(rows) == 4
-    assert "1 blank row skipped" in printed
+    probabilities = run(tmp_path, "x\n0.5\nNA\n\n1.5\n")[1]
+    np.testing.assert_allclose(probabilities, [expected[0], expected[2], [np.nan] * 2, expected[2]])
 
 
 def test_training_with_decimal_commas_makes_a_lone_point_unclear(tmp_path):
@@ -239,7 +239,7 @@ def test_the_command_fails_with_one_message(tmp_path):
 
 def test_the_stored_version_2_model(tmp_path):
     rows = "code,sex,seen,fat,y\n042,F,02/01/1970,0,42\n42,Male,1970-01-04,3,42\n7,M,,5,042\n"
-    _, probabilities, printed = run(tmp_path, rows, model=VERSION_2)
+    _, probabilities, printed = run(tmp_path, rows, model=VERSION_2, site="average")
     # Its logit is [042] - [42] + 2 Female + 0.5 seen + 0.1 fat - 3. The means are 4 and 10.
     np.testing.assert_allclose(probabilities[:, 1], expit([1.5, -2.2, -0.5]), atol=1e-12)
     assert "(2 of 3 labelled rows)" in printed

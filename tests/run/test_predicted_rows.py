@@ -137,7 +137,7 @@ def test_libsvm_rows_that_count_from_another_index_are_refused(tmp_path, base):
 
 def test_scores_are_weighted(tmp_path):
     rows = sample().assign(n=np.arange(60) % 5)
-    model = trained(tmp_path, rows, "data.weights=n")
+    model = trained(tmp_path, rows, "data.weights=n", "data.target=y")
     table = predicted(tmp_path, rows.to_csv(index=False), model)
     accuracy = accuracy_score(rows.y, table.prediction, sample_weight=rows.n)
     assert f"accuracy: {accuracy:.4f}" in table.attrs["printed"]

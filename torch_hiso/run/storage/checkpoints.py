@@ -98,7 +98,7 @@ def _build(arrays: dict[str, np.ndarray]) -> Part:
 
 def _migrated(identity: dict[str, Any]) -> dict[str, Any]:
     """A checkpoint that lacks a key is of a run that did without it."""
-    absent = {"agent_sleep": 0, "site_intercepts": False, "left_out": []}
+    absent = {"agent_sleep": 0, "site_intercepts": False, "left_out": [], "entry_rule": "from"}
     family = identity.get("family") or "logistic"
     return absent | dict.fromkeys(_READINGS, True) | identity | {"family": family}
 
@@ -121,11 +121,15 @@ class KeptAllColumns(Exception):
     """The checkpoint is of a run with l2=0 that left no column out, and must go on so."""
 
 
-def earlier_readings(run: Path, group: Group) -> dict[str, bool]:
-    """For each of `_READINGS`, whether a saved run read its files in that earlier way."""
+def earlier_readings(run: Path, group: Group) -> tuple[dict[str, bool], bool]:
+    """For each of `_READINGS`, whether a saved run read its files in that earlier way. And whether
+    its rows were at risk from their entry on, as in earlier releases.
+    """
     part = next(filter(None, map(read_part, _listing(run))), None)
     own = [part is not None and part.identity[key] for key in _READINGS]
-    return dict(zip(_READINGS, map(any, zip(*group.gather(own), strict=True)), strict=True))
+    own.append(part is not None and part.identity["entry_rule"] == "from")
+    *readings, from_entry = map(any, zip(*group.gather(own), strict=True))
+    return dict(zip(_READINGS, readings, strict=True)), from_entry
 
 
 class Checkpoints:

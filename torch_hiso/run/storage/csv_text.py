@@ -42,7 +42,11 @@ def number_lines(numbers: np.ndarray) -> list[bytes]:
     columns = [pa.Array.from_buffers(pa.float64(), len(numbers), [None, b]) for b in buffers]
     table, sink = pa.Table.from_arrays(columns, [""] * len(columns)), pa.BufferOutputStream()
     arrow_csv.write_csv(table, sink, arrow_csv.WriteOptions(include_header=False))
-    return sink.getvalue().to_pybytes().splitlines()
+    lines = sink.getvalue().to_pybytes().splitlines()
+    # Arrow writes 1.0 as 1, and a column of those would be read back as integers.
+    for at in np.flatnonzero((numbers == numbers.round()).any(1)):
+        lines[at] = ",".join(map(repr, numbers[at].tolist())).encode()
+    return lines
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -133,6 +133,7 @@ def job_identity(settings: JobSettings, job: Job) -> dict[str, Any]:
         "dtype": settings.computing.dtype,
         "mixed_precision": settings.computing.mixed_precision,
         **asdict(settings.faults),
+        "entry_rule": settings.data.columns.entry_rule,
         "plain_words": settings.data.plain_words,
         "plain_types": settings.data.plain_types,
         "merged_moments": settings.data.merged_moments,

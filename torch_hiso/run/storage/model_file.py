@@ -24,6 +24,7 @@ from torch_hiso.encoding.formulas.design import stored_formula
 from torch_hiso.errors import InputError
 from torch_hiso.files.cells.spelling import MISSING_MARKS, PROGRAMS_MARKS
 from torch_hiso.models.families import FAMILIES
+from torch_hiso.models.families.cox import reference_intercept
 
 FORMAT_VERSION = 3
 _ARRAYS = ("format_version", "coef", "intercept", "classes", "encoding", "sites", "site_intercepts")
@@ -100,7 +101,7 @@ def save_model(
     if encoding.scaling:
         coef, intercept = encoding.scaling.fold(coef, intercept)
     if not encoding.family.has_intercept:
-        intercept = np.zeros(1)
+        intercept = np.array([reference_intercept(-intercept.item())])
     ending: dict[str, Any] = {} if status == "converged" else {_STATUS: np.array(status)}
     with atomic_write(path) as file:
         np.savez(

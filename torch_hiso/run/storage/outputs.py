@@ -29,7 +29,11 @@ def write_outputs(folder: Path, job: Job, outcome: Results) -> None:
         sites = {outcome.terms.sites[site]: intercepts[site] for site in known}
         coef = np.ascontiguousarray(weights.T)
         status = outcome.result["status"]
-        save_model(model, job.dataset.encoding, coef, outcome.intercept, sites, status)
+        intercept, encoding = outcome.intercept, job.dataset.encoding
+        if not (encoding.family.has_intercept or encoding.scaling) and len(job.train.labels):
+            # As if the rows were centred. It is rounded, since they may be one site's.
+            intercept = -(job.train.features @ weights).mean(0).round(-1)
+        save_model(model, encoding, coef, intercept, sites, status)
         columns = outcome.findings.table
         write_csv(table, list(columns), zip(*(c.tolist() for c in columns.values()), strict=True))
         if outcome.findings.likelihood:
