@@ -9,6 +9,10 @@ class InputError(HisoError, ValueError):
     """The user's data, graph or settings can't be used."""
 
 
+class DoubtError(InputError):
+    """A file could mean two things. The message may quote cells, so no other process gets it."""
+
+
 class PeerError(HisoError):
     """Another process failed, or did not answer in time."""
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from torch_hiso.errors import InputError
+from torch_hiso.errors import DoubtError
 
 _MOST_WARNINGS_OF_A_KIND = 4
 _MOST_DOUBTS_SHOWN = 30
@@ -81,7 +81,11 @@ class Remarks:
         if columns := [c for c in dict.fromkeys(doubts.values()) if c is not None]:
             shown = listed(columns, _MOST_DOUBTS_SHOWN)
             lines.append(f"If a column is right as it was read, list it in data.accept: {shown}.")
-        raise InputError("\n".join(lines))
+        raise DoubtError("\n".join(lines))
+
+    @property
+    def has_doubts(self) -> bool:
+        return bool(self._doubts)
 
     def all(self) -> list[Remark]:
         found = [Remark("fact", text, False, self._without_rows.get(text)) for text in self.facts]

@@ -11,7 +11,7 @@ from scipy import sparse
 from torch_hiso.base.blocks import Features
 from torch_hiso.base.hardware import CPU, require_memory
 from torch_hiso.base.remarks import Remarks, quoted
-from torch_hiso.base.settings.data import ColumnRoles, Options, Site
+from torch_hiso.base.settings.data import ColumnRoles, Dialect, Edits, Options, Site
 from torch_hiso.base.small_counts import DEFAULT_MIN_COUNT
 from torch_hiso.encoding.agreement.columns import Columns, agree_columns, reveal_headers
 from torch_hiso.encoding.agreement.fields import LearnedFields, agree_fields, describe_fields
@@ -29,7 +29,13 @@ from torch_hiso.encoding.agreement.setup import Screening, Setup, pooled_moments
 from torch_hiso.encoding.agreement.site_rules import SiteRules
 from torch_hiso.encoding.builtin import load_builtin
 from torch_hiso.encoding.dataset import Dataset, Rows
-from torch_hiso.encoding.features.columns import Finder, libsvm_column, recode_labels, renamed
+from torch_hiso.encoding.features.columns import (
+    LIBSVM_LABEL,
+    Finder,
+    libsvm_column,
+    recode_labels,
+    renamed,
+)
 from torch_hiso.encoding.features.layout import Encoding, Field, IndexLayout, Scaling, TableLayout
 from torch_hiso.encoding.features.moments import matrix_moments
 from torch_hiso.encoding.features.new_files import (
@@ -38,7 +44,7 @@ from torch_hiso.encoding.features.new_files import (
     hint_from,
     locate_fields,
 )
-from torch_hiso.encoding.features.review import review_cells, review_training
+from torch_hiso.encoding.features.review import review_cells
 from torch_hiso.encoding.features.row_roles import (
     Roles,
     label_numbers,
@@ -58,7 +64,7 @@ from torch_hiso.encoding.row_choice import (
     rows_where,
 )
 from torch_hiso.encoding.table_one import Descriptives, describe
-from torch_hiso.errors import InputError
+from torch_hiso.errors import DoubtError, InputError
 from torch_hiso.exchange.catalogue import FILE_FORMAT, LARGEST_INDEX, SHARES
 from torch_hiso.exchange.steps import Exchange, Steps, known, reveal, together, total
 from torch_hiso.files.cells.raw_table import RawTable
@@ -101,6 +107,7 @@ class _Loader:
         self._options, self._remarks = setup.options, setup.remarks
         self._names = [setup.exchange.site_names[site] for site in paths]  # of the sites here
         self._formats: set[str] = set()
+        self._columns: list[str] = []
         self._test: DataFile | None = None
         self._filled_cells = 0
         self._gapped_text: tuple[str, ...] = ()
@@ -108,6 +115,21 @@ class _Loader:
         self._roles: list[Roles] = [{} for _ in paths]
 
     def load(self) -> Steps[Dataset]:
+        try:
+            return (yield from self._load())
+        except InputError as error:
+            # A doubt may be the cause, and the user can mend both before the next run.
+            if type(error) is InputError and self._remarks.has_doubts:
+                try:
+                    self._settle()
+                except DoubtError as doubts:
+                    raise DoubtError(f"{error}\n{doubts}") from None
+            raise
+
+    def _settle(self) -> None:
+        self._remarks.settle(self._options.accept, self._columns)
+
+    def _load(self) -> Steps[Dataset]:
         options, remarks = self._options, self._remarks
         files, formats = self._read_sites()
         _require_one_kind(formats, list(self._paths.values()))
@@ -123,7 +145,7 @@ class _Loader:
             test = _test_rows(self._test, encoding, options, remarks)
         elif labelling.held_out or options.test_path:
             test = self._stack([split.test for split in self._splits])
-        remarks.settle(options.accept, [f.name for f in getattr(encoding.layout, "fields", ())])
+        self._settle()
         for rows in filter(None, (train, test)):
             if encoding.scaling:
                 encoding.scaling.apply(rows.features)
@@ -194,13 +216,16 @@ class _Loader:
             self._remarks.file(path, len(file.lines), file.form)
 
     def _split_outcomes(
-        self, sources: list[tuple[Table, int]] | list[IndexedFile], name: str = ""
+        self, sources: list[tuple[Table, int]] | list[IndexedFile], column: str | None
     ) -> Splitting:
         """Each source is a table and its outcome's position, or a file with labels."""
         family, rules = self._family, self._options.classes
+        name = f" {quoted(column)}" if column else ""
         if family.has_classes:
             raw = [s.labels if isinstance(s, IndexedFile) else s[0].labels(s[1]) for s in sources]
-            return split_classes(raw, f"label{name}", self._seed, self._setup)
+            return split_classes(
+                raw, f"label{name}", self._seed, self._setup, column or LIBSVM_LABEL
+            )
         values = (
             label_numbers(source.labels, source.source, family, rules.negative)
             if isinstance(source, IndexedFile)
@@ -223,6 +248,7 @@ class _Loader:
     def _learn_tables(self, files: list[RawTable]) -> Steps[Encoding]:
         options, remarks, setup = self._options, self._remarks, self._setup
         columns = agree_columns(files, (yield from reveal_headers(files)), options.columns, remarks)
+        self._columns = columns.names
         finder = Finder(columns.names, columns.named, remarks)
         rules = SiteRules(options, finder.name_of)
         if options.where is not None:
@@ -234,18 +260,20 @@ class _Loader:
         if options.columns.complete_rows:
             if options.where is not None:  # it may have left one site alone
                 yield from check_holders([len(table.lines) for table in tables], setup)
-            tables, roles, telling = yield from keep_complete_rows(tables, columns, setup)
+            tables, roles, telling = yield from keep_complete_rows(
+                tables, columns, self._family.has_classes, setup
+            )
         located = list(zip(tables, columns.positions, strict=True))
         self._roles = [read_roles(table, columns.role_positions(at)) for table, at in located]
         targets = [(table, positions[columns.target]) for table, positions in located]
         if (yield from self._are_shares(targets)):
             self._family = BINOMIAL
-        splitting = self._split_outcomes(targets, f" {quoted(columns.names[columns.target])}")
+        splitting = self._split_outcomes(targets, columns.names[columns.target])
         _, (self._splits, counting) = yield from together(telling, splitting)
         sites = [SiteTable(*t, s.train) for t, s in zip(located, self._splits, strict=True)]
         first = rules.of_cells(self._names[0], columns.positions[0], columns)
         yield from setup.screening.table(setup, sites[0], columns, first, self._roles[0])
-        labelling, learned = yield from together(counting, _fields_of(sites, columns, roles, setup))
+        labelling, learned = yield from together(counting, self._fields_of(sites, columns, roles))
 
         self._labelling, rows = labelling, int(labelling.class_counts.sum())
         self._filled_cells = sum(learned.gaps(rows, "number").values())
@@ -255,7 +283,6 @@ class _Loader:
         layout = rules.remembered_in(learned.layout, labelling.code.seen)
         for (table, positions), split in zip(located, self._splits, strict=True):
             review_cells(table, positions, layout, np.union1d(split.train, split.test))
-            review_training(table, positions, layout, labelling.code.seen, columns.chosen)
         rules.review(dict(zip(self._names, sites, strict=True)), layout, remarks)
         if written:
             with blamed_on("formula"):
@@ -274,6 +301,16 @@ class _Loader:
         self._descriptives = describe(sites, labelling, self._roles, encoding, of_fields.scale)
         self._read_test(self._as_resumed(hint_from(encoding)))
         return encoding
+
+    def _fields_of(
+        self, sites: list[SiteTable], columns: Columns, roles: list[Field] | None
+    ) -> Steps[LearnedFields]:
+        setup = self._setup
+        roles = roles or (yield from agree_roles(sites, columns, self._family.has_classes, setup))
+        # A study's site sends no mean and no category of a file that is in doubt.
+        if self._options.files and self._options.site is None:
+            self._settle()
+        return (yield from agree_fields(sites, columns, roles, setup))
 
     def _read_cells(
         self,
@@ -322,15 +359,19 @@ class _Loader:
             file.require_labels()
             if options.dialect.index_base == 1:
                 file.refuse_index_zero()
+        if test and options.dialect.index_base is None:
+            _review_index_base(files, test, self._remarks)
         layout = yield from _agree_indices(files, test, options.dialect.index_base)
         if isinstance(first, ArrayFile):
             arrays, target = first.used, None if first.target == "y" else first.target
             layout = replace(layout, arrays=() if arrays == ("X",) else arrays, target=target)
         else:
             self._remarks.facts.append(f"indices: from {layout.index_base}")
-        rules = SiteRules(options, libsvm_column)
+        rules = SiteRules(
+            _with_marks_of_labels(options), partial(libsvm_column, target=layout.target)
+        )
         recoded = map(recode_labels, files, map(rules.layers, self._names))
-        splitting = self._split_outcomes(list(recoded))
+        splitting = self._split_outcomes(list(recoded), layout.target)
         matrices = [file.features(layout.index_base, layout.width, self._remarks) for file in files]
         if options.standardize:
             matrices = [matrix.astype(np.float64, copy=False) for matrix in matrices]
@@ -378,11 +419,28 @@ def _require_one_kind(formats: Sequence[str], paths: Sequence[str]) -> None:
         )
 
 
-def _fields_of(
-    sites: list[SiteTable], columns: Columns, roles: list[Field] | None, setup: Setup
-) -> Steps[LearnedFields]:
-    roles = roles or (yield from agree_roles(sites, columns, setup))
-    return (yield from agree_fields(sites, columns, roles, setup))
+def _with_marks_of_labels(options: Options) -> Options:
+    """Among arrays and LIBSVM rows only a label can be missing, so all marks are the label's."""
+
+    def moved(dialect: Dialect, edits: Edits) -> Edits:
+        if edits.missing or dialect.missing is None:
+            return edits
+        return replace(edits, missing={LIBSVM_LABEL: dialect.missing})
+
+    sites = {name: Site(edits=moved(s.dialect, s.edits)) for name, s in options.by_site.items()}
+    return replace(options, edits=moved(options.dialect, options.edits), by_site=sites)
+
+
+def _review_index_base(files: list[IndexedFile], test: IndexedFile, remarks: Remarks) -> None:
+    """Doubt a test file whose indices seem to be one off those of training."""
+    has_zero = any(file.has_index_zero for file in files)
+    is_longer = test.largest_index == max(file.largest_index for file in files) + 1
+    if has_zero != test.has_index_zero and (test.has_index_zero or is_longer):
+        text = (
+            f"Of {test.source} and {files[0].source}, only one has an index 0, so the other may "
+            "count from 1. Number both alike or, if both count from 0, set data.index_base=0."
+        )
+        remarks.doubt(None, text)
 
 
 def _agree_indices(

@@ -16,7 +16,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.distributed import Store
 
-from torch_hiso.errors import HisoError, InputError, PeerError
+from torch_hiso.errors import DoubtError, HisoError, InputError, PeerError
 from torch_hiso.exchange.group import Group
 
 # Seconds: how long the others have to answer, and how often a waiting process listens.
@@ -155,9 +155,10 @@ class ProcessGroup(Group):
         except PeerError:
             raise
         except (HisoError, OSError) as error:
+            told = "Its data is in doubt. Its own terminal says why."
             # This meets the others' next gather, whichever that is.
             with suppress(PeerError):
-                self._gather_json({"error": str(error)})
+                self._gather_json({"error": told if isinstance(error, DoubtError) else str(error)})
             raise
         self.gather(None)
 

@@ -40,12 +40,12 @@ _BINARY_FORMATS = {
 }
 _TEXT_FORMATS = {
     "ARFF": Format(is_arff, read_arff, _TABLE - {"decimal"} | {"encoding"}),
-    "LIBSVM": Format(is_libsvm, read_libsvm, _TEXT | {"index_base"}),
+    "LIBSVM": Format(is_libsvm, read_libsvm, _TEXT | {"index_base", "missing"}),
     "a text table": Format(lambda *_: True, read_delimited, _GRID | _TEXT | {"separator"}),
 }
 _FORMATS = _BINARY_FORMATS | _TEXT_FORMATS
 ARRAYS = "arrays"
-_KEYS = {ARRAYS: {"target", "use", "drop", "encoding"}} | {
+_KEYS = {ARRAYS: {"target", "use", "drop", "encoding", "missing"}} | {
     name: kind.keys for name, kind in _FORMATS.items()
 }
 _PARTICULAR_KEYS = set().union(*_KEYS.values())

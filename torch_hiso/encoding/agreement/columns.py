@@ -9,7 +9,7 @@ from torch_hiso.encoding.features.columns import Finder, match_names, positions_
 from torch_hiso.errors import InputError
 from torch_hiso.exchange.catalogue import COLUMN_NAMES
 from torch_hiso.exchange.steps import Steps, reveal
-from torch_hiso.files.cells.raw_table import RawTable
+from torch_hiso.files.cells.raw_table import RawTable, review_last_as_label
 from torch_hiso.files.cells.spelling import column_key
 
 
@@ -63,10 +63,7 @@ def agree_columns(
             Finder(names, first is not None, remarks, prefix="").find(name, "formula")
     target = len(names) - 1 if roles.target is None else finder.find(roles.target, "target")
     if roles.target is None:
-        remarks.notices.append(
-            f"The label is the last column, {quoted(names[target])}, because none was named. "
-            "data.target names it."
-        )
+        review_last_as_label(names, remarks)
     # A column that only later sites have can still be left out.
     others = {name for site in sites if site["named"] for name in site["names"]} - set(names)
     extra = {column_key(name) for name in others}

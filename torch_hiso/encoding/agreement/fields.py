@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torch_hiso.base.remarks import listed, quoted
+from torch_hiso.base.remarks import Remarks, listed, quoted
 from torch_hiso.encoding.agreement.columns import Columns
 from torch_hiso.encoding.agreement.declared_order import agree_order, count_declarers
 from torch_hiso.encoding.agreement.mismatches import compare_levels, compare_values
@@ -29,6 +29,7 @@ from torch_hiso.files.cells.spelling import (
 )
 from torch_hiso.files.source import MAX_FEATURES
 
+_LEAST_ROWS_A_CATEGORY = 8
 _UNITS = {"date": "days since 1970", "time": "hours since midnight", "duration": "hours"}
 
 
@@ -116,6 +117,8 @@ def _agree_categories(
         by_site = setup.counts_by_site(known, by_name, pooled, start)
         start += len(known)
         field = _with_categories(roles[index], by_site, columns.chosen.get(index) == "text", setup)
+        if index not in columns.chosen and index != columns.roles.get("cluster"):
+            _review_repeats(field, pool(by_site).total(), setup.remarks)
         # A formula's categories are sorted as statsmodels sorts them.
         unordered = in_natural_order(field.categories) if columns.by_formula else field.categories
         ordered = order.sort(unordered, f"column {quoted(field.name)}", "data.reference", setup)
@@ -156,18 +159,30 @@ def _with_categories(
         )
         remarks.notice("spellings", name, text)
     if len(by_site) > 1:
-        compare_values(f"column {name}", by_site, setup.exchange.site_names, spellings, remarks)
+        compare_values(f"column {name}", field.name, by_site, setup)
     categories = tuple(sorted((g[0] for g in groups), key=lambda c: (loose_key(value_name(c)), c)))
     with_digits = sum(c.lstrip("<>~+-")[:1].isdigit() for c in categories)
     if not is_listed and len(categories) > FEW_VALUES and with_digits > 0.9 * len(categories):
         text = (
-            f"The column {name} looks like dates, or numbers with units ({listed(categories, 2)}), "
+            f"The column {name} looks like dates, or ranges of numbers ({listed(categories, 2)}), "
             f"but is read as {len(categories):,} categories. Write it as plain numbers, or list it "
             "in data.drop."
         )
         remarks.notice("units", name, text)
     verbatim = any(is_number(c) and (is_listed or c != value_name(c)) for c in categories)
     return replace(field, categories=categories, verbatim=verbatim)
+
+
+def _review_repeats(field: Field, cells: int, remarks: Remarks) -> None:
+    """Doubt many categories with a few rows each, as the names of people with several visits."""
+    count = len(field.categories)
+    if cells < count * min(_LEAST_ROWS_A_CATEGORY, count / 10):
+        text = (
+            f"The column {quoted(field.name)} has {count:,} values in {cells:,} rows, such as "
+            f"{quoted(field.categories[0])}, and each would get a weight. If they name people, "
+            "list it in data.drop or, for inference, in data.cluster. data.text keeps it."
+        )
+        remarks.doubt(field.name, text)
 
 
 def describe_fields(learned: LearnedFields, rows: int, setup: Setup) -> None:

@@ -1,4 +1,4 @@
-"""Warnings of sites that seem to code one thing in different ways.
+"""Doubts and warnings about sites that seem to code one thing in different ways.
 
 They rest on the summaries that sites have already shared, so every process finds the same ones.
 """
@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from itertools import combinations
 
 from torch_hiso.base.remarks import Remarks, listed, quoted
-from torch_hiso.encoding.agreement.setup import pool
+from torch_hiso.encoding.agreement.setup import Setup, pool
 from torch_hiso.files.cells.numbers import is_number
 from torch_hiso.files.cells.spelling import spelling_key
 
@@ -43,13 +43,10 @@ class _Group:
 
 
 def compare_values(
-    what: str,
-    by_site: Sequence[Mapping[str, int]],
-    names: Sequence[str],
-    spellings: str | None,
-    remarks: Remarks,
+    what: str, column: str, by_site: Sequence[Mapping[str, int]], setup: Setup
 ) -> None:
-    """Warn if two sites each have common labels, or categories, that the other lacks."""
+    """Object if two sites each have common labels, or categories, that the other lacks."""
+    names, spellings = setup.exchange.site_names, setup.options.classes.spellings
     members: dict[frozenset[str], list[int]] = {}
     keyed = [pool({spelling_key(v, spellings): n} for v, n in site.items()) for site in by_site]
     for site, counts in enumerate(keyed):
@@ -67,14 +64,16 @@ def compare_values(
                 f"The {what} has {has[0]}, but {has[1]}. If they mean the same, match them with "
                 "data.recode, or with a site's own recode in data.by_site.",
             )
-            if level == "warning":
-                return remarks.warning("values", f"the {what}", texts[level])
-    if texts:
-        remarks.notice("values", f"the {what}", texts["notice"])
+            if level == "doubt":
+                return setup.remarks.doubt(column, texts[level])
+    if "warning" in texts:
+        setup.remarks.warning("values", f"the {what}", texts["warning"])
+    elif texts:
+        setup.remarks.notice("values", f"the {what}", texts["notice"])
 
 
 def _difference(a: _Group, b: _Group, groups: list[_Group]) -> str | None:
-    """Whether two groups' values deserve a "warning", a "notice" or nothing."""
+    """Whether two groups' values deserve a "doubt", a "warning", a "notice" or nothing."""
     ours, theirs = a.lacked_by(b), b.lacked_by(a)
     # A site that has both shows that they are two things.
     if not (ours and theirs) or any(ours[0] in g.counts and theirs[0] in g.counts for g in groups):
@@ -84,15 +83,21 @@ def _difference(a: _Group, b: _Group, groups: list[_Group]) -> str | None:
     alike = any(_are_alike(x, y) for x in ours[:_MOST_GROUPS] for y in theirs[:_MOST_GROUPS])
     if min(sizes) == 1:
         # A site may well hold one value alone, so it must look like another way to write one.
-        return "warning" if are_common and alike else None
+        return "doubt" if are_common and alike else None
     by_chance = (1 - our_share) ** b.counts.total() * (1 - their_share) ** a.counts.total()
     if by_chance >= _CHANCE or max(*a.counts.values(), *b.counts.values()) == 1:
         return None
     # Sites that agree on two values seem to have one code, and only to see different cases.
     agree = len(a.counts.keys() & b.counts.keys()) > 1
-    if sizes == (2, 2) or _are_shifted(a, b) or (are_common and not agree):
-        return "warning"
     if alike and (are_common or max(sizes) <= _FEW_VALUES):
+        return "doubt"
+    # Many sites with a few classes each are a skewed split, and a site may have its own wards.
+    is_two_codes = (
+        len(groups) == 2 or len(set().union(*(g.counts for g in groups))) <= max(sizes) + 2
+    )
+    if sizes == (2, 2) or _are_shifted(a, b):
+        return "doubt" if is_two_codes else "warning"
+    if are_common and not agree:
         return "warning"
     return "notice" if are_common else None
 
@@ -133,7 +138,7 @@ class _Level:
 def compare_levels(
     column: str, by_site: Sequence[Sequence[float]], names: Sequence[str], remarks: Remarks
 ) -> None:
-    """Warn if a site's numbers suggest other units. Each site has a count, a mean and squares."""
+    """Object if a site's numbers suggest other units. Each has a count, a mean and squares."""
     levels = [
         _Level(name, count, mean, math.sqrt(squares / count))
         for name, (count, mean, squares) in zip(names, by_site, strict=True)
@@ -152,7 +157,10 @@ def compare_levels(
             f"The column {quoted(column)} has a mean of {means}, but {usual.mean:.4g} at "
             f"{usual.site}. {remedy}; data.recode changes values at every site."
         )
-        remarks.warning("levels", f"the column {quoted(column)}", text)
+        if any(_are_other_codes(level, usual) or _are_other_units(level, usual) for level in odd):
+            remarks.doubt(column, text)
+        else:
+            remarks.warning("levels", f"the column {quoted(column)}", text)
         return
     clean = max(levels, key=lambda level: abs(level.mean) / (level.deviation or math.inf))
     if odd := [level for level in levels if _has_stand_ins(level, clean)]:
@@ -181,15 +189,26 @@ def _has_stand_ins(level: _Level, clean: _Level) -> bool:
     return math.isclose(ours, theirs, rel_tol=0.1)
 
 
+def _are_other_codes(a: _Level, b: _Level) -> bool:
+    """As 0 and 1 at one site, and 1 and 2 or -1 and 1 at the other."""
+    pairs = ((a, b), (b, a)) if a.deviation and b.deviation else ()
+    return any(x.is_coded(0) and (y.is_coded(1, 2) or y.is_coded(-1)) for x, y in pairs)
+
+
+def _are_other_units(a: _Level, b: _Level) -> bool:
+    """Whether both the mean and the spread differ more than between two populations."""
+    low, high = sorted((a, b), key=lambda level: abs(level.mean))
+    return high.size(-2) > 8 * low.size(2) and high.deviation > 4 * low.deviation > 0
+
+
 def _are_apart(a: _Level, b: _Level) -> bool:
     low, high = sorted((a, b), key=lambda level: abs(level.mean))
     if low.is_coded(0) and high.is_coded(0):
         return False  # any share of ones is honest
     if not (low.deviation or high.deviation):
         return False  # a fact about the site itself
-    for x, y in ((a, b), (b, a)):
-        if x.is_coded(0) and (y.is_coded(1, 2) or y.is_coded(-1)) and x.deviation and y.deviation:
-            return True
+    if _are_other_codes(a, b):
+        return True
     if not (low.mean or low.deviation):
         return abs(high.mean) > high.deviation  # zeros would be rare at the other site
     gap = abs(high.mean - low.mean)

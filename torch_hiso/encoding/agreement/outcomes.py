@@ -12,7 +12,9 @@ from torch_hiso.base.small_counts import shown_parts
 from torch_hiso.encoding.agreement.declared_order import Order, agree_order, count_declarers
 from torch_hiso.encoding.agreement.mismatches import compare_values
 from torch_hiso.encoding.agreement.setup import Setup, pool, union
+from torch_hiso.encoding.features.columns import LIBSVM_LABEL
 from torch_hiso.encoding.features.layout import GAP_MARKS, LabelCode, is_gap
+from torch_hiso.encoding.features.review import review_labels
 from torch_hiso.errors import InputError
 from torch_hiso.exchange.catalogue import HOLDERS, LABEL_COUNTS, LABELS, OUTCOME_SUMS
 from torch_hiso.exchange.steps import Steps, Total, reveal, together, total
@@ -129,8 +131,10 @@ def _count_numbers(
     return Labelling(LabelCode((), negative), values, np.array([train]), held_out, null_model)
 
 
-def split_classes(sites: list[RawLabels], what: str, seed: int, setup: Setup) -> Splitting:
-    """For an outcome of classes. `what` is how messages call the label.
+def split_classes(
+    sites: list[RawLabels], what: str, seed: int, setup: Setup, column: str = LIBSVM_LABEL
+) -> Splitting:
+    """For an outcome of classes. `what` is how messages call the label, and `column` how keys do.
 
     A study with `data.negative` names no label. Each site then merges its own into 0 and 1.
     """
@@ -155,11 +159,13 @@ def split_classes(sites: list[RawLabels], what: str, seed: int, setup: Setup) ->
     gaps = gap_labels(own_names if named is None else union(named), rules)
     kept = [site.renamed(["" if name in gaps else name for name in site.names]) for site in sites]
     splits = [_split(site, rules, seed) for site in kept]
+    labels = kept[0].names if named is None else set(union(named)) - gaps
+    review_labels(sorted(labels), rules.negative, column, setup.remarks)
     if named is None:
-        return splits, _count_merged(kept[0], splits[0], what, setup)
+        return splits, _count_merged(kept[0], splits[0], what, column, setup)
     held = [[name for name in own if name not in gaps] for own in named]
     ordering = agree_order([site.order for site in sites], declarers, union(held), setup)
-    return splits, _count_named(kept, splits, held, ordering, what, setup)
+    return splits, _count_named(kept, splits, held, ordering, what, column, setup)
 
 
 def _label_counts(
@@ -206,7 +212,9 @@ def _labelling(
     return Labelling(code, classes, class_counts, held_out)
 
 
-def _count_merged(site: RawLabels, split: Split, what: str, setup: Setup) -> Steps[Labelling]:
+def _count_merged(
+    site: RawLabels, split: Split, what: str, column: str, setup: Setup
+) -> Steps[Labelling]:
     """For a site that names no label. It tells only whether it has each of `data.negative`."""
     rules = setup.options.classes
     spellings, negative = rules.spellings, rules.negative
@@ -244,7 +252,7 @@ def _count_merged(site: RawLabels, split: Split, what: str, setup: Setup) -> Ste
             "of data.negative, so all its rows are of class 1. If it has other codes, match them "
             "with data.recode."
         )
-        setup.remarks.warning("values", f"the {what}", text)
+        setup.remarks.doubt(column, text)
     names = tuple(sorted(set(map(value_name, negative))))
     return _labelling([site], LabelCode(names, names), {"0": 0, "1": 1}, counts, what, setup)
 
@@ -255,10 +263,11 @@ def _count_named(
     held: list[list[str]],
     ordering: Steps[Order],
     what: str,
+    column: str,
     setup: Setup,
 ) -> Steps[Labelling]:
     """`held` has the labels of each of all sites."""
-    rules, remarks, names = setup.options.classes, setup.remarks, union(held)
+    remarks, names = setup.remarks, union(held)
     counts, order = yield from together(_label_counts(sites, splits, names, setup), ordering)
     by_site = setup.counts_by_site(names, held, counts)
     pooled = pool(by_site)
@@ -268,19 +277,19 @@ def _count_named(
         code = replace(code, seen=order.sort(code.seen, what, "data.negative", setup))
     # Sites that each have both classes of data.negative were matched by it.
     if not (code.negative and all(len(set(map(code.class_of, s))) == 2 for s in by_site if s)):
-        compare_values(what, by_site, setup.exchange.site_names, rules.spellings, remarks)
-    words = [name for name in code.seen if not is_number(name)]
-    if 0 < len(words) < len(code.seen):
-        remarks.notices.append(
-            f"Among numeric labels, each of {listed(words)} is a class too. If one means that "
-            "the label is unknown, list it in data.missing."
-        )
+        compare_values(what, column, by_site, setup)
     sizes = pool({code.seen[code.vocabulary.find(name)]: n} for name, n in pooled.items())
     min_count = setup.exchange.min_count
     lone = [name for name in code.seen if 0 < sizes[name] < max(2, min_count)]
     if lone and pooled.total() > 5 * len(code.seen):
         few = f"Fewer than {min_count} rows have" if min_count > 1 else "Only one row has"
-        remarks.notices.append(f"{few} each of the labels {listed(lone)}. Are they typos?")
+        text = f"{few} each of the labels {listed(lone)}. Correct any typo with data.recode."
+        # A stray third label would change the kind of model, or join the event.
+        is_third = len(code.seen) - len(lone) == 2 and pooled.total() > 10 * len(code.seen)
+        if is_third and not set(lone) <= set(code.negative):
+            remarks.doubt(column, text)
+        else:
+            remarks.notices.append(text)
     return _labelling(sites, code, {n: code.class_of(n) for n in names}, counts, what, setup)
 
 

@@ -15,6 +15,7 @@ from torch_hiso.base.small_counts import shown_parts
 from torch_hiso.encoding.agreement.columns import Columns
 from torch_hiso.encoding.agreement.setup import Setup
 from torch_hiso.encoding.features.layout import Field, Role
+from torch_hiso.encoding.features.review import review_training
 from torch_hiso.encoding.features.table_features import missing_cells, without_rows
 from torch_hiso.errors import InputError
 from torch_hiso.exchange.catalogue import CELL_KINDS, COMPLETE_ROWS, SKETCHES
@@ -102,7 +103,9 @@ class Census(NamedTuple):
     ymd: int
 
 
-def agree_roles(sites: list[SiteTable], columns: Columns, setup: Setup) -> Steps[list[Field]]:
+def agree_roles(
+    sites: list[SiteTable], columns: Columns, has_classes: bool, setup: Setup
+) -> Steps[list[Field]]:
     """A field for each column, as yet without its mean or its categories."""
     fields = [Field(name, "ignored") for name in columns.names]
     fields[columns.target] = Field(columns.names[columns.target], "label")
@@ -135,6 +138,11 @@ def agree_roles(sites: list[SiteTable], columns: Columns, setup: Setup) -> Steps
             fields[index] = Field(name, role, time=time, date_order=order)
             if profile.words:
                 _compare_kinds(name, by_site, setup.remarks)
+    is_selected = bool(setup.options.columns.use)
+    for site in sites:
+        review_training(
+            site.table, site.positions, fields, columns.chosen, has_classes, is_selected
+        )
     if not any(field.role in ("number", "text") for field in fields):
         raise InputError(
             "No column is left to learn from: each is the label, dropped, empty, or like an id or "
@@ -212,14 +220,14 @@ def _agree_time(
 
 
 def _compare_kinds(name: str, by_site: dict[str, Census], remarks: Remarks) -> None:
-    """Warn of a site where a numeric column has nothing but words."""
+    """Doubt a site where a numeric column has nothing but words."""
     wordy = [site for site, c in by_site.items() if c.words and not c.numbers + c.bounds + c.flags]
     if wordy:
         text = (
             f"The column {quoted(name)} is numeric, but has only words at {listed(wordy, 3, str)}, "
             "which are read as missing. If they stand for numbers, give those in data.recode."
         )
-        remarks.warning("words", f"the column {quoted(name)}", text)
+        remarks.doubt(name, text)
 
 
 @dataclass(frozen=True)
@@ -312,7 +320,7 @@ def check_categories(count: float, name: str) -> None:
 
 
 def keep_complete_rows(
-    tables: list[Table], columns: Columns, setup: Setup
+    tables: list[Table], columns: Columns, has_classes: bool, setup: Setup
 ) -> Steps[tuple[list[Table], list[Field], Steps[None]]]:
     """Keep only the rows that have a value in every column that is used.
 
@@ -323,7 +331,7 @@ def keep_complete_rows(
         SiteTable(table, at, np.flatnonzero(table.labels(at[columns.target]).codes >= 0))
         for table, at in zip(tables, columns.positions, strict=True)
     ]
-    fields = yield from agree_roles(sites, columns, setup)
+    fields = yield from agree_roles(sites, columns, has_classes, setup)
     shorter, terms = [], []
     for site in sites:
         gaps = missing_cells(site.table, site.positions, fields)[:, site.train]
@@ -342,7 +350,7 @@ def _tell_incomplete(terms: list[list[int]], fields: list[Field], setup: Setup) 
     causes = listed(worst, 6, lambda at: f"{quoted(fields[at].name)} ({setup.shown(gaps[at])})")
     if worst and not kept:
         raise InputError(
-            f"data.complete_rows=true leaves no row, as cells are missing in {causes}. List the "
+            f"No row is complete, as cells are missing in {causes}. List the "
             "emptiest columns in data.drop, or set data.complete_rows=false."
         )
     lost = [own[0] - own[1] for own in counts.by_site.values()]
@@ -356,7 +364,8 @@ def _tell_incomplete(terms: list[list[int]], fields: list[Field], setup: Setup) 
         + (f", for cells missing in {causes}" if worst else "")
     )
     if emptied := [name for name, own in counts.by_site.items() if own[0] and not own[1]]:
-        setup.remarks.notices.append(
-            f"data.complete_rows=true leaves no row at {listed(emptied)}. List a column that is "
-            "not recorded there in data.drop."
+        text = (
+            f"No row is complete at {listed(emptied)}, so the model has none from there. List a "
+            "column that is not recorded there in data.drop."
         )
+        setup.remarks.warning("emptied", "", text)

@@ -92,11 +92,12 @@ def resolve(edits: Edits, name_of: NameOf, prefix: str = "") -> Edits:
     return Edits(by_name("missing"), by_name("recode"), by_name("scale"), edits.rename)
 
 
-def libsvm_column(column: ColumnKey, key: str) -> str:
-    if column_key(str(column)) != LIBSVM_LABEL:
+def libsvm_column(column: ColumnKey, key: str, target: str | None = None) -> str:
+    """`target` is the name that an array of labels has in its file."""
+    if column_key(str(column)) != LIBSVM_LABEL and column not in ("y", target):
         raise InputError(
-            f"data.{key} names the column {column!r}, but the only one in LIBSVM text is "
-            f"{LIBSVM_LABEL}, as in {{label:{{-1:0}}}}."
+            f"data.{key} names the column {column!r}, but the only one in LIBSVM text or an array "
+            f"is {LIBSVM_LABEL}, as in {{label:{{-1:0}}}}."
         )
     return LIBSVM_LABEL
 
@@ -138,6 +139,10 @@ def renamed(table: RawTable, rename: Mapping[str, str], needs_all: bool = True) 
 
 
 def recode_labels(file: IndexedFile, layers: Sequence[Edits]) -> IndexedFile:
-    recoder = Recoder(cell_rules(LIBSVM_LABEL, layers).recodes)
-    names = [name if (new := recoder(name)) is None else new for name in file.labels.names]
+    rules = cell_rules(LIBSVM_LABEL, layers)
+    recoder, marks = Recoder(rules.recodes), set(map(value_name, rules.missing or ()))
+    names = []
+    for name in file.labels.names:
+        new = recoder(name)
+        names.append(new if new is not None else "" if name in marks else name)
     return replace(file, labels=file.labels.renamed(list(map(value_name, names))))

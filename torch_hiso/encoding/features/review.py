@@ -1,28 +1,42 @@
-"""Notices of the cells in one file that were not taken as they are written."""
+"""Doubts and notices about the cells of one file that may mean something else than was read."""
 
 import re
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
-from torch_hiso.base.remarks import counted, listed, quoted
+from torch_hiso.base.remarks import Remarks, counted, listed, quoted
 from torch_hiso.encoding.features.layout import Field, TableLayout
 from torch_hiso.encoding.features.table_features import find_categories
 from torch_hiso.errors import InputError
-from torch_hiso.files.cells.column import selector
-from torch_hiso.files.cells.numbers import number_name
+from torch_hiso.files.cells.column import Column, selector
+from torch_hiso.files.cells.numbers import is_number, number_name
+from torch_hiso.files.cells.spelling import find_value, says_unknown, spelling_key
 from torch_hiso.files.cells.table import Table
 
 _DATE_NAME = re.compile(r"(?i:(?:^|[\W_])(?:date|dob|datum|fecha))|[a-z]Date|(?i:date$)")
 _YEAR_2200 = 84_006  # in days since 1970
+_BLANK_DAYS = (-25_569, -25_568, -25_567)  # what spreadsheets and databases show for a date of 0
+_SERIAL_DATES = "a spreadsheet's serial dates"
 _LEAST_VALUES = 10
 # Such as 9, 77, 998, 999.9, 10000 and any negative whole number.
 _NO_ANSWER_CODE = re.compile(r"[789]|(\d)\1+|9[1-8]|99+\d|9+\.9+|10{3,}|-\d+|-9+\.9+")
+# Those of them that are seldom a dose, a count or a class.
+_SURE_CODE = re.compile(r"-?(?:9+(?:\.9+)?|9+[678]|77+|88+)|-[178]|-100")
 _MOST_CODES = 4  # at either end of a column's values
 _SAMPLE_ROWS = 50_000
-_ID_NAME = re.compile(r"(?i:(?:^|[\W_])(?:id|index)$)|[a-z]I[dD]$")
+_ID_NAME = re.compile(r"(?i:(?:^|[\W_])(?:id|mrn)$|^id[\W_]|^(?:pat|subj|rec)\w*id$)|[a-z]I[dD]$")
+_COUNTER_NAME = re.compile(
+    r"(?:^|[\W_])(?:index|idx|no|nr|num|number|key|row|record|case|subject|patient|participant)\.?$",
+    re.I,
+)
+_VECTOR = re.compile(r"(?:\w+\()?[\[({][\[\s]*[-+]?\.?\d")
+_WITH_UNIT = re.compile(r"[<>~]?-?\d[\d.,]* ?((?:[^\W\d]|[°*]).{0,11})?")
+_NUMBER_SIGNS = "%$€£¥₹"
 
 
 def review_cells(table: Table, positions: list[int], layout: TableLayout, rows: np.ndarray) -> None:
+    """For any file, be it trained on or new."""
     for field, position in zip(layout.fields, positions, strict=True):
         if field.role == "number" and table.columns[position].texts:
             _review_words(table, position, rows)
@@ -34,8 +48,6 @@ def review_cells(table: Table, positions: list[int], layout: TableLayout, rows: 
                     f"categories that were not met in training get no weight: {listed(unseen, 5)}."
                 )
                 table.notice("unseen", position, text)
-                if len(unseen) == len(names) > 1 and len(rows) >= _LEAST_VALUES:
-                    _warn(table, field, f"has none of training's {listed(field.categories, 5)}")
 
 
 def _review_words(table: Table, position: int, rows: np.ndarray) -> None:
@@ -51,41 +63,128 @@ def _review_words(table: Table, position: int, rows: np.ndarray) -> None:
             table.notice(kind, position, text)
 
 
+def _review_signs(table: Table, position: int) -> None:
+    """Doubt 27% beside 27, which is a hundred times as large, and $5 beside €5."""
+    column = table.columns[position]
+    is_valued, texts = np.abs(column.numbers) > 0, "".join(column.texts)
+    signed = {
+        sign: is_valued & column.among([c for c, text in enumerate(column.texts) if sign in text])
+        for sign in _NUMBER_SIGNS
+        if sign in texts
+    }
+    kinds = [cells for cells in signed.values() if cells.any()]
+    if "%" in signed and len(kinds) == 1 and (plain := is_valued & ~kinds[0]).any():
+        # 0.45 beside 45% is one share in two forms.
+        sizes = np.abs(column.numbers)
+        if sizes[plain].max() > 1 or np.median(sizes[kinds[0]]) < 0.01:
+            kinds.append(plain)
+    if len(kinds) > 1:
+        one, other = (
+            quoted(column.as_names(cells.argmax(keepdims=True))[0][0]) for cells in kinds[:2]
+        )
+        text = (
+            f"{one} and {other} seem to be in different units; 1% is read as 0.01. Write all cells "
+            "in one way, or list the column in data.drop."
+        )
+        table.doubt(position, text)
+
+
 def review_training(
     table: Table,
     positions: list[int],
-    layout: TableLayout,
-    labels: tuple[str, ...],
-    chosen: dict[int, str],
+    fields: Sequence[Field],
+    chosen: Mapping[int, str],
+    has_classes: bool,
+    is_selected: bool,
 ) -> None:
-    """Give notice of columns whose type, or whose missing marks, the user may want to settle."""
-    for index, (field, position) in enumerate(zip(layout.fields, positions, strict=True)):
-        if field.role == "number" and field.time != "date":
-            _review_extremes(table, position)
+    """Doubt the columns whose type, or whose missing marks, only the user can settle.
+
+    It needs no more of `fields` than their roles. `is_selected`: the user listed the features.
+    """
+    target = positions[[field.role for field in fields].index("label")]
+    for index, (field, position) in enumerate(zip(fields, positions, strict=True)):
+        is_guessed = index not in chosen
+        if field.role == "number" or (field.role == "label" and not has_classes):
+            _review_signs(table, position)
+            (_review_dates if field.time == "date" else _review_extremes)(table, position)
         if field.role in ("text", "label"):
-            _review_marks(table, position, field.categories or labels)
+            _review_marks(table, position)
             _review_codes(table, position)
-        elif field.role == "number" and not field.time and index not in chosen:
-            _review_numbers(table, position, field)
-        elif field.time == "date" and (late := table.columns[position].numbers > _YEAR_2200).any():
-            date = quoted(table.columns[position].as_names(np.flatnonzero(late))[0][0])
-            text = f"{date} is read as a date. If it means none, list it in data.missing."
+        if field.role == "number" and is_guessed:
+            _review_strays(table, position)
+            if not field.time:
+                _review_numbers(table, position, field)
+            if not (field.time or is_selected):
+                _review_id(table, position, target, has_classes)
+        elif field.role in ("text", "ignored") and is_guessed:
+            _review_texts(table, position, field.role == "ignored")
+
+
+def _review_strays(table: Table, position: int) -> None:
+    """Words such as 31.0 H or "high" would take the mean, though they tell of other values."""
+    column = table.columns[position]
+    codes = np.unique(column.codes[column.words & np.isnan(column.numbers)]).tolist()
+    telling = [code for code in codes if not says_unknown(column.texts[code])]
+    if len(rows := np.flatnonzero(column.among(telling))) > max(1, len(table.lines) / 1000):
+        text = (
+            f"{len(rows):,} cells such as {listed(column.as_names(rows[:3])[0])}, first on line "
+            f"{table.lines[rows[0]]}, can't be read like the others, and would count as missing. "
+            "Correct them, give their values in data.recode, or list the column in data.text."
+        )
+        table.doubt(position, text)
+
+
+def _review_texts(table: Table, position: int, is_left_out: bool) -> None:
+    """Doubt numbers that were not read as such."""
+    names = table.columns[position].as_names(slice(1000))[0]
+    if len(names) <= _LEAST_VALUES:
+        return
+    units = [match[1] for match in map(_WITH_UNIT.fullmatch, names) if match]
+    if is_left_out and all(map(_VECTOR.match, names[:_LEAST_VALUES])):
+        text = (
+            f"{quoted(names[0])} is a list of numbers, written as text. Save embeddings as "
+            "Parquet, with DataFrame.to_parquet, or as .npz. Or list the column in data.drop."
+        )
+        table.doubt(position, text)
+    elif len(units) > 0.9 * len(names) and 0 < len(set(units) - {None}) <= 3:
+        text = (
+            f"cells such as {listed(names[:2])} look like numbers with a unit, but are read as "
+            "text. Write plain numbers, or list the column in data.text or data.drop."
+        )
+        table.doubt(position, text)
+
+
+def _review_dates(table: Table, position: int) -> None:
+    column = table.columns[position]
+    is_blank = np.isin(column.numbers, _BLANK_DAYS) | (np.abs(column.numbers) > _YEAR_2200)
+    if len(rows := np.flatnonzero(is_blank)):
+        date = quoted(column.as_names(rows)[0][0])
+        text = f"{date} is read as a date. If it means none, list it in data.missing."
+        if len(rows) > 1:
+            table.doubt(position, text)
+        else:
             table.notice("late dates", position, text)
 
 
-def _review_marks(table: Table, position: int, categories: tuple[str, ...]) -> None:
+def _review_marks(table: Table, position: int) -> None:
     def shape(text: str) -> tuple[int, bool, bool, bool]:
         return len(text), text.isalpha(), text.isupper(), text.islower()
 
-    for mark in sorted(filter(str.isalpha, table.columns[position].marks)):
-        alike = [category for category in categories if shape(category) == shape(mark)]
-        if alike and (len(alike) == len(categories) or (len(mark) == 2 and mark.isupper())):
+    column = table.columns[position]
+    for mark in sorted(filter(str.isalpha, column.marks)):
+        alike = [text for text in column.texts if shape(text) == shape(mark)]
+        if alike and (len(alike) == len(column.texts) or (len(mark) == 2 and mark.isupper())):
             text = (
                 f"{quoted(mark)} is read as missing, but looks like the other values "
                 f"({listed(alike, 3)}). If it is one, give the column no marks: "
                 f"'data.missing={{{table.names[position]}:[]}}'."
             )
-            table.notice("marks", position, text)
+            # A file that has it in other columns too writes its gaps so, as R does.
+            is_own = sum(mark in other.marks for other in table.columns) == 1
+            if len(mark) == 2 and is_own and 2 * len(alike) > len(column.texts):
+                table.doubt(position, text)
+            else:
+                table.notice("marks", position, text)
 
 
 def _review_codes(table: Table, position: int) -> None:
@@ -103,13 +202,30 @@ def _review_extremes(table: Table, position: int) -> None:
     numbers = table.columns[position].numbers
     sample = numbers[:: 1 + len(numbers) // _SAMPLE_ROWS]
     values, counts = np.unique(sample[~np.isnan(sample)], return_counts=True)
-    if codes := [number_name(value) for value in _far_codes(values, counts > 1)]:
+    if far := _far_codes(values, counts > 1):
+        codes = list(map(number_name, far))
         text = (
             f"several cells have {' or '.join(codes)}, far from all other values. If that means no "
             f"answer, set 'data.missing={{{table.names[position]}:[{','.join(codes)}]}}'."
         )
-        # Each column has its own codes, so each gets its own line.
-        table.notice(f"far values {codes}", position, text)
+        is_usual = ~np.isin(values, far)
+        if _are_likely_codes(far, values[is_usual], counts[is_usual]):
+            table.doubt(position, text)
+        else:
+            # Each column has its own codes, so each gets its own line.
+            table.notice(f"far values {codes}", position, text)
+
+
+def _are_likely_codes(far: list[float], usual: np.ndarray, counts: np.ndarray) -> bool:
+    """Whether far values are more likely codes than the ends of a scale or of a long tail."""
+    if len(usual) > _LEAST_VALUES:
+        if any(_is_far(value, usual) for value in far):
+            return True
+        # Amounts that are mostly small reach far, and are often capped at a value such as 99999.
+        if far[0] > usual[-1] > 10 * abs(np.median(np.repeat(usual, counts))):
+            return False
+    is_choice = usual[0] >= 0 and usual[-1] <= 3  # surveys give 7 and 8 to "refused" and the like
+    return any(_SURE_CODE.fullmatch(number_name(x)) or (is_choice and x in (7, 8)) for x in far)
 
 
 def _far_codes(values: np.ndarray, repeats: np.ndarray) -> list[float]:
@@ -129,9 +245,8 @@ def _far_codes(values: np.ndarray, repeats: np.ndarray) -> list[float]:
         return []
     gaps, least = np.diff(values), max(2, (usual[-1] - usual[0]) / 2)
     # Among values that are never negative, -9 stands out however wide their range.
-    low = max(
-        (n for n in range(1, low + 1) if gaps[n - 1] > (2 if values[n] >= 0 else least)), default=0
-    )
+    reach = [2 if values[n - 1] < 0 <= values[n] else least for n in range(low + 1)]
+    low = max((n for n in range(1, low + 1) if gaps[n - 1] > reach[n]), default=0)
     high = max((n for n in range(1, high + 1) if gaps[-n] > least), default=0)
     ends = (slice(low), slice(len(values) - high, None))
     return [value for end in ends if repeats[end].any() for value in values[end].tolist()]
@@ -145,34 +260,88 @@ def _is_far(end: float, values: np.ndarray) -> bool:
 def _review_numbers(table: Table, position: int, field: Field) -> None:
     column = table.columns[position]
     if column.zero_padded:
-        text = (
-            f"{quoted(column.zero_padded)} is read as a number. If it is a code, list the column "
-            "in data.text."
-        )
-        table.notice("zeros", position, text)
+        text = "is read as a number. If it is a code, list the column in data.text."
+        table.doubt(position, f"{quoted(column.zero_padded)} {text}")
     if column.labelled is False:
+        unknown = list(filter(says_unknown, column.texts))
         text = (
-            f"only some values have a label ({listed(column.texts, 3)}), so all are read as "
-            "numbers. List any that mean no answer in data.missing, or the column in data.text."
+            f"only some values have a label ({listed(unknown or column.texts, 3)}), so all are "
+            "read as numbers. List any that mean no answer in data.missing, or the column in "
+            "data.text."
         )
-        table.notice("value labels", position, text)
-    numbers = column.numbers
-    if form := _date_form(numbers[:1000], field.name):
+        if unknown:
+            table.doubt(position, text)
+        else:
+            table.notice("value labels", position, text)
+    if form := _date_form(column.numbers[:1000], field.name):
         text = f"is read as plain numbers, but may hold {form}. If so, write them as in 2024-01-31."
-        table.notice("dates as numbers", position, f"it {text}")
-    if len(numbers) <= 10 or not all(map(float.is_integer, numbers[:10].tolist())):
+        if form == _SERIAL_DATES:  # which count days as dates do
+            table.notice("dates as numbers", position, f"it {text}")
+        else:
+            table.doubt(position, f"it {text} Or list the column in data.drop.")
+
+
+def _review_id(table: Table, position: int, target: int, has_classes: bool) -> None:
+    """An id that goes with the outcome, as in a sorted file, would pass for a predictor."""
+    numbers, name = table.columns[position].numbers, table.names[position]
+    if len(numbers) <= _LEAST_VALUES or not all(map(float.is_integer, numbers[:10].tolist())):
         return
-    if len(set(first := numbers[:1000].tolist())) < len(first):
+    is_id = _ID_NAME.search(name)
+    if not is_id and len(set(first := numbers[:1000].tolist())) < len(first):
         return
-    distinct = np.unique(numbers)
-    if len(distinct) == len(numbers) and (
-        (np.diff(distinct) == 1).all() or _ID_NAME.search(field.name)
-    ):
+    distinct, ranks = np.unique(numbers, return_inverse=True)
+    # A person's id may have several rows.
+    if len(distinct) < (max(_LEAST_VALUES, len(numbers) / 20) if is_id else len(numbers)):
+        return
+    is_named, counts_up = is_id or _COUNTER_NAME.search(name), (np.diff(distinct) == 1).all()
+    if not (is_named or counts_up):
+        return
+    text = f"it looks like an id, as in {number_name(float(numbers[0]))}, but is used as a number"
+    # A column that counts up under any other name may be the time of a trend.
+    is_sure = is_named or (has_classes and distinct[0] in (0, 1))
+    if is_sure and _go_together(ranks, table.columns[target], has_classes):
+        table.doubt(position, f"{text}, and predicts the outcome. List it in data.drop.")
+    else:
+        table.notice("id", position, f"{text}. If it is an id, list it in data.drop.")
+
+
+def _go_together(ranks: np.ndarray, outcome: Column, has_classes: bool) -> bool:
+    """Kruskal and Wallis's test at about 0.1%, over the classes or the outcome's quarters."""
+    groups = outcome.as_names()[1]
+    if not has_classes and len(known := outcome.numbers[~np.isnan(outcome.numbers)]):
+        cuts = np.quantile(known, [0.25, 0.5, 0.75])
+        groups = np.where(groups < 0, -1, np.searchsorted(cuts, outcome.numbers))
+    ranks, groups = ranks[groups >= 0], groups[groups >= 0]
+    if not len(ranks):
+        return False
+    sizes, sums = np.bincount(groups), np.bincount(groups, ranks - ranks.mean())
+    freedom = np.count_nonzero(sizes) - 1
+    limit = freedom + 7 * np.sqrt(2 * freedom)
+    return bool(freedom and (sums**2 / sizes.clip(1)).sum() > limit * ranks.var())
+
+
+def review_labels(
+    labels: Collection[str], negative: Collection[object], column: str, remarks: Remarks
+) -> None:
+    """Doubt labels that seem to say that a row has none. `negative` is `data.negative`."""
+    numbers = sorted(float(name) for name in labels if is_number(name))
+    words = [name for name in labels if not is_number(spelling_key(name))]
+    # Among words, "unknown" may be a class to predict, but it is never a case of the event.
+    odd = [name for name in words if says_unknown(name) and (numbers or negative)]
+    if len(numbers) > max(1, len(words)):
+        odd = [name for name in words if not any(map(str.isdigit, name))]
+    usual = [x for x in numbers if not _SURE_CODE.fullmatch(number_name(x)) and x != 255]
+    # -1 and 1, with or without 0, are classes.
+    if usual and usual[0] >= 0 and not set(numbers) <= {-1, 0, 1}:
+        reach = usual[-1] + max(2, usual[-1] - usual[0]) if len(usual) > 1 else np.inf
+        odd += [number_name(x) for x in numbers if x < 0 or x > reach]
+    if odd := [name for name in odd if find_value(list(map(str, negative)), name) < 0]:
         text = (
-            f"The column {quoted(field.name)} looks like an id, but is used as a number. "
-            "If it is an id, list it in data.drop."
+            f"In {quoted(column)}, {listed(odd)} would count as "
+            f"{'class 1' if negative else 'a class'}. If that means that a row has no label, set "
+            f"'data.missing={{{column}:[{','.join(odd[:12])}]}}'."
         )
-        table.source.remarks.notice("id", quoted(field.name), text)
+        remarks.doubt(column, text)
 
 
 def _date_form(numbers: np.ndarray, name: str) -> str | None:
@@ -184,7 +353,7 @@ def _date_form(numbers: np.ndarray, name: str) -> str | None:
     # From 1927 to 2064 under a telling name, and else from 2000 to 2035.
     low, high = (10_000, 60_000) if _DATE_NAME.search(name) else (36_526, 49_674)
     if low <= values.min() < values.max() <= high:
-        return "a spreadsheet's serial dates"
+        return _SERIAL_DATES
     parts = values // 10_000, values // 100 % 100, values % 100
     limits = zip(parts, (1900, 1, 1), (2099, 12, 31), strict=True)
     fits = all(least <= part.min() and part.max() <= most for part, least, most in limits)
@@ -192,7 +361,7 @@ def _date_form(numbers: np.ndarray, name: str) -> str | None:
 
 
 def review_new_numbers(table: Table, positions: list[int], layout: TableLayout) -> None:
-    """Warn if a file that was not trained on seems to write a numeric column in another way."""
+    """Doubt a new file that seems to write a numeric column in another way than training."""
     for field, position in zip(layout.fields, positions, strict=True):
         if field.role != "number":
             continue
@@ -204,22 +373,13 @@ def review_new_numbers(table: Table, positions: list[int], layout: TableLayout) 
                 f"number, but training had {field.time}s. Write it as in "
                 f"{'2024-01-31' if field.time == 'date' else '13:45'}."
             )
-        if not len(values) and column.words.any():
-            fault = "has only words, so every row takes training's mean"
-        elif not field.time and _is_other_level(values, field.fill):
-            fault = f"has a mean of {values.mean():.4g}, but training had {field.fill:.4g}"
-        else:
-            continue
-        _warn(table, field, fault)
-
-
-def _warn(table: Table, field: Field, fault: str) -> None:
-    name = quoted(field.name)
-    text = (
-        f"{table.source.path}, column {name} {fault}. If it is written in another way, use "
-        f"data.recode{', or scale in data.by_site' * (field.role == 'number')}."
-    )
-    table.source.remarks.warning("new numbers", f"the column {name}", text)
+        _review_signs(table, position)
+        if not field.time and _is_other_level(values, field.fill):
+            text = (
+                f"it has a mean of {values.mean():.4g}, but training had {field.fill:.4g}. If it "
+                "is written in another way, use data.recode, or scale in data.by_site."
+            )
+            table.doubt(position, text)
 
 
 def _is_other_level(values: np.ndarray, mean: float) -> bool:

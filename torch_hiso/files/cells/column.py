@@ -106,6 +106,9 @@ def selector(rows: np.ndarray, count: int) -> np.ndarray | slice:
 
 
 _ZERO_PADDED = re.compile(r"\n(0\d+)\n")
+# As in 1.253 beside 805, with or without a currency.
+_GROUPED = re.compile(r"\n[^\d\n.]{0,2}[1-9]\d{0,2}\.\d{3}[^\d\n]{0,2}\n")
+_UNGROUPED = re.compile(r"\n[^\d\n.]{0,2}[1-9]\d\d?[^\d\n]{0,2}\n")
 _MOST_KNOWN = 2**18  # cells whose reading is kept for the next block
 _MISSING = (math.nan, -1)
 _USUAL_GAPS = PLACEHOLDERS.union(MISSING_MARKS)
@@ -152,11 +155,14 @@ class ColumnBuilder:
         self._trusts_points = self._decimal == "point" or not (self._decimal or may_use_commas)
         self._is_plain = not (rules.recodes or rules.verbatim or raw.labels)
         self._numbers, self._zero_padded = np.empty(rows), None
+        self._may_group = False  # its points may be thousands marks, even in a file with no comma
         if self._is_plain and raw.blocks:
             first = raw.blocks[0]
-            text = first if isinstance(first, str) else "\n".join(cells_of(first))
-            if padded := _ZERO_PADDED.search(f"\n{text[:4000]}\n"):
+            text = "\n" + (first if isinstance(first, str) else "\n".join(cells_of(first))) + "\n"
+            if padded := _ZERO_PADDED.search(text):
                 self._zero_padded = padded[1]
+            if not self._decimal and _UNGROUPED.search(text) and _GROUPED.search(text):
+                self._may_group, self._trusts_points = True, False
         self._read_all(raw, self._is_plain)
         if self._took_mark and len(self._shown) > 1:
             self._read_all(raw, False)  # so 1.234 can't go by the cells near it
@@ -338,7 +344,8 @@ class ColumnBuilder:
         """
         numbers, codes, texts = self._numbers, self._codes, list(self._code_of)
         marks = self._shown or file_marks
-        if not marks and not hint.decimal_comma and not any("," in texts[c] for c in self._waiting):
+        may_group = hint.decimal_comma or (self._may_group and not hint.has_model)
+        if not marks and not may_group and not any("," in texts[c] for c in self._waiting):
             marks = {"point"}
         unclear_row = None
         if self._waiting:

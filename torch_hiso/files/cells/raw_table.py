@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from torch_hiso.base.remarks import listed
+from torch_hiso.base.remarks import Remarks, listed, quoted
 from torch_hiso.errors import InputError
 from torch_hiso.files.cells.numbers import as_written, is_number, typed_cell
 from torch_hiso.files.cells.spelling import missing_marks, tidy
@@ -32,6 +32,7 @@ _READ_BACK = re.compile(r"Unnamed[:. ]+0(?:\.\d+)*(?:_[xy])?|\.\.\.1|__index_lev
 # What other programs call it. These could also be names of measurements.
 _STAND_IN = re.compile(r"X(?:\.\d+)?|X1|V1|v1|VAR1|var1|Column ?1|_c0|C1|F1|[Ff]ield_?1")
 _INDEX_NAMES = ("index", "level_0", "rownames", "row.names", "row_names", "rowname")
+_LABEL_NAMES = ("label", "labels", "target", "outcome")
 
 
 def cells_of(block: Block) -> Sequence[str]:
@@ -134,6 +135,16 @@ def _tells_rows_apart(cells: list[str], name: str) -> bool:
 
 def unnamed(position: int) -> str:
     return f"column {position}"
+
+
+def review_last_as_label(names: Sequence[str], remarks: Remarks) -> None:
+    """For where the last of `names` is taken as the label, because the user named none."""
+    text = f"The label is the last column, {quoted(names[-1])}, because none was named."
+    called = [name for name in names if name.lower() in _LABEL_NAMES]
+    if called and names[-1].lower() not in (*_LABEL_NAMES, "y", "class"):
+        remarks.doubt(names[-1], f"{text} If it is {quoted(called[0])}, name that in data.target.")
+    else:
+        remarks.notices.append(f"{text} data.target names it.")
 
 
 def check_width(width: int, source: str) -> None:

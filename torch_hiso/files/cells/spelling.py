@@ -25,6 +25,19 @@ PLACEHOLDERS = frozenset(
 )
 
 
+_UNKNOWN = re.compile(
+    r"unk(?:nown|n)?|missing|refus(?:ed|al)|declined|pending|tbd|n[./]? ?[ar]\.?|\?+|-+|blank"
+    r"|not[ _](?:known|done|measured|recorded|reported|available|applicable|stated|tested|asked)"
+    r"|(?:don.?t|do not) know|no (?:answer|data|response|result)|prefer not .*|unlabell?ed",
+    re.I,
+)
+
+
+def says_unknown(text: str) -> bool:
+    """Whether a word says that a value is not known, as "refused" and "[Not Reported]" do."""
+    return bool(_UNKNOWN.fullmatch(text.strip("[]()")))
+
+
 @lru_cache(maxsize=64)
 def missing_marks(chosen: tuple[str, ...] | None) -> frozenset[str]:
     """The texts that mean a missing cell, given `data.missing`."""

@@ -1,5 +1,6 @@
 """A table whose cells have been read as numbers, dates and texts."""
 
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from torch_hiso.files.cells.times import Dates, find_dates, read_clock_times, re
 from torch_hiso.files.source import MAX_MAGNITUDE, Source
 
 _MIN_ROWS_FOR_THREADS = 100_000
+_MOST_DAYS_AHEAD = 3 * 365
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,10 @@ class Table:
         path, name = self.source.path, quoted(self.names[position])
         text = f"{path}, column {name}: {text}"
         self.source.remarks.notice(kind, f"{name} in {path}", text, quotes_cells=True)
+
+    def doubt(self, position: int, text: str) -> None:
+        name = self.names[position]
+        self.source.remarks.doubt(name, f"{self.source.path}, column {quoted(name)}: {text}")
 
 
 def read_cells(raw: RawTable, rules: Mapping[int, CellRules]) -> Table:
@@ -133,10 +139,19 @@ def _read_times(table: Table, raw: RawTable, rules: Mapping[int, CellRules]) -> 
             text = f"numbers among its dates, as {dates.serial}, are read as a spreadsheet's dates."
             table.notice("serial dates", at, text)
         if dates.short_year:
-            text = (
-                f"years of two digits, as in {quoted(dates.short_year)}, are read as 1969 to 2068."
-            )
-            table.notice("short years", at, text)
+            _review_century(table, at, dates)
+
+
+def _review_century(table: Table, at: int, dates: Dates) -> None:
+    """A year of two digits that falls far in the future was probably meant a century earlier."""
+    column, rule = table.columns[at], "read as 1969 to 2068"
+    days = np.where(column.among(dates.short_year), column.numbers, np.nan)
+    example = quoted(column.texts[column.codes[np.nan_to_num(days, nan=-np.inf).argmax()]])
+    if (days > time.time() / 86_400 + _MOST_DAYS_AHEAD).any():
+        text = f"{example} lies in the future, as years of two digits are {rule}."
+        table.doubt(at, f"{text} Write all four digits, or list the column in data.drop.")
+    else:
+        table.notice("short years", at, f"years of two digits, as in {example}, are {rule}.")
 
 
 def _date_order(

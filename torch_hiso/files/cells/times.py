@@ -104,7 +104,7 @@ class Dates:
     column: Column  # with a text for every cell
     days: list[Days]  # for each text
     parts: list[float]
-    short_year: str | None  # a date whose year has two digits
+    short_year: list[int]  # the codes of dates whose year has two digits
     serial: str | None  # a spreadsheet's number for a date
 
     def orders(self) -> set[str] | None:
@@ -151,7 +151,7 @@ def find_dates(column: Column, year_first: bool, expected: bool) -> Dates | None
         days[code], parts[code] = {None: math.floor(serial) - SERIAL_EPOCH}, serial % 1
     if not (expected or _mostly(column, list(map(bool, days)))):
         return None
-    short_year = column.texts[short.index(True)] if any(short) else None
+    short_year = np.flatnonzero(short).tolist()
     return Dates(column, days, parts, short_year, column.texts[min(serials)] if serials else None)
 
 

@@ -379,6 +379,8 @@ def _find_header(
 ) -> int | None:
     """The index of the row that names the columns, or None if there is none."""
     dialect = source.dialect
+    if dialect.skip_lines is None and (under := _under_comments(rows, body.width, source)):
+        return under
     header, most_names = None, 0
     for index, row in enumerate(rows[: _MOST_LINES_ABOVE if dialect.skip_lines is None else 1]):
         names = len(set(row) - {""})
@@ -406,6 +408,18 @@ def _find_header(
         if (verdict and names >= body.used_width) or (not verdict and full and fits):
             break
     return 0 if header is None and dialect.header else header
+
+
+def _under_comments(rows: list[list[str]], width: int, source: Source) -> int:
+    """The index of a header under # lines that describe each column, as portals write, or 0."""
+    at = next((index for index, row in enumerate(rows) if not row[0].startswith("#")), 0)
+    comments = sum(len(row) == width for row in rows[:at])
+    if not comments or len(rows[at]) != width or any(map(read_number, rows[at])):
+        return 0
+    body = Body([row for row in rows[at:] if len(row) == width], source)
+    # A single such line may be the header itself, as numpy.savetxt writes it.
+    is_header = body.has_known_names(rows[at]) or (comments > 1 and body.is_names(rows[at]))
+    return at if is_header else 0
 
 
 def _pass_units(

@@ -5,7 +5,7 @@ import io
 import re
 import sys
 import zipfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -18,8 +18,8 @@ from torch_hiso.base.remarks import Remarks, counted, listed, quoted
 from torch_hiso.base.settings.data import ColumnKey, ColumnRoles, Dialect
 from torch_hiso.errors import InputError
 from torch_hiso.files.cells.numbers import is_number
-from torch_hiso.files.cells.raw_table import NO_LABEL, RawLabels
-from torch_hiso.files.cells.spelling import value_name
+from torch_hiso.files.cells.raw_table import NO_LABEL, RawLabels, review_last_as_label
+from torch_hiso.files.cells.spelling import FLAGS, value_name
 from torch_hiso.files.content import check_size, decode, read_bytes
 from torch_hiso.files.readers.delimited import read_delimited
 from torch_hiso.files.readers.libsvm import IndexedFile
@@ -28,6 +28,7 @@ from torch_hiso.files.readers.typed import through_library
 from torch_hiso.files.source import MAX_FEATURES, MAX_MAGNITUDE, Hint, Source
 
 _NPY_START = b"\x93NUMPY"
+_SPARK_VECTOR = ["type", "size", "indices", "values"]
 
 
 class Arrays(NamedTuple):
@@ -125,22 +126,51 @@ def _parquet(content: bytes, source: Source) -> Arrays:
     # pandas stores an index with no name as a column.
     fields = [field for field in file.schema_arrow if not field.name.startswith("__index_level_")]
     kinds = {field.name: getattr(field.type, "storage_type", field.type) for field in fields}
+    vectors = [
+        name
+        for name, kind in kinds.items()
+        if types.is_struct(kind) and [part.name for part in kind] == _SPARK_VECTOR
+    ]
     lists = tuple(
         name
         for name, kind in kinds.items()
-        if types.is_nested(kind) and hasattr(kind, "value_type")
-        if types.is_floating(kind.value_type) or types.is_integer(kind.value_type)
+        if name in vectors or (types.is_nested(kind) and hasattr(kind, "value_type"))
+        if name in vectors
+        or types.is_floating(kind.value_type)
+        or types.is_integer(kind.value_type)
     )
-    if lists:
-        check_expansion(file.metadata, content, source)
 
     def read(name: str) -> np.ndarray:
-        if name not in lists:
-            cells = file.read([name]).column(0).to_pylist()
-            return np.array(["" if cell is None else str(cell) for cell in cells], dtype=object)
-        return _list_column(file, name, f"{source.path}, column {quoted(name)}")
+        # Only a column that is read is measured, so images may lie beside their embeddings.
+        for fault in check_expansion(file.metadata, content, source, [name]).values():
+            raise InputError(fault)
+        where = f"{source.path}, column {quoted(name)}"
+        if name in vectors:
+            return _spark_vectors(file.read([name]).column(0).combine_chunks(), where, len(content))
+        if name in lists:
+            return _list_column(file, name, where)
+        cells = file.read([name]).column(0).to_pylist()
+        return np.array(["" if cell is None else str(cell) for cell in cells], dtype=object)
 
     return Arrays("Parquet", {name: partial(read, name) for name in kinds}, lists)
+
+
+def _spark_vectors(cells: Any, where: str, file_size: int) -> np.ndarray:
+    """[R, p]. A vector of type 1 has all its values, and one of type 0 those at its indices."""
+    kind, size, indices, values = cells.flatten()
+    is_sparse = kind.fill_null(1).to_numpy() == 0
+    counts = values.value_lengths().fill_null(0).to_numpy()
+    widths = np.where(is_sparse, size.fill_null(0).to_numpy(), counts)
+    if len(set(widths.tolist())) != 1:
+        raise InputError(
+            f"{where}: a vector is missing, or differs in size. Make all equally long."
+        )
+    check_size(where, 8 * len(cells) * int(widths[0]), file_size)
+    matrix, rows = np.zeros((len(cells), widths[0])), np.repeat(np.arange(len(cells)), counts)
+    places = np.arange(len(rows)) - np.repeat(counts.cumsum() - counts, counts)
+    places[is_sparse[rows]] = indices.filter(is_sparse).flatten().to_numpy()
+    matrix[rows, places] = values.flatten().to_numpy(zero_copy_only=False)
+    return matrix
 
 
 def _list_column(file: Any, name: str, where: str) -> np.ndarray:
@@ -196,12 +226,6 @@ class ArrayFile(IndexedFile):
                 f"{self.source} has no labels: its arrays are {listed(self.arrays.by_name)}. Save "
                 "them as y, name them with data.target, or give their file as data.labels (for a "
                 "test file, data.test_labels)."
-            )
-        if (self.labels.codes < 0).any():
-            row = np.argmax(self.labels.codes < 0)
-            raise InputError(
-                f"{self.source}, row {row + 1:,}: the label is missing or NaN. Give it one, or "
-                "remove the row."
             )
 
     def features(self, base: int, width: int, remarks: Remarks) -> np.ndarray:
@@ -285,6 +309,8 @@ def _choose_target(
     if roles.target is not None:
         return _find(list(arrays.by_name), roles.target, "data.target", source.path)
     if arrays.form == "Parquet" and free:
+        if len(free) > 1:
+            review_last_as_label(free, source.remarks)
         return free[-1]
     return "y" if "y" in free else None
 
@@ -346,6 +372,10 @@ def _labels(values: np.ndarray) -> RawLabels:
     return RawLabels(names, codes).renamed(names)
 
 
+def _are_flags(cells: Iterable[str]) -> bool:
+    return all(value_name(cell).lower() in ("0", "1", *FLAGS) for cell in cells)
+
+
 def _label_file(source: Source, rows: int, target: ColumnKey | None) -> np.ndarray:
     """A .npy file, a label on each line, or CSV with a header, of which a column is taken."""
     path, remarks = str(source.labels), source.remarks
@@ -365,6 +395,14 @@ def _label_file(source: Source, rows: int, target: ColumnKey | None) -> np.ndarr
         if len(column) == rows and name not in column and not is_number(name):
             remarks.notices.append(f"The labels are the column {quoted(name)} of {path}.")
             cells = column
+            flags = [n for n, c in zip(names, table.columns, strict=False) if _are_flags(c.cells())]
+            if target is None and name in flags and len(flags) > 2:
+                text = (
+                    f"{path} seems to have a column for each class ({listed(flags, 4)}), but only "
+                    f"{quoted(name)} would be the label. Give one column with each row's class, or "
+                    "name one class against the rest in data.target."
+                )
+                remarks.doubt(name, text)
     if len(cells) != rows:
         raise InputError(
             f"{path} has {counted(len(lines), 'line')}, but the features have "

@@ -1,12 +1,13 @@
 """Parquet files, with the categories and durations that they declare."""
 
 import json
+from collections.abc import Collection
+from itertools import accumulate, product
 from typing import Any
 
 import numpy as np
 
 from torch_hiso.base.remarks import quoted
-from torch_hiso.errors import InputError
 from torch_hiso.files.cells.raw_table import RawColumn, RawTable, declared_table
 from torch_hiso.files.content import check_size
 from torch_hiso.files.readers.typed import (
@@ -24,18 +25,24 @@ def is_parquet(content: bytes, source: Source) -> bool:
 
 def read_parquet(content: bytes, source: Source) -> RawTable:
     with through_library(source.path, "Parquet"):
-        from pyarrow import BufferReader, parquet
+        from pyarrow import BufferReader, nulls, parquet
 
         file = parquet.ParquetFile(BufferReader(content))
         check_shape(file.metadata.num_rows, len(file.schema_arrow.names), content, source)
-        check_expansion(file.metadata, content, source)
-        frame = _frame(file.read())
+        schema = file.schema_arrow
+        faults = check_expansion(file.metadata, content, source, schema.names)
+        table = file.read([name for name in schema.names if name not in faults] if faults else None)
+        for name in filter(faults.__contains__, schema.names):
+            table = table.add_column(schema.names.index(name), name, nulls(file.metadata.num_rows))
+        frame = _frame(table)
         if any(name is not None for name in frame.index.names):
             frame = frame.reset_index(allow_duplicates=True)
         by_pandas = (file.schema_arrow.pandas_metadata or {}).get("columns", ())
         categorical = {str(c["name"]) for c in by_pandas if c["pandas_type"] == "categorical"}
         columns = [_column(cells, str(n) in categorical, source) for n, cells in frame.items()]
     names, lines = [str(name) for name in frame.columns], np.arange(1, len(frame) + 1)
+    for name, column in zip(names, columns, strict=True):
+        column.fault = faults.get(name)
     return declared_table(source, names, columns, lines, "Parquet")
 
 
@@ -77,33 +84,45 @@ def _categories(series: Any, is_categorical: bool) -> list[Any]:
     return categories if is_declared and not is_like_ids else []
 
 
-def check_expansion(facts: Any, content: bytes, source: Source) -> None:
-    """Measure the cells before they are read, since a string is stored once for many of them."""
+def check_expansion(
+    facts: Any, content: bytes, source: Source, names: Collection[str]
+) -> dict[str, str]:
+    """Measure the cells of some columns, since a string is stored once for many of them.
+
+    Returns, for each column that must not be read, the reason.
+    """
     from pyarrow import BufferReader, parquet
 
-    size, strings, by_prefix = 0, set(), set()
+    size, strings, by_prefix, wanted = 0, {}, set(), set(names)
     for group in map(facts.row_group, range(facts.num_row_groups)):
         for at in range(group.num_columns):
             chunk, width = group.column(at), max(LEAST_CELL_BYTES, facts.schema.column(at).length)
+            # A nested column's path starts with its name, which may have dots too.
+            starts = accumulate(chunk.path_in_schema.split("."), lambda a, b: f"{a}.{b}")
+            if not (owners := wanted.intersection(starts)):
+                continue
             size += max(chunk.total_uncompressed_size, chunk.num_values * width)
             if chunk.physical_type == "BYTE_ARRAY":
-                strings.add(chunk.path_in_schema)
+                strings[chunk.path_in_schema] = max(owners, key=len)
             if "DELTA_BYTE_ARRAY" in chunk.encodings:  # which Arrow can't read as a dictionary
                 by_prefix.add(chunk.path_in_schema)
     check_size(source.path, size, len(content))
-    file = parquet.ParquetFile(BufferReader(content), read_dictionary=list(strings - by_prefix))
-    size = 0
-    for name in sorted(strings):
-        for group in range(facts.num_row_groups):
-            for batch in file.iter_batches(32 if name in by_prefix else 2**20, [group], [name]):
-                lengths = _lengths(batch.column(0))
-                if lengths.max(initial=0) > MAX_CELL_LENGTH:
-                    raise InputError(
-                        f"{source.path}, column {quoted(name)}: a cell is longer than the limit "
-                        f"of {MAX_CELL_LENGTH:,} bytes. Save the file without that column."
-                    )
-                size += int(lengths.sum())
-                check_size(source.path, size, len(content))
+    file = parquet.ParquetFile(BufferReader(content), read_dictionary=list({*strings} - by_prefix))
+    size, faults = 0, {}
+    for path, group in product(sorted(strings), range(facts.num_row_groups)):
+        if (name := strings[path]) in faults:
+            continue
+        for batch in file.iter_batches(32 if path in by_prefix else 2**20, [group], [path]):
+            lengths = _lengths(batch.column(0))
+            if lengths.max(initial=0) > MAX_CELL_LENGTH:
+                faults[name] = (
+                    f"{source.path}, column {quoted(name)}: a cell is longer than the limit of "
+                    f"{MAX_CELL_LENGTH:,} bytes. List the column in data.drop."
+                )
+                break
+            size += int(lengths.sum())
+            check_size(source.path, size, len(content))
+    return faults
 
 
 def _lengths(cells: Any) -> np.ndarray:
