@@ -14,6 +14,7 @@ from torch_hiso.base.remarks import Remarks, quoted
 from torch_hiso.base.settings.data import ColumnRoles, Dialect, Edits, Options, Site
 from torch_hiso.base.small_counts import DEFAULT_MIN_COUNT
 from torch_hiso.encoding.agreement.columns import Columns, agree_columns, reveal_headers
+from torch_hiso.encoding.agreement.events import with_outcomes
 from torch_hiso.encoding.agreement.fields import LearnedFields, agree_fields, describe_fields
 from torch_hiso.encoding.agreement.formula import agree_formula
 from torch_hiso.encoding.agreement.outcomes import (
@@ -51,13 +52,12 @@ from torch_hiso.encoding.features.row_roles import (
     read_outcomes,
     read_roles,
     response_of,
-    without_idle_rows,
 )
 from torch_hiso.encoding.features.table_features import table_features
 from torch_hiso.encoding.formulas.parsing import WrittenFormula, blamed_on, parse_formula
-from torch_hiso.encoding.formulas.variables import with_outcome
 from torch_hiso.encoding.row_choice import (
     describe_choice,
+    doubt_unmet,
     hint_of,
     require_table,
     rows_by_site,
@@ -320,29 +320,28 @@ class _Loader:
         written: WrittenFormula | None,
     ) -> list[Table]:
         """Each file's text is let go once it is read, which empties `files`."""
-        tables = []
-        for name, positions in zip(self._names, columns.positions, strict=True):
-            table = read_cells(files.pop(0), rules.of_cells(name, positions, columns))
-            target = positions[columns.target]
-            if written:
-                with blamed_on("formula"):
-                    table = with_outcome(table, target, written.outcome)
-            tables.append(without_idle_rows(table, columns.role_positions(positions), target))
+        tables = [
+            read_cells(files.pop(0), rules.of_cells(name, positions, columns))
+            for name, positions in zip(self._names, columns.positions, strict=True)
+        ]
         release_slabs()
         self._describe(tables)
-        return tables
+        return with_outcomes(tables, columns, written, self._family, self._setup)
 
     def _choose_rows(
         self, files: list[RawTable], finder: Finder, positions: list[list[int]], rules: SiteRules
     ) -> None:
-        counts = np.zeros(3, int)
+        counts = np.zeros(1, int)
         for index, (name, own) in enumerate(zip(self._names, positions, strict=True)):
             layers = rules.layers(name)
             files[index], more = rows_where(files[index], finder, own, layers, self._options)
-            counts += more
+            counts = more + counts
         are_all = len(files) == len(self._setup.exchange.site_names)
         if are_all and not counts[0]:
             raise InputError(f"{describe_choice(counts)}. Check its values, after any data.recode.")
+        # A study's sites must not tell who has a value, and data.site has seen the whole file.
+        if are_all and (self._options.site is None or self._options.by_site):
+            doubt_unmet(counts, str(self._options.where), self._remarks)
         self._remarks.facts.append(describe_choice(counts) + ("" if are_all else " held here"))
 
     def _learn_indexed(self, files: list[IndexedFile]) -> Steps[Encoding]:

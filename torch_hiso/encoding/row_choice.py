@@ -69,6 +69,7 @@ def rows_where(
     with blamed_on("data.where"):
         variables.check_comparisons(where)
         holds = evaluate(where, variables, {})
+        met = [variables.may_have(name, value) for name, value in compared]
     for name, at in place_of.items():
         column = table.columns[at]
         for row in np.flatnonzero(np.isnan(holds) & column.words & np.isnan(column.numbers))[:1]:
@@ -79,7 +80,7 @@ def rows_where(
                     f"{table.cell(row, at)}: data.where takes {word} for missing, and leaves the "
                     "row out. Give it a number in data.recode, or list it in data.missing.",
                 )
-    counts = np.array([np.sum(holds == 1), len(holds), np.isnan(holds).sum()])
+    counts = np.array([np.sum(holds == 1), len(holds), np.isnan(holds).sum(), *met])
     return take_rows(file, np.flatnonzero(holds == 1)), counts
 
 
@@ -209,7 +210,9 @@ def _with_sites(data: Options) -> Options:
     finder = Finder(file.names, file.named, Remarks())
     if data.where and not data.by_site:  # so a site that it empties is no site
         layers = [resolve(data.edits, finder.name_of)]
-        file = rows_where(file, finder, range(len(file.names)), layers, data)[0]
+        file, counts = rows_where(file, finder, range(len(file.names)), layers, data)
+        doubt_unmet(counts, data.where, doubts := Remarks())
+        doubts.settle(data.accept, file.names)
     if not (names := tuple(rows_by_site(file, data))):
         raise InputError(f"No row of {path} has a site. Check data.site, and any data.where.")
     assert data.site is not None
