@@ -54,6 +54,9 @@ hydra:
   output_subdir: null  # the run writes .hydra itself, once its settings are accepted
   job:
     chdir: false
+  callbacks:
+    sweep_folder:
+      _target_: torch_hiso.run.storage.folders.SweepFolderCheck
   help:
     template: |
       Fit a model with agents that talk only to their neighbours in a graph.

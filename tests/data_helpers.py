@@ -15,6 +15,7 @@ from torch_hiso.base.settings.data import parse_options
 from torch_hiso.base.settings.job import PredictSettings
 from torch_hiso.base.settings.keys import read
 from torch_hiso.encoding.load import load_dataset
+from torch_hiso.errors import DoubtError
 from torch_hiso.exchange.steps import Exchange
 from torch_hiso.predict import predict
 from torch_hiso.run.storage.model_file import save_model
@@ -118,6 +119,15 @@ def warnings_of(dataset):
     return [str(remark) for remark in dataset.remarks if remark.level == "warning"]
 
 
+def doubts_of(path, **keys):
+    """The doubts that stop `raw`, each as a line."""
+    try:
+        raw(path, **keys)
+    except DoubtError as error:
+        return [line[2:] for line in str(error).splitlines() if line.startswith("- ")]
+    return []
+
+
 def predicted(dataset, folder, path, keep=None, **keys):
     """Run predict with seeded weights. Returns its table, what it printed, and a function that
     gives the last class's probabilities for the features that the file should have made."""
@@ -135,5 +145,7 @@ def predicted(dataset, folder, path, keep=None, **keys):
 def assert_predicts(dataset, folder, path, features, **keys):
     """That predict turns the file into `features`. Returns what it printed."""
     table, printed, expected = predicted(dataset, folder, path, **keys)
-    np.testing.assert_allclose(table.iloc[:, -1].astype(float), expected(features), atol=1e-12)
+    np.testing.assert_allclose(
+        table.iloc[:, -1].replace("", "nan").astype(float), expected(features), atol=1e-12
+    )
     return printed

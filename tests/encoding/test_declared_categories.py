@@ -15,9 +15,9 @@ from pyarrow import parquet
 from torch_hiso.errors import InputError
 
 
-def fit(folder, name, target):
+def fit(folder, name, target, *more):
     job = ["data=file", f"data.path='{case(name)}'", f"data.target={target}", "agents=2"]
-    result = train_here(folder, *job, "l2=0", "inference=true", "device=cpu")
+    result = train_here(folder, *job, "l2=0", "inference=true", "device=cpu", *more)
     return result, table_of(folder).set_index("term")
 
 
@@ -69,7 +69,7 @@ def test_limits_are_bands_only_among_few_numbers(tmp_path, cells, role):
 
 
 def test_the_cure_for_a_gap_that_separates_is_named(tmp_path, capsys):
-    fit(tmp_path, "onegap.csv", "y")
+    fit(tmp_path, "onegap.csv", "y", "data.complete_rows=false")
     assert "data.complete_rows=true" in "".join(capsys.readouterr()).partition("warning:")[2]
 
 

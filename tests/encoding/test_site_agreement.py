@@ -24,7 +24,7 @@ def clinics():
     frames = [patients(rows, seed) for seed, rows in enumerate([40, 8, 30, 0])]
     frames[1] = frames[1].assign(outcome="ill", town="Oslo")
     frames[2] = frames[2].assign(dose=np.nan)
-    grades = [["1", "2"], ["2", "3"], ["high", "low"], ["1"]]
+    grades = [["1", "2"], ["2", "3"], ["1", "2", "3", "high", "low"], ["1"]]
     for site, frame in enumerate(frames):
         frame.insert(1, "grade", np.resize(grades[site], len(frame)))
         frame.insert(0, "name", [f"Person{site}x{row}" for row in range(len(frame))])

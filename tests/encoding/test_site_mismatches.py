@@ -1,4 +1,6 @@
-"""Sites that code one thing in different ways are warned of, and can be matched."""
+"""Sites that code one thing in different ways are refused or warned of, and can be matched."""
+
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -6,6 +8,7 @@ import pytest
 from data_helpers import (
     assert_predicts,
     case,
+    doubts_of,
     encoded_by_pandas,
     labels_of,
     load_in_processes,
@@ -14,6 +17,8 @@ from data_helpers import (
     warnings_of,
     write,
 )
+
+from torch_hiso.errors import DoubtError
 
 CODED = [str(case("coded_north.csv")), str(case("coded_south.csv"))]
 MENDED = {
@@ -38,14 +43,15 @@ def sites(tmp_path):
     return save
 
 
-def test_each_difference_of_the_coded_sites_has_a_warning_in_every_process():
-    warnings = warnings_of(raw(CODED))
-    assert len(warnings) == 3
+def test_each_difference_of_the_coded_sites_is_a_doubt_in_every_process():
+    doubts = doubts_of(CODED)
+    assert len(doubts) == 3
     for column in ("'outcome'", "'sex'", "'fat'"):
-        (warning,) = [line for line in warnings if column in line]
-        assert all(word in warning for word in ("coded_north", "coded_south", "data.recode"))
-    apart, _ = load_in_processes([{"name": "sites", "paths": CODED}] * 2, [range(1), range(1, 2)])
-    assert [warnings_of(dataset) for dataset in apart] == [warnings] * 2
+        (doubt,) = [line for line in doubts if column in line]
+        assert all(word in doubt for word in ("coded_north", "coded_south", "data.recode"))
+    config = {"name": "sites", "paths": CODED, "accept": ["outcome", "sex", "fat"]}
+    for dataset in load_in_processes([config] * 2, [range(1), range(1, 2)])[0]:
+        assert {f"Accepted by data.accept: {d}" for d in doubts} < {r.text for r in dataset.remarks}
 
 
 def test_mended_sites_equal_the_rows_mended_by_pandas(tmp_path):
@@ -66,9 +72,8 @@ def test_mended_sites_equal_the_rows_mended_by_pandas(tmp_path):
         printed = assert_predicts(dataset, tmp_path, path, encoded_by_pandas(frame.iloc[:, :-1]))
         assert "not met in training" not in printed
     later = write(tmp_path / "later.csv", case("coded_south.csv").read_text())
-    assert (
-        "warning: " + later + ", column 'fat' has a mean" in predicted(dataset, tmp_path, later)[1]
-    )
+    with pytest.raises(DoubtError, match="column 'fat': it has a mean"):
+        predicted(dataset, tmp_path, later, by_site={"later": {}})
     own = {"later": MENDED["by_site"]["coded_south"]}
     assert_predicts(dataset, tmp_path, later, encoded_by_pandas(south.iloc[:, :-1]), by_site=own)
 
@@ -94,7 +99,7 @@ def test_a_sites_own_names_marks_and_dialect(tmp_path):
 
 def test_libsvm_sites_with_other_labels(tmp_path):
     paths = [write(tmp_path / n, f"{a} 1:1\n1 2:1\n" * 9) for n, a in (("a", 0), ("b", -1))]
-    assert "'-1', '1' at b" in warnings_of(raw(paths))[0]
+    assert "'-1', '1' at b" in doubts_of(paths)[0]
     dataset = raw(paths, recode={"label": {-1: 0}})
     assert labels_of(dataset) == [0, 1] * 18
     assert "not met" not in predicted(dataset, tmp_path, paths[1])[1]
@@ -115,17 +120,28 @@ def normal(mean, deviation, rows=40):
         (normal(75, 13), normal(165, 29), normal(78, 14)),
         (normal(37, 0.5), normal(98.6, 0.9)),
         (RANDOM.lognormal(0, 1.2, 60), RANDOM.lognormal(0, 1.2, 60) * 100),
-        (normal(0, 1), normal(0, 1000)),
-        (normal(240, 50), [0] * 10),
         (normal(5, 1, 200), ["low", "high"] * 2),
         (["M"] * 45 + ["F"] * 5, ["M"] * 45 + ["Female"] * 5),
         (["a", "b", "unknown"] * 9, ["a", "b", "unk"] * 9),
         ([0, 1] * 9, [-1, 1] * 9),
-        (normal(240, 40), [*normal(240, 40), *[0] * 20]),
         (normal(120, 15), [*normal(120, 15), *[-999] * 4]),
     ],
 )
 def test_a_column_that_is_coded_in_two_ways(sites, columns):
+    assert "'x'" in doubts_of(sites(*columns))[0]
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        (normal(0, 1), normal(0, 1000)),
+        (normal(240, 50), [0] * 10),
+        (normal(240, 40), [*normal(240, 40), *[0] * 20]),
+        (normal(8, 5), normal(60, 12)),
+        (["A1", "A2", "A3"] * 9, ["B1", "B2", "B3"] * 9),
+    ],
+)
+def test_a_difference_that_may_well_be_real_gets_a_warning(sites, columns):
     (warning,) = warnings_of(raw(sites(*columns)))
     assert "'x'" in warning
 
@@ -165,7 +181,11 @@ def test_honest_differences_in_a_column(sites, columns):
     ],
 )
 def test_labels_that_do_not_overlap(sites, labels, keys, count):
-    assert len(warnings_of(raw(sites(*labels, as_label=True), **keys))) == count
+    assert len(doubts_of(sites(*labels, as_label=True), **keys)) == count
+
+
+def test_sites_with_two_classes_each_are_a_skewed_split(sites):
+    assert doubts_of(sites(*([k, k + 1] * 9 for k in range(0, 10, 2)), as_label=True)) == []
 
 
 def test_labels_that_overlap_in_two_get_only_a_notice(sites):
@@ -178,9 +198,10 @@ def test_labels_that_overlap_in_two_get_only_a_notice(sites):
     ("old", "new", "count"),
     [("FM", ["Female", "Male"], 1), ("01", "12", 1), ("12", "01", 1), ("012", "12", 0)],
 )
-def test_predict_warns_of_another_coding(tmp_path, sites, old, new, count):
+def test_predict_doubts_another_coding(tmp_path, sites, old, new, count):
     trained, later = sites([*old] * 10, [*new] * 10)
-    assert predicted(raw(trained), tmp_path, later)[1].count("warning:") == count
+    with pytest.raises(DoubtError, match="'x'") if count else nullcontext():
+        assert len(predicted(raw(trained), tmp_path, later)[0]) == 20
 
 
 def test_sites_drawn_from_one_population_get_no_warning(tmp_path):

@@ -5,7 +5,16 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
-from data_helpers import dense, encoded_by_pandas, load, load_sites, patients, report, write
+from data_helpers import (
+    dense,
+    doubts_of,
+    encoded_by_pandas,
+    load,
+    load_sites,
+    patients,
+    report,
+    write,
+)
 from scipy import sparse
 from sklearn.impute import SimpleImputer
 from sklearn.pipeline import make_pipeline
@@ -45,7 +54,7 @@ def test_one_hot_columns_stay_zero_or_one(saved):
 def test_many_categories_come_out_sparse(saved):
     frame = patients(3000).assign(town=[f"t{i % 700:03}" for i in range(3000)])
     frame.loc[5, "town"] = None
-    features = load(saved(frame)).train.features
+    features = load(saved(frame), accept=["town"]).train.features
     assert isinstance(features, sparse.csr_array)
     assert features.has_canonical_format
     expected = encoded_by_pandas(frame.iloc[:, :-1])
@@ -67,7 +76,7 @@ def test_an_id_is_named_and_left_out_unless_asked_for(saved):
     frame.insert(0, "row", range(60))
     dataset = load(saved(frame))
     assert "'name' looks like an id or free text" in report(dataset)
-    assert "'row' looks like an id" in report(dataset)
+    assert "'row': it looks like an id" in report(dataset)
     assert dataset.train.features.shape == (60, 6)
     assert load(saved(frame), text=["name"]).train.features.shape == (60, 66)
 
@@ -75,7 +84,8 @@ def test_an_id_is_named_and_left_out_unless_asked_for(saved):
 def test_stray_words_are_named_and_filled(saved):
     frame = patients().astype({"dose": object})
     frame.loc[[0, 8], "dose"] = ["about 5", "lost"]
-    dataset = load(saved(frame), standardize=False)
+    assert "2 cells such as 'about 5', 'lost'" in doubts_of(saved(frame))[0]
+    dataset = load(saved(frame), standardize=False, numeric=["dose"])
     assert "'about 5', 'lost'), first on line 2" in report(dataset)
     assert dataset.train.features[8, -1] == pytest.approx(frame.dose.drop([0, 8]).mean())
 
@@ -88,7 +98,7 @@ def test_codes_with_a_word_are_categories_unless_asked_otherwise(saved):
 
 def test_numbers_with_units_are_named(saved):
     frame = patients().assign(town=[f"{1 + i % 20} kg" for i in range(60)])
-    assert "'town' looks like dates, or numbers with units" in report(load(saved(frame)))
+    assert "'town': cells such as '1 kg', '2 kg' look like numbers" in doubts_of(saved(frame))[0]
 
 
 def test_own_missing_marks_replace_the_usual(tmp_path):
@@ -104,7 +114,7 @@ def test_spellings_of_a_category(saved):
 
 
 def test_numeric_labels_are_sorted_as_numbers(saved):
-    dataset = load(saved(with_labels("1", "1.0", "+1", "10", "2", "?", "-1")))
+    dataset = load(saved(with_labels("1", "1.0", "+1", "10", "2", "?", "-1")), accept=["y"])
     assert dataset.encoding.classes.tolist() == [-1, 1, 2, 10]
     assert dataset.train.labels.tolist() == [1, 1, 1, 3, 2, 0]
     assert "1 without a label" in report(dataset)

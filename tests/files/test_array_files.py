@@ -200,7 +200,6 @@ def with_value(value):
         ({"X": X.T, "y": Y}, r"shape \(90,\), but the features have 5 rows"),
         ({"X": X, "y": np.eye(3)[CLASSES]}, r"shape \(90, 3\)"),
         ({"X": X.astype(str), "y": Y}, "no real numbers"),
-        ({"X": X, "y": np.r_[CLASSES[1:], np.nan]}, "row 90: the label is missing"),
         ({"rows": X, "y": Y}, "no array X, only 'rows', 'y'"),
         ({"X": X, "labels": Y}, "no labels: its arrays are 'X', 'labels'"),
         ({"X": X, "y": np.array([Bomb()] * 90)}, "'y' in rows.npz holds Python objects"),

@@ -80,7 +80,7 @@ def random_file(r):
 
 def outcome(path, keys):
     try:
-        dataset = raw(path, **keys)
+        dataset = raw(path, accept=list(range(6)), **keys)
     except InputError as error:
         return str(error)
     parts = filter(None, (dataset.train, dataset.test))

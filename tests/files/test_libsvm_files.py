@@ -38,9 +38,12 @@ def test_standardising_only_scales(tmp_path):
     np.testing.assert_allclose(dense(features), expected)
 
 
-def test_the_index_base_is_decided_with_the_test_file(tmp_path):
+def test_a_test_file_that_may_count_from_another_index(tmp_path):
     train = write(tmp_path / "train", "a 1:1 2:2\nb 2:3\n")
-    dataset = load(train, test_path=write(tmp_path / "test", "b 0:7 1:4\n"))
+    test = write(tmp_path / "test", "b 0:7 1:4\n")
+    with pytest.raises(InputError, match=r"only one has an index 0.*data\.index_base=0"):
+        load(train, test_path=test)
+    dataset = load(train, test_path=test, index_base=0)
     assert dense(dataset.train.features).tolist() == [[0, 1, 2], [0, 0, 3]]
     assert dense(dataset.test.features).tolist() == [[7, 4, 0]]
     assert load(train).train.features.shape == (2, 2)

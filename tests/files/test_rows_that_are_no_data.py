@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from data_helpers import case, encoded_by_pandas, raw, report, write
+from data_helpers import case, doubts_of, encoded_by_pandas, raw, report, write
 
 from torch_hiso.errors import InputError
 
@@ -74,8 +74,8 @@ def test_joined_files_of_write_table(tmp_path):
     assert "repeat the header" in assert_reads(measured(), write(tmp_path / "t", text))
 
 
-def test_codes_for_no_answer_get_a_notice_with_the_cure():
-    told = report(raw(case("sentinel.csv"), target="status"))
+def test_codes_for_no_answer_are_doubted_with_the_cure():
+    told = "".join(doubts_of(case("sentinel.csv"), target="status"))
     assert "'data.missing={age:[-99]}'" in told
     assert "'data.missing={bmi:[999]}'" in told
     assert "far from" not in report(raw(case("sentinel.csv"), target="status", missing=[-99, 999]))
@@ -99,5 +99,5 @@ def test_codes_for_no_answer_get_a_notice_with_the_cure():
 def test_which_values_are_far(tmp_path, usual, others, named):
     cells = [*usual, *others]
     frame = pd.DataFrame({"x": cells, "y": np.arange(len(cells)) % 2})
-    told = report(raw(write(tmp_path / "t", frame.to_csv(index=False))))
-    assert f"{{x:{named}}}" in told if named else "far from" not in told
+    path = write(tmp_path / "t", frame.to_csv(index=False))
+    assert f"{{x:{named}}}" in doubts_of(path)[0] if named else "far from" not in report(raw(path))

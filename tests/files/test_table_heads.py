@@ -126,7 +126,7 @@ def test_the_questions_above_a_survey_of_words_alone(tmp_path):
 def test_a_first_patient_without_a_plain_number_is_predicted(tmp_path, header, first, age):
     path = write(tmp_path / "new", f"{header}{first}\n40,1.5\n50,2.5\n")
     rows = [[age or PLAIN.age.mean(), PLAIN.dose.mean()], [40, 1.5], [50, 2.5]]
-    assert_predicts(raw(case("plain.csv")), tmp_path, path, rows)
+    assert_predicts(raw(case("plain.csv")), tmp_path, path, rows, accept=["age", "dose"])
 
 
 def test_predict_asks_about_a_first_row_that_could_be_units(tmp_path):
@@ -137,7 +137,7 @@ def test_predict_asks_about_a_first_row_that_could_be_units(tmp_path):
     with pytest.raises(InputError, match=r"line 2.*data\.unit_rows=1 to skip"):
         assert_predicts(dataset, tmp_path, path, [])
     assert_predicts(dataset, tmp_path, path, [[40, 1], [5, 2]], unit_rows=1)
-    assert_predicts(dataset, tmp_path, path, [FEATURES.mean(), [40, 1], [5, 2]], unit_rows=0)
+    assert_predicts(dataset, tmp_path, path, [[np.nan] * 2, [40, 1], [5, 2]], unit_rows=0)
 
 
 def test_cells_merged_downwards_belong_to_each_row():
@@ -215,4 +215,4 @@ def test_predict_drops_no_first_row_in_silence(tmp_path):
     with pytest.raises(InputError, match=r"data\.header=false"):
         assert_predicts(dataset, tmp_path, write(tmp_path / "new", "unknown,x\n40,1.1\n"), [])
     new = write(tmp_path / "new", "age,dose\n,\n40,1.1\n")
-    assert "as on line 2, get no prediction" in assert_predicts(dataset, tmp_path, new, [[40, 1.1]])
+    assert "1 empty row" in assert_predicts(dataset, tmp_path, new, [[np.nan] * 2, [40, 1.1]])

@@ -45,7 +45,7 @@ from torch_hiso.encoding.features.new_files import (
     hint_from,
     locate_fields,
 )
-from torch_hiso.encoding.features.review import review_cells
+from torch_hiso.encoding.features.review import review_cells, review_marks
 from torch_hiso.encoding.features.row_roles import (
     Roles,
     label_numbers,
@@ -283,6 +283,7 @@ class _Loader:
         layout = rules.remembered_in(learned.layout, labelling.code.seen)
         for (table, positions), split in zip(located, self._splits, strict=True):
             review_cells(table, positions, layout, np.union1d(split.train, split.test))
+            review_marks(table, positions, layout, labelling.code.seen)
         rules.review(dict(zip(self._names, sites, strict=True)), layout, remarks)
         if written:
             with blamed_on("formula"):

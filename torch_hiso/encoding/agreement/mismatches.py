@@ -92,9 +92,8 @@ def _difference(a: _Group, b: _Group, groups: list[_Group]) -> str | None:
     if alike and (are_common or max(sizes) <= _FEW_VALUES):
         return "doubt"
     # Many sites with a few classes each are a skewed split, and a site may have its own wards.
-    is_two_codes = (
-        len(groups) == 2 or len(set().union(*(g.counts for g in groups))) <= max(sizes) + 2
-    )
+    varied = [group.counts for group in groups if len(group.counts) > 1]
+    is_two_codes = len(varied) == 2 or len(set().union(*varied)) <= max(sizes) + 1
     if sizes == (2, 2) or _are_shifted(a, b):
         return "doubt" if is_two_codes else "warning"
     if are_common and not agree:
@@ -196,9 +195,13 @@ def _are_other_codes(a: _Level, b: _Level) -> bool:
 
 
 def _are_other_units(a: _Level, b: _Level) -> bool:
-    """Whether both the mean and the spread differ more than between two populations."""
+    """Whether the spread grows with the mean, as it does if the unit is another."""
     low, high = sorted((a, b), key=lambda level: abs(level.mean))
-    return high.size(-2) > 8 * low.size(2) and high.deviation > 4 * low.deviation > 0
+    if not (low.mean and low.deviation):
+        return False
+    means, spreads = abs(high.mean / low.mean), high.deviation / low.deviation
+    is_far = high.size(-2) > 8 * low.size(2) and spreads > 4
+    return is_far or (means > 2 and 0.6 < spreads / means < 1.6)
 
 
 def _are_apart(a: _Level, b: _Level) -> bool:

@@ -108,7 +108,6 @@ def review_training(
             _review_signs(table, position)
             (_review_dates if field.time == "date" else _review_extremes)(table, position)
         if field.role in ("text", "label"):
-            _review_marks(table, position)
             _review_codes(table, position)
         if field.role == "number" and is_guessed:
             _review_strays(table, position)
@@ -166,22 +165,30 @@ def _review_dates(table: Table, position: int) -> None:
             table.notice("late dates", position, text)
 
 
-def _review_marks(table: Table, position: int) -> None:
+def review_marks(
+    table: Table, positions: list[int], layout: TableLayout, labels: tuple[str, ...]
+) -> None:
+    """Look for a missing mark that may be a value, as NA is among the codes of countries."""
+    for field, position in zip(layout.fields, positions, strict=True):
+        if field.role in ("text", "label"):
+            _review_marks(table, position, field.categories or labels)
+
+
+def _review_marks(table: Table, position: int, categories: tuple[str, ...]) -> None:
     def shape(text: str) -> tuple[int, bool, bool, bool]:
         return len(text), text.isalpha(), text.isupper(), text.islower()
 
-    column = table.columns[position]
-    for mark in sorted(filter(str.isalpha, column.marks)):
-        alike = [text for text in column.texts if shape(text) == shape(mark)]
-        if alike and (len(alike) == len(column.texts) or (len(mark) == 2 and mark.isupper())):
+    for mark in sorted(filter(str.isalpha, table.columns[position].marks)):
+        alike = [category for category in categories if shape(category) == shape(mark)]
+        if alike and (len(alike) == len(categories) or (len(mark) == 2 and mark.isupper())):
             text = (
                 f"{quoted(mark)} is read as missing, but looks like the other values "
                 f"({listed(alike, 3)}). If it is one, give the column no marks: "
                 f"'data.missing={{{table.names[position]}:[]}}'."
             )
             # A file that has it in other columns too writes its gaps so, as R does.
-            is_own = sum(mark in other.marks for other in table.columns) == 1
-            if len(mark) == 2 and is_own and 2 * len(alike) > len(column.texts):
+            is_own = sum(mark in column.marks for column in table.columns) == 1
+            if len(mark) == 2 and is_own and 2 * len(alike) > len(categories):
                 table.doubt(position, text)
             else:
                 table.notice("marks", position, text)
