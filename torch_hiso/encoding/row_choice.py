@@ -97,7 +97,8 @@ def doubt_unmet(counts: np.ndarray, where: str, remarks: Remarks) -> None:
     ):
         if not met:
             text = f"data.where compares the column {quoted(name)} with {quoted(value)}"
-            remarks.doubt(name, f"{text}, but no cell has that. Correct it, or take it out.")
+            remedy = "Correct it or, for a missing cell, use isna"
+            remarks.doubt(name, f"{text}, but no cell has that. {remedy}.")
 
 
 def rows_by_site(file: RawTable, options: Options) -> dict[str, RawTable]:
