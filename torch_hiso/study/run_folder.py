@@ -11,6 +11,7 @@ from typing import Any
 from torch_hiso.base.atomic import atomic_write
 from torch_hiso.errors import InputError
 from torch_hiso.run.storage import folders
+from torch_hiso.run.storage.identity import input_files
 from torch_hiso.study.briefing import AUDIT_PAGE
 from torch_hiso.study.membership import Membership
 from torch_hiso.study.transport.journal import (
@@ -32,7 +33,10 @@ def earlier_run_aside(member: Membership) -> Iterator[None]:
     """It comes back if a neighbour is still in a run, as when `resume` was forgotten."""
     folder, moved = member.launch.folder, None
     _require_own_folder(member)
-    # This fails if the site is still running there.
+    names = (*folders.RESULTS, folders.REPORT, JOURNAL, AUDIT, AUDIT_PAGE, CONNECTIONS, SECRET)
+    own = range(member.rank, member.rank + 1)
+    folders.require_free(folder, names, input_files(member.settings.job, own))
+    folders.remove_unfinished(folder)
     version = format_of(folder)
     if member.site.resume is not None and version > FORMAT_VERSION:
         raise InputError(
@@ -45,10 +49,9 @@ def earlier_run_aside(member: Membership) -> Iterator[None]:
             f"The journal in {member.site.resume} is of an earlier protocol, which sent {how}. "
             "Its messages can't be used, so the study starts afresh. All sites must do the same."
         )
-    if member.site.resume is None or version < FORMAT_VERSION:
-        own_files = (f"{JOURNAL}*", AUDIT, AUDIT_PAGE, CONNECTIONS, SECRET)
-        if moved := folders.set_aside(folder, own_files):
-            print(f"Moved an earlier run's files to {folders.portable(moved)}.")
+    starts_afresh = member.site.resume is None or version < FORMAT_VERSION
+    if starts_afresh and (moved := folders.set_aside(folder)):
+        print(f"Moved an earlier run's files to {folders.portable(moved)}.")
     try:
         yield
     except NeighbourInOtherRun:
@@ -65,7 +68,7 @@ def _put_back(moved: Path, folder: Path) -> None:
                 file.write((folder / name).read_bytes())
     shutil.rmtree(folder / ".hydra")
     (folder / AUDIT_PAGE).unlink(missing_ok=True)
-    for path in list(folder.glob(f"{JOURNAL}*")):
+    for path in folders.own_files(folder, folders.JOURNAL_FILES):
         path.unlink()
     for path in list(moved.iterdir()):
         path.replace(folder / path.name)

@@ -1,6 +1,7 @@
 """A site's part in a study, from opening its links to leaving, whatever fails on the way."""
 
 import errno
+import os
 import shlex
 import signal
 import sqlite3
@@ -8,6 +9,7 @@ import sys
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
 
 import numpy as np
 
@@ -39,9 +41,10 @@ def take_part(member: Membership) -> None:
     resume = shlex.quote(f"resume={folders.portable(folder)}")
     member.require_fingerprint()
     with ExitStack() as stack:
-        stack.enter_context(_naming_a_full_disk())
+        stack.enter_context(_naming_an_unwritable_folder(folder))
         folder.mkdir(parents=True, exist_ok=True)
         folder.chmod(0o700)
+        stack.enter_context(folders.locked(folder))
         stack.enter_context(earlier_run_aside(member))
         journal = stack.enter_context(closing(open_journal(member)))
         if (secret := run_secret(folder, journal)) is None:
@@ -80,7 +83,7 @@ def take_part(member: Membership) -> None:
                 "site's own by subtraction, so it needs policy.other_members=true at each site."
             ) from None
         except (HisoError, OSError) as error:
-            if links.failure or getattr(error, "errno", None) in _NO_ROOM:
+            if links.failure or _is_unwritable(error, folder):
                 raise
             part.ending = f"The study stopped. {error}"
             transport.stop_all(_told_to_others(site.name, error))
@@ -89,14 +92,21 @@ def take_part(member: Membership) -> None:
 
 
 @contextmanager
-def _naming_a_full_disk() -> Iterator[None]:
+def _naming_an_unwritable_folder(folder: Path) -> Iterator[None]:
     """The other sites wait, as they would for a site that was killed."""
     try:
         yield
     except (sqlite3.OperationalError, OSError) as error:
-        if isinstance(error, OSError) and error.errno not in _NO_ROOM:
+        if isinstance(error, OSError) and not _is_unwritable(error, folder):
             raise
         raise unwritable(error) from None
+
+
+def _is_unwritable(error: Exception, folder: Path) -> bool:
+    if not isinstance(error, OSError):
+        return False
+    is_denied = error.errno in (errno.EACCES, errno.EPERM, errno.EROFS)
+    return error.errno in _NO_ROOM or (is_denied and not os.access(folder, os.W_OK))
 
 
 def _told_to_others(name: str, error: Exception) -> str:

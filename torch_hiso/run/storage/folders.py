@@ -198,7 +198,7 @@ def remove_unfinished(folder: Path) -> None:
         remove_partials(folder, pattern)
 
 
-def set_aside(folder: Path, more: tuple[str, ...] = ()) -> Path | None:
+def set_aside(folder: Path) -> Path | None:
     """Move an earlier run's outputs into a subfolder, so that none is lost or taken for ours."""
     if not (earlier := own_files(folder)):
         return None

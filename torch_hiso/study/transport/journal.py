@@ -70,7 +70,8 @@ def _opening(path: Path) -> Iterator[None]:
 
 def unwritable(error: Exception) -> InputError:
     return InputError(
-        f"Can't write to the run folder ({error}). Make room, and start again with resume."
+        f"Can't write to the run folder ({getattr(error, 'strerror', error)}). Make room there, or "
+        "allow writing. Then start again with resume, which finishes the run."
     )
 
 
