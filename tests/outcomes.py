@@ -60,11 +60,16 @@ def with_patients(table):
 
 
 def robust_fit(family, table, columns, offset=None, groups=None):
-    kind = {"cov_type": "HC0"}
-    if groups is not None:
-        options = {"groups": pd.factorize(groups)[0], "use_correction": False}
-        kind = {"cov_type": "cluster", "cov_kwds": options}
-    return pooled_fit(family, table, columns, offset).model.fit(tol=1e-13, **kind)
+    model = pooled_fit(family, table, columns, offset).model
+    if groups is None:
+        return model.fit(tol=1e-13, cov_type="HC0")
+    # statsmodels' correction is that of Stata's `regress`. Its other commands take G/(G − 1) alone.
+    groups, is_linear = pd.factorize(groups)[0], family == "gaussian"
+    options = {"groups": groups, "use_correction": is_linear}
+    fit = model.fit(tol=1e-13, cov_type="cluster", cov_kwds=options, use_t=True)
+    if not is_linear:
+        fit._results.cov_params_default *= (groups.max() + 1) / groups.max()
+    return fit
 
 
 def assert_same_table(found, fit, terms):
