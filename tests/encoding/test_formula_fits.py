@@ -155,6 +155,7 @@ def test_data_site_equals_a_file_for_each_site(tmp_path, capsys):
     table = patients()
     table.loc[7, "centre"] = None
     keys = ["data.target=ill", "site_intercepts=true", "data.by_site={b:{scale:{dose:10}}}"]
+    keys.append("data.accept=[dose]")  # the scale sets that site apart on purpose
     found = fit(tmp_path, table.sample(frac=1, random_state=0), "data.site=centre", *keys)
     assert "having no 'centre', which data.site names: 1 row" in capsys.readouterr().out
     assert list(found.index[:3]) == ["site=St. Anne", "site=b", "site=c"]

@@ -19,6 +19,7 @@ def draw(family, seed, rows=40):
         "gaussian": random.normal(size=rows),
         "poisson": random.poisson(1.5, rows),
         "cox": random.random(rows) < 0.6,
+        "binomial": np.arange(rows) % 5 / 4,
     }[family].astype(float)
     weights = random.choice([0, 1, 1, 3, 0.4, 2.5], rows)
     time = random.integers(0, 9, rows).astype(float)
@@ -33,6 +34,8 @@ def textbook(family, predictors, rows, weights=None):
     w = w if weights is None else weights
     if family == "gaussian":
         return w @ (y - predictors) ** 2 / 2
+    if family == "binomial":
+        return w @ (predictors.exp().log1p() - y * predictors)
     if family == "poisson":
         return w @ (predictors.exp() - y * predictors + y.xlogy(y) - y)
     is_event = (rows.values > 0) & (rows.weights > 0)
