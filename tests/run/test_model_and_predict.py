@@ -245,6 +245,7 @@ def test_the_stored_version_2_model(tmp_path):
     assert "(2 of 3 labelled rows)" in printed
     south = write(tmp_path / "south.csv", "code,gender,seen,fat\n7,w,,300\n")
     settings = {"model": VERSION_2, "output": tmp_path / "out.csv", "data": {"path": south}}
+    settings["data"]["accept"] = ["code"]
     predict(read(PredictSettings, settings))
     assert pd.read_csv(tmp_path / "out.csv")["42"][0] == pytest.approx(expit(1.3))
 

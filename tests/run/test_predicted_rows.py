@@ -10,7 +10,7 @@ import pytest
 from commands import command_here, train_here
 from data_helpers import write
 from scipy.special import expit
-from sklearn.metrics import accuracy_score, roc_auc_score
+from sklearn.metrics import accuracy_score, r2_score, roc_auc_score
 
 from torch_hiso.base.settings.job import PredictSettings
 from torch_hiso.base.settings.keys import read
@@ -145,6 +145,13 @@ def test_scores_are_weighted(tmp_path):
         f"AUC: {roc_auc_score(rows.y, table['1'], sample_weight=rows.n):.4f}"
         in table.attrs["printed"]
     )
+
+
+def test_r2_does_not_hang_on_the_outcomes_origin(tmp_path):
+    rows = sample().assign(y=lambda rows: rows.y + 1e7)
+    model = trained(tmp_path, rows, "family=gaussian")
+    table = predicted(tmp_path, rows.to_csv(index=False), model)
+    assert f" {r2_score(rows.y, table.iloc[:, 0]):.4g}," in table.attrs["printed"]
 
 
 def test_the_labels_are_never_overwritten_and_a_killed_output_goes(tmp_path):

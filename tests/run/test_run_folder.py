@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from commands import SMALL, command_here, result_of, started, train_here, wait_for
 from data_helpers import patients
+from torch.utils.tensorboard import SummaryWriter
 
 from torch_hiso.errors import InputError
 from torch_hiso.run.storage import folders, outputs
@@ -31,6 +32,8 @@ def test_a_users_files_stay_where_they_are(tmp_path):
     for name in names:
         (tmp_path / name).write_text("mine")
     (tmp_path / "covariance.csv").write_text("term,a\na,1\n")
+    with SummaryWriter(tmp_path) as writer:
+        writer.add_scalar("loss", 1.0)
     mine = contents(tmp_path)
     train_here(tmp_path, *SMALL, "max_steps=2")
     train_here(tmp_path, *SMALL, "max_steps=3", f"resume={tmp_path}")

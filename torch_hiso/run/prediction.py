@@ -34,6 +34,7 @@ from torch_hiso.files.formats import read_file, refuse_unused_keys, refuse_unuse
 from torch_hiso.files.readers.arrays import ArrayFile
 from torch_hiso.files.readers.libsvm import IndexedFile
 from torch_hiso.files.source import Source
+from torch_hiso.models.families.family import NullModel
 from torch_hiso.run.storage.csv_text import as_cell, number_lines
 from torch_hiso.run.storage.model_file import Model
 from torch_hiso.statistics.scores import Predicted, class_logits, exact_scorecard, likeliest
@@ -187,6 +188,10 @@ def _read_table(
     encoded = encode_table(table, encoding, layers, positions)
     by_index = dict(enumerate(names)) | dict(enumerate(names, -len(names)))
     accepted = {column_key(by_index.get(c, "") if isinstance(c, int) else c) for c in accept}
+    # Where a column is read as in training, its words were gaps in training too.
+    fields = zip(getattr(layout, "fields", ()), positions, strict=True)
+    reread = (f for f, at in fields if at >= 0 and table.columns[at] is not file.columns[at])
+    accepted |= {column_key(field.name) for field in reread}
     unreadable = [r for name, r in encoded.unreadable.items() if column_key(name) not in accepted]
     blanks = file.blank_rows
     if file.form.startswith("sheet") and len(file.lines):
@@ -274,6 +279,7 @@ def score_lines(logits: np.ndarray, rows: EncodedFile, encoding: Encoding) -> li
     if not len(scored) or not (family.has_independent_rows or "time" in rows.roles):
         return []
     response = response_of(rows.classes, rows.roles)[scored]
+    family = family.for_job(NullModel(float(response.values.mean())), "after")
     scores = family.scores(family.score_sums(logits[scored, 0], response))
     shown = [
         f"{title} {scores[key]:.4g}" for key, title in family.headlines if scores[key] is not None
