@@ -172,6 +172,16 @@ def test_a_site_with_no_events_is_left_out(tmp_path, capsys, family):
         assert result_of(tmp_path / site)["aic"] == pytest.approx(fit.aic)
 
 
+def test_a_site_of_a_study_that_has_no_complete_row_gets_no_intercept(tmp_path):
+    table = clinic()
+    table.loc[table.site == "south", "outcome"] = None
+    site_files(table, tmp_path)
+    own = ["policy.min_sites=2", "policy.min_rows=0"]
+    assert in_study(tmp_path, *INFER, "site_intercepts=true", own=own) == [None] * 3
+    columns = design_of(rows := table.dropna(), True).drop(columns="site=south")
+    assert_same_table(table_of(tmp_path / "south"), pooled_fit("logistic", rows, columns), columns)
+
+
 @pytest.mark.parametrize("C", [1, "cv"])
 def test_a_penalised_fit_leaves_out_a_site_of_one_class(C):
     table = clinic()

@@ -36,7 +36,7 @@ def test_sites_the_board_predict_and_a_study_weigh_their_scores(tmp_path, capsys
     assert card["auc_error_bound"] < 0.005
     for site, (_, rows) in zip(result["sites"], table.groupby("site"), strict=True):
         assert_weighted(site["scores"]["train"], rows, chances[rows.index])
-    for name, tag in (("accuracy", "train/accuracy"), ("auc", "auc/train")):
+    for name, tag in (("accuracy", "accuracy/train_accuracy"), ("auc", "auc/train")):
         assert curves_of(tmp_path / "run")[tag][-2][1] == pytest.approx(card[name], 0.01)
 
     assert in_study(tmp_path, *KEYS, "l2=0") == [None] * 3

@@ -185,7 +185,7 @@ def _best_intercepts(logits: Tensor, loss: Loss) -> Tensor:
     unit = torch.eye(outputs, device=logits.device, dtype=logits.dtype)
     # Softmax ignores a number that is added to all intercepts, so theirs is kept at 0.
     level = torch.full_like(unit, 1 / outputs) * (outputs > 1)
-    best, reach = (level - unit) @ logits.mean(0), _FIRST_REACH
+    best, reach = (level - unit) @ logits.mean(0).nan_to_num(0), _FIRST_REACH
     losses, slopes = loss.value_and_slope(logits + best)
     for _ in range(_MOST_STEPS):
         curvature = loss.curvature(logits + best)

@@ -84,6 +84,9 @@ def _gram(design: Design, centre: np.ndarray | None) -> Steps[np.ndarray]:
         return (yield from tensor_totals(GRAM, matrices=problem.hessians(problem.x0)))[0]
     features = less_centre(features, centre)
     response = replace(response, values=np.zeros_like(design.owners))
+    if design.profiled_site in design.idle_sites:
+        # Its squares would show if they were missing from a total that the set-up has had.
+        response = replace(response, weights=np.ones(len(design.owners)))
     plain = replace(design, features=features, response=response, classes=2, family=LOGISTIC)
     if design.profiled_site is not None:
         plain = replace(plain, site_intercepts=False, profiled_site=None)
@@ -97,6 +100,7 @@ def _within_sites(own: Tensor, design: Design) -> Steps[np.ndarray]:
     """A matrix that leaves of each column what the sites' intercepts would, without their sums."""
     width = design.width
     within = own[:-1, :-1] - (own[:-1, -1].outer(own[:-1, -1]) / own[-1, -1]).nan_to_num(0)
+    within *= design.profiled_site not in design.idle_sites
     squares, pooled = yield from tensor_totals(
         GRAM, Summands.of(own.diagonal()[None, :-1]), matrices=Summands.of(within[None])
     )
