@@ -16,7 +16,7 @@ from sklearn.metrics import mean_poisson_deviance, r2_score
 
 from torch_hiso.base.settings.job import PredictSettings
 from torch_hiso.base.settings.keys import read
-from torch_hiso.errors import InputError
+from torch_hiso.errors import HisoError, InputError
 from torch_hiso.predict import predict
 
 ROLES = {"poisson": ["data.exposure=years"], "cox": ["data.time=days", "data.entry=start"]}
@@ -143,12 +143,12 @@ def test_cox_leaves_out_what_is_constant_within_each_site(tmp_path, capsys):
     "more", [[], ["inference=true"], ["solver=lazy_newton"], ["tol=0.01", "inference=true"]]
 )
 @pytest.mark.parametrize("family", ["poisson", "cox"])
-def test_a_category_without_events_is_named(tmp_path, capsys, family, more):
+def test_a_category_without_events_is_named(tmp_path, family, more):
     table = cohort(family)
     table.loc[table.ward == "mid", "outcome"] = 0
-    _, found = fit_sites(table, tmp_path, *keys(family), "l2=0", *more)
-    assert "by 'ward=mid', as when a category has no" in "".join(capsys.readouterr())
-    assert "std_error" not in found
+    with pytest.raises(HisoError, match="by 'ward=mid', as when a category has no"):
+        fit_sites(table, tmp_path, *keys(family), "l2=0", *more)
+    assert not (tmp_path / "run/model.npz").exists()
 
 
 def test_a_saturated_table_of_large_counts_has_its_errors(tmp_path):
@@ -165,7 +165,7 @@ def test_overdispersion_is_told_only_where_it_is(tmp_path, capsys, shape):
     table, random = cohort("poisson"), np.random.default_rng(0)
     if shape:
         table["outcome"] = random.poisson(2 * table.years * random.gamma(shape, 1 / shape, 300))
-    fit_sites(table, tmp_path, *keys("poisson"), *INFERENCE, "site_intercepts=true")
+    fit_sites(table, tmp_path, *keys("poisson"), *INFERENCE, "site_intercepts=true", "errors=model")
     fit, said = reference("poisson", table, True)[0], "".join(capsys.readouterr())
     assert ("overdispersed" in said) == bool(shape)
     assert (f"is {fit.pearson_chi2 / fit.df_resid:.3g} times" in said) == bool(shape)
@@ -204,8 +204,8 @@ def test_bad_input_is_refused_with_its_column(tmp_path, family, change, more, me
 def test_a_site_without_a_count_can_have_no_intercept(tmp_path):
     table = cohort("poisson")
     table.loc[table.site == "south", "outcome"] = 0
-    with pytest.raises(InputError, match="'south' has no training row with a count above 0"):
-        fit_sites(table, tmp_path, *keys("poisson"), "site_intercepts=true")
+    _, found = fit_sites(table, tmp_path, *keys("poisson"), "site_intercepts=true")
+    assert list(found.term[:3]) == ["site=north", "site=west", "age"]
 
 
 def test_predict_needs_the_exposure_and_leaves_a_gap_where_a_row_has_none(tmp_path):
