@@ -12,7 +12,7 @@ from data_helpers import case, field_of, labels_of, raw, report, warnings_of, wr
 from fitted import table_of
 from pyarrow import parquet
 
-from torch_hiso.errors import InputError
+from torch_hiso.errors import HisoError, InputError
 
 
 def fit(folder, name, target, *more):
@@ -68,9 +68,9 @@ def test_limits_are_bands_only_among_few_numbers(tmp_path, cells, role):
     assert field_of(raw(write(tmp_path / "t", frame.to_csv(index=False))), "x").role == role
 
 
-def test_the_cure_for_a_gap_that_separates_is_named(tmp_path, capsys):
-    fit(tmp_path, "onegap.csv", "y", "data.complete_rows=false")
-    assert "data.complete_rows=true" in "".join(capsys.readouterr()).partition("warning:")[2]
+def test_the_cure_for_a_gap_that_separates_is_named(tmp_path):
+    with pytest.raises(HisoError, match=r"data\.complete_rows=true"):
+        fit(tmp_path, "onegap.csv", "y", "data.complete_rows=false")
 
 
 def test_one_stray_code_leaves_a_column_categorical():

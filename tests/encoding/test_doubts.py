@@ -1,5 +1,7 @@
 """A guess that could make the model wrong stops the run, and an ordinary file does not."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -8,6 +10,8 @@ import torch
 from data_helpers import doubts_of, labels_of, predicted, raw, report, write
 from pyarrow import parquet
 
+from torch_hiso.base.settings.data import parse_options
+from torch_hiso.encoding.load import load_dataset
 from torch_hiso.errors import DoubtError, InputError
 
 ROWS = 120
@@ -51,7 +55,6 @@ def some(cells, *others):
         ([f"{age % 28 + 1}/12/{age + 15}" for age in AGES], "all four digits"),
         (some([f"2020-01-{age % 28 + 1:02}" for age in AGES], "1900-01-01"), "1900-01-01"),
         (["EU", "NA", "AS"], "{x:[]}"),
-        ([f"Person {at}" for at in range(40)], "data.cluster"),
         ([str(row) for row in X], "Parquet"),
         ([f"tensor({row.tolist()})" for row in X], "Parquet"),
     ],
@@ -92,6 +95,24 @@ def test_a_doubt_names_its_column_and_yields_to_accept(table, cells, said):
 )
 def test_an_ordinary_column_is_no_doubt(table, cells):
     assert doubts_of(table(x=list(cells))) == []
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "each", "count"),
+    [("who", 120, 4, 1), ("patient", 30, 4, 1), ("state", 50, 4, 0), ("town", 120, 10, 0)],
+)
+def test_many_names_with_a_few_rows_each(tmp_path, name, values, each, count):
+    rows = np.arange(values * each)
+    frame = pd.DataFrame({name: [f"n{at // each}" for at in rows], "x": rows % 7, "y": rows % 2})
+    path = write(tmp_path / "t", frame.to_csv(index=False))
+    assert len(doubts_of(path)) == count
+    assert doubts_of(path, cluster=name) == doubts_of(path, text=[name]) == []
+
+
+def test_a_resumed_run_keeps_the_rows_that_it_began_with(table):
+    options = parse_options({"name": "file", "path": table(x=some(AGES, 999))})
+    dataset = load_dataset(replace(options, is_resumed=True), agents=1, seed=0, own=range(1))
+    assert "several cells have 999" in report(dataset)
 
 
 def test_na_is_a_gap_in_a_file_that_has_it_among_numbers(table):

@@ -83,6 +83,11 @@ class Remarks:
             lines.append(f"If a column is right as it was read, list it in data.accept: {shown}.")
         raise DoubtError("\n".join(lines))
 
+    def accept_all(self) -> None:
+        for text in self._doubts:
+            self.notice(text, "", f"The run goes on as it began: {text}", quotes_cells=True)
+        self._doubts = {}
+
     @property
     def has_doubts(self) -> bool:
         return bool(self._doubts)

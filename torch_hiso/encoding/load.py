@@ -127,6 +127,8 @@ class _Loader:
             raise
 
     def _settle(self) -> None:
+        if self._options.is_resumed:
+            self._remarks.accept_all()
         self._remarks.settle(self._options.accept, self._columns)
 
     def _load(self) -> Steps[Dataset]:

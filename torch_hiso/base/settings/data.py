@@ -265,6 +265,7 @@ class Options:
     _: KW_ONLY
     given: frozenset[str] = frozenset()  # the keys that are set
     formula: str | None = None  # copied from the job
+    is_resumed: bool = False  # its rows must be as before, so no doubt stops it
     # To resume an early checkpoint, dates, True and <0.1 stay words, as they were then.
     plain_words: bool = False
     # To resume one from before declared order, durations and weights were followed.

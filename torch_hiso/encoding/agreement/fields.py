@@ -3,6 +3,7 @@
 A column's values are shared only once it is known to hold categories.
 """
 
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -29,7 +30,8 @@ from torch_hiso.files.cells.spelling import (
 )
 from torch_hiso.files.source import MAX_FEATURES
 
-_LEAST_ROWS_A_CATEGORY = 8
+_MANY_CATEGORIES, _LEAST_ROWS_A_CATEGORY = 60, 8
+_PEOPLE = re.compile(r"^(?:patient|subject|participant|person)[\W_]?(?:id|name)?$|^id$", re.I)
 _UNITS = {"date": "days since 1970", "time": "hours since midnight", "duration": "hours"}
 
 
@@ -176,7 +178,8 @@ def _with_categories(
 def _review_repeats(field: Field, cells: int, remarks: Remarks) -> None:
     """Doubt many categories with a few rows each, as the names of people with several visits."""
     count = len(field.categories)
-    if cells < count * min(_LEAST_ROWS_A_CATEGORY, count / 10):
+    least = 2 * FEW_VALUES if _PEOPLE.search(field.name) else _MANY_CATEGORIES
+    if count >= least and cells < count * _LEAST_ROWS_A_CATEGORY:
         text = (
             f"The column {quoted(field.name)} has {count:,} values in {cells:,} rows, such as "
             f"{quoted(field.categories[0])}, and each would get a weight. If they name people, "

@@ -283,7 +283,7 @@ def _count_named(
     lone = [name for name in code.seen if 0 < sizes[name] < max(2, min_count)]
     if lone and pooled.total() > 5 * len(code.seen):
         few = f"Fewer than {min_count} rows have" if min_count > 1 else "Only one row has"
-        text = f"{few} each of the labels {listed(lone)}. Correct any typo with data.recode."
+        text = f"{few} each of {listed(lone)} as its {what}. Correct any typo with data.recode."
         # A stray third label would change the kind of model, or join the event.
         is_third = len(code.seen) - len(lone) == 2 and pooled.total() > 10 * len(code.seen)
         if is_third and not set(lone) <= set(code.negative):

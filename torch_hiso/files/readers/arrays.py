@@ -397,12 +397,12 @@ def _label_file(source: Source, rows: int, target: ColumnKey | None) -> np.ndarr
             cells = column
             flags = [n for n, c in zip(names, table.columns, strict=False) if _are_flags(c.cells())]
             if target is None and name in flags and len(flags) > 2:
-                text = (
+                doubt = (
                     f"{path} seems to have a column for each class ({listed(flags, 4)}), but only "
                     f"{quoted(name)} would be the label. Give one column with each row's class, or "
                     "name one class against the rest in data.target."
                 )
-                remarks.doubt(name, text)
+                remarks.doubt(name, doubt)
     if len(cells) != rows:
         raise InputError(
             f"{path} has {counted(len(lines), 'line')}, but the features have "
