@@ -34,7 +34,7 @@ from torch_hiso.encoding.formulas.parsing import Factor, parse_formula
 from torch_hiso.encoding.formulas.variables import TableVariables, own_cells
 from torch_hiso.encoding.row_choice import take_rows, where_columns
 from torch_hiso.errors import InputError
-from torch_hiso.exchange.catalogue import CELL_COUNTS, CODINGS, LABELS, SPREADS
+from torch_hiso.exchange.catalogue import CELL_COUNTS, CODINGS, LABELS, SANDWICH, SPREADS
 from torch_hiso.exchange.steps import Steps, together, total
 from torch_hiso.files.cells.column import CellRules, Column
 from torch_hiso.files.cells.raw_table import RawColumn, RawTable
@@ -374,7 +374,7 @@ class SiteScreening(Screening):
         """
         needed = self._guard.strictest_cell[0]
         # Robust errors sum each cell once more, with other weights, which helps to solve for rows.
-        if self._guard.plan.job.model.errors == "robust":
+        if SANDWICH.applies(self._guard.plan):
             needed *= 2
         if counts and needed:
             terms = (np.minimum(own, needed) for own in counts.values())
