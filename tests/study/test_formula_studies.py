@@ -73,13 +73,13 @@ def rare_cell():
     ("terms", "policy", "named"),
     [
         ("male * C(ward)", "policy.min_cell=5", "a cell of the interaction 'male:ward'"),
-        ("I(dose * (age == 81))", "policy.min_count=3", "the expression 'age == 81'"),
+        ("rare + dose", "policy.min_count=3", "a part of the term 'rare'"),
         ("I(ward < 3):I(male < 1)", "policy.min_cell=5", "a cell of the interaction"),
     ],
 )
 def test_a_policy_sees_the_cells_that_a_formula_makes(tmp_path, terms, policy, named):
     table = rare_cell()
-    table["age"] = [81] + [50] * (len(table) - 1)
+    table["rare"] = [1] + [0] * (len(table) - 1)
     with study_of(tmp_path, table, f"formula='ill ~ {terms}'") as study:
         study.start("c", policy)
         start_all(study, "policy.min_count=0", "policy.min_cell=0", but="c")

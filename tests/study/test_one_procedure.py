@@ -79,11 +79,15 @@ def test_all_come_to_the_same_features(tmp_path, seed):
 
 
 def test_a_site_that_may_not_name_its_surgeons_does_not_take_them_for_ids(tmp_path):
-    """It goes on to name them, which its policy then refuses. The id is left out as ever."""
-    settings = admitted(*as_sites(save(patients(0), tmp_path)[1]), "data.target=grade")[0].job
-    for job in at_sites("ring", 3, lambda group: job_at(group, settings), min_count=3):
-        roles = {field.name: field.role for field in job.dataset.encoding.layout.fields}
-        assert (roles["name"], roles["surgeon"]) == ("ignored", "text")
+    """It refuses, where leaving them out would give another model. The id is left out as ever."""
+    job = [*as_sites(save(patients(0), tmp_path)[1]), "data.target=grade"]
+
+    def build(*more):
+        settings = admitted(*job, *more)[0].job
+        return at_sites("ring", 3, lambda group: job_at(group, settings), min_count=3, errors=True)
+
+    assert "of the column 'surgeon' would rest on" in str(build())
+    assert build("data.drop=[surgeon]")[0].dataset.encoding.layout.fields[0].role == "ignored"
 
 
 def assert_same_run(folder, pooled):

@@ -191,7 +191,7 @@ def test_set_up_scores_and_closing_take_45_rounds_on_a_ring_of_ten(tmp_path, key
         group.masked.run(total(FINISHED, [[1]]), "closing")
         return job.train.features, sum(rounds for rounds, _ in group.masked.traffic.others.values())
 
-    features, rounds = zip(*at_sites("ring", 10, work, min_count=3), strict=True)
+    features, rounds = zip(*at_sites("ring", 10, work), strict=True)
     np.testing.assert_allclose(np.vstack(features), whole.train.features, atol=1e-13)
     assert max(rounds) <= 45
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from benchmarking.local_study import LocalStudy
+from benchmarking.local_study import SHOWS_POINTS, LocalStudy
 from local_studies import (
     NAMES,
     QUIET,
@@ -195,6 +195,7 @@ def test_a_long_message_goes_on_from_its_last_part(tmp_path):
         table.assign(ill=random.integers(2, size=600)).to_csv(files[name], index=False)
     settings = [*QUIET, "solver=tree_newton", "max_steps=1"]
     with LocalStudy(tmp_path, files, RING[:1], settings, delay=0) as study:
+        study.policy = ["policy.min_sites=2", SHOWS_POINTS]
         relay = study.relays["north", "east"]
         relay.bytes_a_second = 400_000
         start_all(study)

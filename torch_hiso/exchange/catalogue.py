@@ -230,7 +230,7 @@ SPREADS = _declare(
 CELL_COUNTS = _declare(
     "cell_counts",
     "set-up",
-    "the people in each cell of an interaction, and in each fold, up to policy.min_cell",
+    "the people in each part of a formula's terms and in each fold, up to the policy's count",
     WHOLE,
 )
 FORMULA_MOMENTS = _declare(

@@ -57,6 +57,7 @@ class _NotingGuard(SiteGuard):
     def __init__(self, member: Membership) -> None:
         super().__init__(member)
         self.refusals: list[Refusal] = []
+        self.strictest_count = self.min_count
         self.strictest_cell = (self.min_cell, member.site.name)
 
     def refuse(self, refusal: Refusal) -> None:
@@ -67,6 +68,9 @@ class _NotingGuard(SiteGuard):
         return
 
     def check_company(self, what: str, sites: int) -> None:
+        return
+
+    def check_count(self, what: str) -> None:
         return
 
     def check_cell(self, what: str, people: int) -> None:

@@ -50,7 +50,9 @@ class Guard:
 
     min_count: int = 0
     min_cell: int = 0
-    # The largest `min_cell` of any site, and that site, once the sites have met.
+    # Once the sites have met: the largest `min_count` of any, and the largest `min_cell` with the
+    # site that has it.
+    strictest_count: int = 0
     strictest_cell: tuple[int, str] = (0, "")
     # Whether the model has cells that may be thin, so that Hessians which only steer get noise.
     blurs_hessians: bool = False
@@ -172,6 +174,7 @@ class SiteExchange(Exchange):
         self._masks.accept(offers)
         self._has_keys, self._unsigned = True, self.main.digest
         self.min_count = self.min_sent = max(offer["min_count"] for offer in offers)
+        self.guard.strictest_count = self.min_count
         cells = (offer["min_cell"] for offer in offers)
         self.guard.strictest_cell = max(zip(cells, self.site_names, strict=True))
         return values

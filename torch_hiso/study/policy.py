@@ -167,6 +167,11 @@ class SiteGuard(Guard):
                 "data.recode on its command line.",
             )
 
+    def check_count(self, what: str) -> None:
+        """Too few people of all sites together stand behind `what`."""
+        cause = f"{what} would rest on fewer than {self.min_count} people of all sites"
+        raise Refusal("policy.min_count", cause, "Ask for a study without that term.")
+
     def check_cell(self, what: str, people: int) -> None:
         """Too few people would be left in `what`, under the strictest site's rule."""
         needed, site = self.strictest_cell

@@ -8,14 +8,13 @@ is counted over the sites under masks.
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from torch_hiso.base.remarks import Remarks, listed, quoted
 from torch_hiso.base.small_counts import is_small
 from torch_hiso.encoding.agreement.columns import Columns
-from torch_hiso.encoding.agreement.outcomes import FEW_CLASSES, check_discrete
+from torch_hiso.encoding.agreement.outcomes import FEW_CLASSES, OTHER_FAMILIES, check_discrete
 from torch_hiso.encoding.agreement.roles import SiteTable
 from torch_hiso.encoding.agreement.setup import Screening, Setup
 from torch_hiso.encoding.features.columns import Finder, cell_rules, resolve
@@ -37,6 +36,7 @@ from torch_hiso.errors import InputError
 from torch_hiso.exchange.catalogue import CELL_COUNTS, CODINGS, LABELS, SANDWICH, SPREADS
 from torch_hiso.exchange.steps import Steps, together, total
 from torch_hiso.files.cells.column import CellRules, Column
+from torch_hiso.files.cells.numbers import is_number
 from torch_hiso.files.cells.raw_table import RawColumn, RawTable
 from torch_hiso.files.cells.spelling import column_key, find_value
 from torch_hiso.files.cells.table import read_cells
@@ -123,16 +123,17 @@ class SiteScreening(Screening):
         if len(counts) > FEW_CLASSES:
             check_discrete(counts, what, setup.options.classes, whole=False)
         if self._raw and not setup.options.classes.negative:
-            self._require_few_names(what, len(counts))
+            advice = f" {OTHER_FAMILIES}" if all(map(is_number, counts)) else ""
+            self._require_few_names(what, len(counts), advice)
 
-    def _require_few_names(self, what: str, count: int) -> None:
+    def _require_few_names(self, what: str, count: int, advice: str = "") -> None:
         if 0 < self._policy.max_categories < count:
             self._refuse(
                 "max_categories",
                 f"the {what} has {count:,} different values, which would all be named, and the "
                 f"limit is {self._policy.max_categories}",
                 "Ask for a study that drops it or merges its values. If they name no people, "
-                "raise that key.",
+                f"raise that key.{advice}",
             )
 
     def holders(self, setup: Setup, sites: int) -> None:
@@ -307,24 +308,34 @@ class SiteScreening(Screening):
         if len(rows):
             self._check_combinations(formula, variables, values, rows)
         sizes, codes = [len(factor.categories) for factor in formula.factors], list(values)
-        interactions = [term for term in formula.terms if len(term.factors) > 1]
-        if interactions:
-            # A number with two values makes cells too.
-            others = yield from total(CODINGS, [[int(_has_other_values(x)) for x in values]])
-            for index in np.flatnonzero((others.sum == 0) & (np.array(sizes) == 0)):
-                sizes[index], codes[index] = 2, values[index] == 1
-        counts, columns = {}, dict(zip(formula.columns, formula.matrix(values).T, strict=True))
-        for term in interactions:
-            name = f"the interaction {quoted(formula.name_of(term))}"
+        # A number with two values makes cells too.
+        others = yield from total(CODINGS, [[int(_has_other_values(x)) for x in values]])
+        for index in np.flatnonzero((others.sum == 0) & (np.array(sizes) == 0)):
+            sizes[index], codes[index] = 2, values[index] == 1
+        columns = dict(zip(formula.columns, formula.matrix(values).T, strict=True))
+        alone, crossed = {}, {}
+        for term in formula.terms:
+            name = quoted(formula.name_of(term))
             filled = [int(np.count_nonzero(columns[column])) for column in term.columns]
             if categorical := [f for f in term.factors if sizes[f]]:
                 shape = [sizes[f] for f in categorical]
                 cells = np.ravel_multi_index([codes[f].astype(int) for f in categorical], shape)
-                self._cells[name] = math.prod(shape), cells
-                self._guard.blurs_hessians = self._guard.strictest_cell[0] > 0
                 filled += self._people_by_cell(cells, math.prod(shape))
-            counts[f"a cell of {name}"] = filled
-        yield from self._require_cells(counts)
+            if len(term.factors) == 1:
+                alone[f"a part of the term {name}"] = filled
+                continue
+            crossed[f"a cell of the interaction {name}"] = filled
+            if categorical:
+                self._cells[f"the interaction {name}"] = math.prod(shape), cells
+                self._guard.blurs_hessians = self._guard.strictest_cell[0] > 0
+        yield from together(self._require_counts(alone), self._require_cells(crossed))
+
+    def _require_counts(self, counts: Mapping[str, list[int]]) -> Steps[None]:
+        """The pooled counts of a term by itself, such as of a flag that one person has."""
+        if needed := self._guard.strictest_count:
+            for what, pooled in (yield from _capped_totals(counts, needed)).items():
+                if is_small(pooled, self._policy.min_count).any():
+                    self._guard.check_count(what)
 
     def _check_combinations(
         self,
@@ -368,7 +379,7 @@ class SiteScreening(Screening):
             cells = np.unique(np.c_[cells, self._people], axis=0)[:, 0]
         return np.bincount(cells, minlength=size).tolist()
 
-    def _require_cells(self, counts: Mapping[str, list[Any]]) -> Steps[None]:
+    def _require_cells(self, counts: Mapping[str, list[int]]) -> Steps[None]:
         """Each site adds at most k to a cell's count. If that reaches 2k, then k remain when any
         one site takes its own away.
         """
@@ -376,11 +387,9 @@ class SiteScreening(Screening):
         # Robust errors sum each cell once more, with other weights, which helps to solve for rows.
         if SANDWICH.applies(self._guard.plan):
             needed *= 2
-        if counts and needed:
-            terms = (np.minimum(own, needed) for own in counts.values())
-            totals = yield from together(*(total(CELL_COUNTS, [term]) for term in terms))
-            for what, pooled in zip(counts, totals, strict=True):
-                if is_small(pooled.sum, 2 * needed).any():
+        if needed:
+            for what, pooled in (yield from _capped_totals(counts, needed)).items():
+                if is_small(pooled, 2 * needed).any():
                     self._guard.check_cell(what, needed)
 
     def _require_company(self, sizes: Mapping[str, float]) -> Steps[None]:
@@ -429,6 +438,13 @@ class SiteScreening(Screening):
 
     def _refuse(self, key: str, cause: str, remedy: str) -> None:
         self._guard.refuse(Refusal(f"policy.{key}", cause, remedy))
+
+
+def _capped_totals(counts: Mapping[str, list[int]], most: int) -> Steps[dict[str, np.ndarray]]:
+    """Each site adds at `most` so many, which is all that a rule needs to know."""
+    steps = (total(CELL_COUNTS, [np.minimum(np.array(own, int), most)]) for own in counts.values())
+    totals = yield from together(*steps)
+    return {what: each.sum for what, each in zip(counts, totals, strict=True)}
 
 
 def _inputs(text: str, variables: TableVariables, rows: np.ndarray) -> list[np.ndarray]:
