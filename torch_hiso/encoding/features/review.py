@@ -208,7 +208,7 @@ def _review_codes(table: Table, position: int) -> None:
 def _review_extremes(table: Table, position: int) -> None:
     numbers = table.columns[position].numbers
     sample = numbers[:: 1 + len(numbers) // _SAMPLE_ROWS]
-    values, counts = np.unique(sample[~np.isnan(sample)], return_counts=True)
+    values, counts = np.unique(sample[np.isfinite(sample)], return_counts=True)
     if far := _far_codes(values, counts > 1):
         codes = list(map(number_name, far))
         text = (
@@ -354,7 +354,7 @@ def review_labels(
 def _date_form(numbers: np.ndarray, name: str) -> str | None:
     if not len(numbers) or numbers[0] < 10_000:
         return None
-    values = numbers[~np.isnan(numbers)]
+    values = numbers[np.isfinite(numbers)]
     if len(values) < _LEAST_VALUES:
         return None
     # From 1927 to 2064 under a telling name, and else from 2000 to 2035.
