@@ -12,6 +12,7 @@ import statsmodels.api as sm
 from commands import SMALL, command_here, gap, train_here
 from fitted import clinic, design_of, fit_sites, site_files, table_of
 
+from torch_hiso.errors import HisoError
 from torch_hiso.exchange.topologies import make_graph
 from torch_hiso.run.display.report.figures import Axis, graph_view
 from torch_hiso.run.run import Diverged, Run
@@ -103,12 +104,11 @@ def test_users_text_stays_text_and_nothing_is_fetched(tmp_path):
 @pytest.mark.parametrize(
     ("typed", "told"),
     [
-        ("", ["are penalised, with l2=1.", "no reference level", "flatter the model"]),
+        ("", ["are penalised, with l2=1.", "column's reference level", "flatter the model"]),
         ("max_steps=0", ["did not converge"]),
         ("l2=cv cv_grid=[1e4] data.test_fraction=0.2", ["least at l2=1e+04", "test rows, AUC"]),
         ("class_weight=balanced", ["classes are weighted"]),
-        ("l2=0 data.use=[ward,sure]", ["classes are separated"]),
-        ("l2=0", ["Left out for being constant: 'unit'", "classes are separated"]),
+        ("l2=0 data.drop=[sure]", ["Left out for being constant: 'unit'"]),
     ],
 )
 def test_it_says_what_limits_the_estimates(tmp_path, typed, told):
@@ -133,6 +133,13 @@ def test_a_scaled_column_is_not_in_the_datas_own_units(tmp_path):
     assert "data's own" not in text
 
 
+def test_it_says_why_separated_rows_have_no_model(tmp_path):
+    table = clinic().assign(sure=lambda rows: rows.outcome * (rows.age > 70))
+    with pytest.raises(HisoError, match="no best model"):
+        fit_sites(table, tmp_path, "report=true", "l2=0")
+    assert "told without error by 'sure'" in Page(tmp_path / "run").text
+
+
 def test_the_terminal_puts_the_users_terms_first_and_no_pixels(tmp_path, capsys):
     table = clinic(2000).assign(site=[f"s{row % 40}" for row in range(2000)])
     fit_sites(table, tmp_path, "site_intercepts=true", "data.use=[dose,age]", "max_steps=3")
@@ -140,7 +147,7 @@ def test_the_terminal_puts_the_users_terms_first_and_no_pixels(tmp_path, capsys)
     assert [line.split()[0] for line in lines[:3]] == ["dose,", "age", "site=s0"]
     assert lines[30] == "coefficients.csv has 12 more."
     train_here(tmp_path / "digits", "max_steps=1")
-    assert "\n\ncoefficients.csv has the 650 estimates.\n\n" in capsys.readouterr().out
+    assert "\n\ncoefficients.csv has the 585 estimates.\n\n" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(

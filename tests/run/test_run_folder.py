@@ -5,14 +5,15 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
-from commands import SMALL, command_here, result_of, started, train_here, wait_for
+from commands import SMALL, command_here, gap, result_of, started, train_here, wait_for
 from data_helpers import patients
 from torch.utils.tensorboard import SummaryWriter
 
 from torch_hiso.errors import InputError
 from torch_hiso.run.storage import folders, outputs
-from torch_hiso.run.storage.checkpoints import read_part
+from torch_hiso.run.storage.checkpoints import read_part, write_part
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -45,6 +46,10 @@ def test_a_users_files_stay_where_they_are(tmp_path):
 def test_every_file_of_a_run_is_set_aside(tmp_path):
     run, job = tmp_path / "run", table_job(tmp_path / "rows.csv")
     train_here(run, *job)
+    # An earlier release's log has curves, but no settings.
+    with SummaryWriter(run) as writer:
+        for tag in ("convergence/grad_norm", "traffic/rounds", "traffic/bytes_sent"):
+            writer.add_scalar(tag, 1.0)
     first = contents(run)
     assert set(map(Path, (*folders.RESULTS, folders.REPORT))) < first.keys()
     folders.set_aside(run)
@@ -143,6 +148,30 @@ def test_a_resume_notices_renamed_classes_and_another_precision(tmp_path):
     rows.write_text(rows.read_text().replace("well", "worse"))
     with pytest.raises(InputError, match=r"the file of data\.path has changed"):
         train_here(tmp_path, *job, f"resume={tmp_path}")
+
+
+@pytest.mark.parametrize(
+    ("model", "then"),
+    [
+        ("l2=0 inference=true data.drop=[a,b]", "data.complete_rows=false"),
+        ("family=cox data.entry=a data.time=b", "data.entry_rule=from"),
+    ],
+)
+def test_an_early_checkpoint_keeps_the_defaults_of_its_day(tmp_path, capsys, model, then):
+    rng = np.random.default_rng(0)
+    a, x, y = rng.integers(3, size=60), rng.normal(size=60).round(2), rng.integers(2, size=60)
+    rows = pd.DataFrame({"a": a, "b": a + rng.integers(1, 4, 60), "x": x, "y": y})
+    rows.assign(x=rows.x.mask(rows.index < 5)).to_csv(tmp_path / "rows.csv", index=False)
+    job = ["data=file", f"data.path={tmp_path / 'rows.csv'}", "agents=2", *model.split()]
+    train_here(tmp_path / "unbroken", *job, then)
+    train_here(run := tmp_path / "run", *job, then, "max_steps=1")
+    part = read_part(path := next(run.glob("checkpoints/*")))
+    del part.identity["at_risk_from_entry"], part.identity["fills_gaps"]
+    write_part(path, part)
+    train_here(run, *job, f"resume={run}", "max_steps=2")
+    train_here(run, *job, f"resume={run}")
+    assert f"The run keeps its {then}" in capsys.readouterr().out
+    assert gap(run, tmp_path / "unbroken") == 0
 
 
 @pytest.mark.parametrize("older", ["l2=1", "l2=2"])

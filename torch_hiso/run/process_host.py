@@ -70,7 +70,7 @@ class ProcessHost(Host):
         identity.require_same(identity.shared_settings(self.launch.record), group)
         self._agree_on_folder()
         if resume:
-            self._read_as_before(*earlier_readings(Path(resume), group))
+            self._read_as_before(earlier_readings(Path(resume), group))
         self.settings = replace(self.settings, job=with_implied(self.settings.job))
         job = build_job(self.settings.job, group)
         files = identity.input_files(self.settings.job, job.network.own)
@@ -106,7 +106,7 @@ class ProcessHost(Host):
         }
         return [name for name in (*folders.RESULTS, folders.REPORT) if is_written.get(name, True)]
 
-    def _read_as_before(self, readings: dict[str, Any], from_entry: bool) -> None:
+    def _read_as_before(self, readings: dict[str, Any]) -> None:
         job = self.settings.job
         if (job.data.path or job.data.paths) and readings["plain_types"]:
             text = (
@@ -116,11 +116,17 @@ class ProcessHost(Host):
             if readings["plain_words"]:
                 text += " Dates, True, False and limits such as <0.1 stay words."
             self.console.tell(Remark("notice", text))
-        columns = replace(job.data.columns, entry_rule="from") if from_entry else job.data.columns
-        if columns.entry is not None and columns != job.data.columns:
-            self.console.tell(Remark("notice", "The run goes on with its data.entry_rule=from."))
-        job = replace(job, data=replace(job.data, columns=columns, **readings))
-        self.settings = replace(self.settings, job=job)
+        columns = job.data.columns
+        if readings.pop("at_risk_from_entry"):
+            if columns.entry is not None and columns.entry_rule != "from":
+                self.console.tell(Remark("notice", "The run keeps its data.entry_rule=from."))
+            columns = replace(columns, entry_rule="from")
+        if readings.pop("fills_gaps") and columns.complete_rows is None:
+            if job.model.inference and job.model.formula is None:
+                self.console.tell(Remark("notice", "The run keeps its data.complete_rows=false."))
+            columns = replace(columns, complete_rows=False)
+        data = replace(job.data, columns=columns, is_resumed=True, **readings)
+        self.settings = replace(self.settings, job=replace(job, data=data))
 
     def find_start(self, job: Job) -> Part | None:
         self._job, resume = job, self.settings.saving.resume

@@ -23,8 +23,8 @@ from torch_hiso.statistics.job import Job
 
 FORMAT_VERSION = 1
 _COUNTS = ("steps", "rounds", "bytes_sent", "seconds", "notes")
-# The fields of `Options` that make a run read its files as an earlier release did.
-_READINGS = ("plain_words", "plain_types", "merged_moments")
+# The ways in which a run reads its files as an earlier release did.
+_READINGS = ("plain_words", "plain_types", "merged_moments", "at_risk_from_entry", "fills_gaps")
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ def _build(arrays: dict[str, np.ndarray]) -> Part:
 
 def _migrated(identity: dict[str, Any]) -> dict[str, Any]:
     """A checkpoint that lacks a key is of a run that did without it."""
-    absent = {"agent_sleep": 0, "site_intercepts": False, "left_out": [], "entry_rule": "from"}
+    absent = {"agent_sleep": 0, "site_intercepts": False, "left_out": []}
     family = identity.get("family") or "logistic"
     return absent | dict.fromkeys(_READINGS, True) | identity | {"family": family}
 
@@ -121,15 +121,11 @@ class KeptAllColumns(Exception):
     """The checkpoint is of a run with l2=0 that left no column out, and must go on so."""
 
 
-def earlier_readings(run: Path, group: Group) -> tuple[dict[str, bool], bool]:
-    """For each of `_READINGS`, whether a saved run read its files in that earlier way. And whether
-    its rows were at risk from their entry on, as in earlier releases.
-    """
+def earlier_readings(run: Path, group: Group) -> dict[str, bool]:
+    """For each of `_READINGS`, whether a saved run read its files in that earlier way."""
     part = next(filter(None, map(read_part, _listing(run))), None)
     own = [part is not None and part.identity[key] for key in _READINGS]
-    own.append(part is not None and part.identity["entry_rule"] == "from")
-    *readings, from_entry = map(any, zip(*group.gather(own), strict=True))
-    return dict(zip(_READINGS, readings, strict=True)), from_entry
+    return dict(zip(_READINGS, map(any, zip(*group.gather(own), strict=True)), strict=True))
 
 
 class Checkpoints:
@@ -223,6 +219,8 @@ class Checkpoints:
         if self._identity.get("solver.metric") in ("auto", "scalar"):
             # A state of dhiso that holds no metric goes on with its scalar gain.
             saved.setdefault("solver.metric", self._identity["solver.metric"])
+        # Whether gaps were filled shows in the rows' checksum, where it matters.
+        saved["fills_gaps"] = self._identity["fills_gaps"]
         found = differences(self._identity, saved, "now", "in the checkpoint")
         if not found and part.files is not None:
             keys = self._files | part.files

@@ -38,7 +38,7 @@ _HEADS = {
     "table1.csv": rb"\Avariable,category,outcome,count,",
     REPORT: rb"a torch-hiso report</title>",
     PARTS: rb"",
-    EVENT_FILES: _OUR_KEYS,
+    EVENT_FILES: _OUR_KEYS + rb"|convergence/grad_norm.{0,999}traffic/bytes_sent",
     "journal.sqlite": rb"\A(SQLite format 3.{4081})?\Z|CREATE TABLE facts ",
     "audit.jsonl": rb'\A(\Z|\{"time": "[^"]+", "to": )',
     "audit.html": rb"a torch-hiso audit</title>",
