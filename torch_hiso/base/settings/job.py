@@ -96,6 +96,7 @@ def _penalties(key: str, value: Any) -> tuple[float, ...]:
 class ModelSettings:
     family: Literal["logistic", "gaussian", "poisson", "cox", "binomial"] = "logistic"
     l2: Annotated[float | Literal["cv"], _penalty] = 1.0
+    l1: Annotated[float, partial(real, zero=True)] = 0
     cv_folds: Annotated[int, partial(whole_number, least=2)] = 5
     cv_grid: Annotated[tuple[float, ...] | None, _penalties] = None
     class_weight: Annotated[Literal["balanced"] | LabelWeights | None, _class_weight] = None
@@ -110,6 +111,11 @@ class ModelSettings:
             raise InputError(
                 "inference=true needs l2=0. A penalty pulls estimates toward 0, so the usual "
                 "intervals and p-values would be wrong. Add l2=0, or set inference=false."
+            )
+        if self.inference and self.l1:
+            raise InputError(
+                "inference=true needs l1=0. A lasso picks its columns from the rows, so the usual "
+                "intervals and p-values would be wrong. Remove l1, or set inference=false."
             )
         if self.errors == "robust" and not self.inference:
             raise InputError(
