@@ -28,6 +28,9 @@ class Arithmetic:
         """v [d] plus `scales` [m] times `rows` [m, d]."""
         return torch.addmv(v, rows.T, scales)
 
+    def divide(self, v: Tensor, divisor: float) -> Tensor:
+        return v / divisor
+
 
 class PortableArithmetic(Arithmetic):
     """Single products and sums in a fixed order, which IEEE 754 makes the same on any machine."""
@@ -43,6 +46,10 @@ class PortableArithmetic(Arithmetic):
 
     def add_rows(self, v: Tensor, scales: Tensor, rows: Tensor) -> Tensor:
         return v + _sum_by_halves(scales[:, None] * rows)
+
+    def divide(self, v: Tensor, divisor: float) -> Tensor:
+        # CUDA multiplies by the reciprocal of a Python number, but truly divides by a tensor.
+        return v / v.new_full((), divisor)
 
 
 def _sum_by_halves(terms: Tensor) -> Tensor:
