@@ -1,5 +1,3 @@
-from dataclasses import dataclass
-
 import numpy as np
 import pytest
 import torch
@@ -38,12 +36,8 @@ def test_a_solver_refuses_by_name_a_penalty_that_is_not_smooth(name):
 
 
 def test_only_a_solver_that_says_so_takes_a_problem_that_is_not_convex():
-    @dataclass(frozen=True)
-    class Bold(SOLVERS["dhiso_qn"]):
-        needs_convex = False
-
     problem = Quadratics().problem
     problem.is_convex = False
-    with pytest.raises(InputError, match=r"^dhiso_qn needs a convex cost"):
-        solve(problem)
-    assert solve(problem, solver=Bold).status == "converged"
+    with pytest.raises(InputError, match=r"^tree_newton needs a convex cost.*Use dhiso_qn, "):
+        solve(problem, solver="tree_newton")
+    assert solve(problem).status == solve(problem, solver="tree_lbfgs").status == "converged"

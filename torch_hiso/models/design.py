@@ -183,6 +183,23 @@ class Design:
             intercepts += self.null_model.origin
         return coefficients
 
+    def started(
+        self, problem: LinearModel | Profiled, weights: np.ndarray, intercepts: np.ndarray
+    ) -> LinearModel | Profiled:
+        """This design's `problem`, to be solved from a model such as `split` returns.
+
+        One intercept serves all sites, and a model without sites takes the mean of theirs.
+        """
+        grid, count = np.zeros(self.shape), max(1, self.sites)
+        grid[: self.width] = weights
+        grid[list(self.left_out)] = 0
+        if self.family.has_intercept:
+            intercepts = intercepts if len(intercepts) == count else intercepts.mean(0)
+            grid[self.width : self.width + count] = intercepts - self.null_model.origin
+            grid[[self.width + site for site in self.idle_sites]] = 0
+        x0 = problem.x0.new_tensor(grid / self.null_model.unit).flatten()[: problem.dim]
+        return problem.penalised(problem.penalty, problem.normalised(x0))
+
     def centred(self, centre: np.ndarray, x: Tensor) -> tuple["Design", Tensor]:
         """The design about a `centre` [p], and in it the unknowns of the same model as x [d]."""
         centre, grid = centre.copy(), x.double().reshape(-1, self.shape[1]).clone()

@@ -36,6 +36,7 @@ class Profiled(Problem):
     def __init__(self, whole: LinearModel) -> None:
         self.whole, self._outputs, self.x0 = whole, whole.outputs, whole.x0[: -whole.outputs]
         self.is_smooth, self.may_be_singular = whole.is_smooth, whole.may_be_singular
+        self.penalty = whole.penalty
         self._last: Tensor | None = None
         if whole.form != "dense" and self.dim > _LARGEST_DENSE:
             whole.keep_form("diagonal")

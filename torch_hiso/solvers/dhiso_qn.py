@@ -25,6 +25,8 @@ from torch_hiso.solvers.line_search import (
 from torch_hiso.solvers.solver import Solver, State
 
 _FIRST_REFRESH = 5
+# The most steps between refreshes on a cost that is not convex, whose curvature never settles.
+_NONCONVEX_REFRESH = 10
 # Shares of ‖x‖, and of the gradient left after a step.
 _STILL_NEAR, _ARRIVED, _FAST = 0.05, 3e-4, 0.6
 # The floor of the pivots, as a multiple of `fill`.
@@ -37,11 +39,13 @@ def _may_refresh(step: int) -> bool:
     return not (rest or multiple & (multiple - 1))
 
 
-def _needs_refresh(state: State, arithmetic: Arithmetic) -> bool:
+def _needs_refresh(problem: Problem, state: State, arithmetic: Arithmetic) -> bool:
     """Whether to factorise the Hessians again: at steps 5, 10, 20 and so on, unless it is needless.
 
     It is needless if x is near where they were taken, or is near the optimum and converging fast.
     """
+    if not problem.is_convex:
+        return _may_refresh(state["steps"]) or state["steps"] % _NONCONVEX_REFRESH == 0
     if not _may_refresh(state["steps"]):
         return False
     if state.get("moved") is None:
@@ -98,6 +102,7 @@ class DhisoQn(Solver):
     max_steps = 3000
     survives_link_loss = True
     survives_sleep = True
+    needs_convex = False
     exchanges = False
     main_setting = None
     common_fields = (
@@ -191,8 +196,8 @@ class DhisoQn(Solver):
         """Mq and yᵀMy."""
         return network.average(*state["_factor"].solve_and_measure(q, y))
 
-    def _wants_refresh(self, network: Network, state: State) -> bool:
-        return self.refresh == "always" or _needs_refresh(state, network.arithmetic)
+    def _wants_refresh(self, problem: Problem, network: Network, state: State) -> bool:
+        return self.refresh == "always" or _needs_refresh(problem, state, network.arithmetic)
 
     def _visit(
         self, problem: Problem, network: Network, state: State, x: Tensor, refresh: bool
@@ -219,7 +224,7 @@ class DhisoQn(Solver):
     def _search(self, problem: Problem, network: Network, state: State, p: Tensor) -> State | None:
         """Backtrack along p to a point that is lower, or return None if there is none."""
         steps, arithmetic = state["steps"], network.arithmetic
-        refresh = self._wants_refresh(network, state)
+        refresh = self._wants_refresh(problem, network, state)
         eps = torch.finfo(torch.float32 if "anchor_x" in state else p.dtype).eps
         t = self.step_size
         for attempt in range(MOST_TRIALS):

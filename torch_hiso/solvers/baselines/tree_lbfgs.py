@@ -25,6 +25,7 @@ class TreeLbfgs(Solver):
     max_steps = 10_000
     survives_link_loss = True
     survives_sleep = True
+    needs_convex = False
     exchanges = False
     main_setting = "memory"
     common_fields = DhisoQn.common_fields
@@ -54,7 +55,7 @@ class _WithoutHessians(DhisoQn):
         length = positive(network.arithmetic.dot(y, y).sqrt())
         return [q / length, length]
 
-    def _wants_refresh(self, network: Network, state: State) -> bool:
+    def _wants_refresh(self, problem: Problem, network: Network, state: State) -> bool:
         return False
 
     def _visit(
