@@ -126,6 +126,10 @@ class SingleCurvature(Curvature):
         """These alone stay in float32, so that the caller's factors are as cheap."""
         return self._curvature.matrices()
 
+    def class_sums(self) -> Tensor | None:
+        """In float32, as the matrices are."""
+        return self._curvature.class_sums()
+
     def times(self, v: Tensor) -> Tensor:
         return self._curvature.times(v.float()).double()
 

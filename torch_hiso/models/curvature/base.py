@@ -55,6 +55,10 @@ class Curvature(ABC):
         """The same as matrices [n, c, c], not to be written to. Only some forms hold them."""
         raise NotImplementedError
 
+    def class_sums(self) -> Tensor | None:
+        """[n, c, K]: each class's column of Hᵢ for its intercept, if K > 1 classes are merged."""
+        return None
+
     @abstractmethod
     def solve(self, z: Tensor, shift: Tensor) -> Tensor:
         """(Hᵢ + shiftᵢ·I)⁻¹zᵢ for z [n, d] and shift [n, 1]."""

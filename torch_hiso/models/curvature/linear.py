@@ -160,6 +160,11 @@ class CompactCurvature(Curvature):
     def matrices(self) -> Tensor:
         return self._shifted(0)
 
+    def class_sums(self) -> Tensor | None:
+        if self._hessians.outputs == 1:
+            return None
+        return self._hessians.shards.transposed_times(self._hessians.rows.diagonal).each()
+
     def times(self, v: Tensor) -> Tensor:
         return self._hessians.times(v)
 
