@@ -18,7 +18,9 @@ family: logistic
 # The model's terms, for a table, such as 'ill ~ I(age/10) * sex + C(ward) + bs(bmi, df=4)'
 formula: null
 l2: 1.0  # the penalty on the weights: the inverse of scikit-learn's C; cv chooses it
-l1: 0  # the penalty on the sum of the weights' sizes: a lasso with l2=0, or else an elastic net
+# The penalty on the weights' absolute values, which is added to that of l2. Set l2=0 for a pure
+# lasso. It needs dhiso_qn or lazy_newton.
+l1: 0
 cv_folds: 5  # for l2=cv: the parts into which each agent splits its rows
 cv_grid: null  # for l2=cv: the values to try; null is ten from 10,000 down to 0.0001
 class_weight: null  # null, balanced, or weights by label, such as '{spam:3,ham:1}'

@@ -113,6 +113,7 @@ class Analysis:
 
     `path` is there once cross-validation has chosen the penalty, and the features' `centre` once
     they have been checked. A study's `check_holders` is told how many sites still add to a total.
+    A fit begins at any `start`: weights and intercepts, as `Design.split` returns them.
     """
 
     design: Design
@@ -122,6 +123,7 @@ class Analysis:
     path: PenaltyPath | None = field(default=None, kw_only=True)
     centre: np.ndarray | None = field(default=None, kw_only=True)
     check_holders: Callable[[int], None] | None = field(default=None, kw_only=True)
+    start: tuple[np.ndarray, np.ndarray] | None = field(default=None, kw_only=True)
 
     @property
     def l2(self) -> float | None:
@@ -145,7 +147,9 @@ class Analysis:
         """The costs to minimise. Every process must ask for them at the same point."""
         problem = self.design.problem(self.penalty)
         agree_form(problem, self.network, self.solver)
-        return problem.penalised(self.penalty, self.path.start) if self.path else problem
+        if self.path:
+            return problem.penalised(self.penalty, self.path.start)
+        return self.design.started(problem, *self.start) if self.start else problem
 
     def prepared(self, terms: Terms, stopping: Stopping) -> tuple[Self, Terms, list[str]]:
         """Check the classes, drop redundant columns and choose the penalty, with notices."""

@@ -80,11 +80,16 @@ def study_job(study: Study, site: SiteSettings) -> StudyJob:
     return StudyJob(
         replace(settings, job=replace(settings.job, data=data, solver=chosen)),
         record,
-        {key: _text(value) for key, value in written.by_key.items()}
+        {key: _text(value) for key, value in written.by_key.items() if _is_term(key, value)}
         | {"disclose": _text(sorted(disclose)), "the fallback solver": _text(fallback)},
         disclose,
         of_study.job.data.by_site,
     )
+
+
+def _is_term(key: str, value: object) -> bool:
+    """A journal holds its study's terms, so a later key is one only if it changes the job."""
+    return (key, value) not in (("l1", 0), ("init", None), ("model", "linear"))
 
 
 def _text(value: object) -> str:
