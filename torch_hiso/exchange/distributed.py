@@ -1,5 +1,6 @@
 """The network of a process that holds a block of the agents, and trades with its neighbours'."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from torch_hiso.exchange.group import block_starts
 from torch_hiso.exchange.matrices import Quantiser
 from torch_hiso.exchange.network import Network, joined_rows, split_like
 from torch_hiso.exchange.processes import ProcessGroup
+from torch_hiso.exchange.wire import packed, unpacked
 
 
 class _Level(NamedTuple):
@@ -29,8 +31,30 @@ class _Level(NamedTuple):
     upper: dict[int, Tensor]
 
 
+def with_heard(parts: list[Tensor], rows: Tensor) -> list[Tensor]:
+    """Each part, and below it its piece of the `packed` rows that came from other processes."""
+    return [torch.cat(pair) for pair in zip(parts, unpacked(rows, parts), strict=True)]
+
+
+def _by_dtype(parts: list[Summands], add: Callable[[Tensor], Tensor]) -> list[Tensor]:
+    """The totals that `add` makes of rows [n, k]. Parts of one dtype share a row."""
+    terms = [_widened(part.each()) for part in parts]
+    totals = {}
+    for dtype in dict.fromkeys(term.dtype for term in terms):
+        alike = [term for term in terms if term.dtype == dtype]
+        totals[dtype] = split_like(add(joined_rows(alike)), alike)
+    return [totals[term.dtype].pop(0) for term in terms]
+
+
+def _widened(terms: Tensor) -> Tensor:
+    return terms if terms.is_floating_point() else terms.long()
+
+
 class DistributedNetwork(Network):
-    """Each counted message whose ends are in two processes is really sent, once, and no other."""
+    """Each counted message whose ends are in two processes is really sent, once, and no other.
+
+    Each part travels dense and in its dtype, though the count may know a shorter code for it.
+    """
 
     group: ProcessGroup
     arithmetic = PortableArithmetic()
@@ -81,16 +105,14 @@ class DistributedNetwork(Network):
         rows[by_process] = len(held) + np.arange(len(foreign))
         return rows
 
-    def _tables(self, tensors: tuple[Tensor, ...], per_link: Tensor | None) -> list[Tensor]:
+    def _tables(self, tensors: list[Tensor], per_link: list[Tensor]) -> list[Tensor]:
         senders, receivers = self._boundary
-        parts = [(tensor, senders) for tensor in tensors]
-        parts += [] if per_link is None else [(per_link, self._reply_rows)]
         outgoing = {
-            peer: torch.cat([part[rows[peer]] for part, rows in parts], 1) for peer in senders
+            peer: packed([t[rows] for t in tensors] + [t[self._reply_rows[peer]] for t in per_link])
+            for peer, rows in senders.items()
         }
         heard = self._receive(outgoing, receivers, next(iter(outgoing.values())))
-        pieces = torch.cat(list(heard.values())).split([part.shape[1] for part, _ in parts], 1)
-        return [torch.cat([part, piece]) for (part, _), piece in zip(parts, pieces, strict=True)]
+        return with_heard(tensors + per_link, torch.cat(list(heard.values())))
 
     @cached_property
     def _levels(self) -> list[_Level]:
@@ -113,7 +135,7 @@ class DistributedNetwork(Network):
     ) -> Tensor:
         """Combine the rows of `partial` [n, k] in place. Only the root's result means anything."""
 
-        def packed(rows: Tensor) -> Tensor:
+        def sent(rows: Tensor) -> Tensor:
             return quantiser.pack(partial[rows]) if quantiser else partial[rows]
 
         def combine(parents: Tensor, rows: Tensor) -> None:
@@ -124,9 +146,9 @@ class DistributedNetwork(Network):
 
         like = partial.new_empty(0, quantiser.packed_length(partial)) if quantiser else partial
         for level in reversed(self._levels):
-            outgoing = {peer: packed(rows) for peer, rows in level.lower.items()}
+            outgoing = {peer: sent(rows) for peer, rows in level.lower.items()}
             if len(level.children):
-                combine(level.parents, packed(level.children))
+                combine(level.parents, sent(level.children))
             for peer, rows in self._receive(outgoing, level.upper, like).items():
                 combine(level.upper[peer], rows)
         return partial[self.graph.tree.root - self.own.start if self.has_root else 0].clone()
@@ -143,12 +165,10 @@ class DistributedNetwork(Network):
         return self._down_the_tree(self._up_the_tree(partial, largest=largest))
 
     def _totals(self, parts: list[Summands]) -> list[Tensor]:
-        terms = [part.each() for part in parts]
-        return split_like(self._through_tree(joined_rows(terms)), terms)
+        return _by_dtype(parts, self._through_tree)
 
     def _totals_at_root(self, parts: list[Summands]) -> list[Tensor]:
-        terms = [part.each() for part in parts]
-        return split_like(self._up_the_tree(joined_rows(terms)), terms)
+        return _by_dtype(parts, self._up_the_tree)
 
     def announce(self, vector: Tensor, flags: list[bool]) -> tuple[Tensor, list[bool]]:
         super().announce(vector, flags)
@@ -158,5 +178,5 @@ class DistributedNetwork(Network):
         return row[:-1], [bool(bits >> place & 1) for place in range(len(flags))]
 
     def _largest(self, values: Tensor) -> Tensor:
-        rows = values.reshape(len(values), -1).clone()
-        return self._through_tree(rows, largest=True).view(values.shape[1:])
+        rows = _widened(values).reshape(len(values), -1).clone()
+        return self._through_tree(rows, largest=True).view(values.shape[1:]).to(values.dtype)

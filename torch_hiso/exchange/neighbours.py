@@ -59,11 +59,9 @@ class Arcs:
         self._order = torch.from_numpy(np.lexsort((rows, receivers))).to(like.device)
         self._starts = torch.from_numpy(starts - starts[0]).to(like.device)
         metropolis = graph.metropolis_weights(slice(starts[0], starts[-1]))
-        self._weights = {
-            "unit": like.new_ones(len(rows)),
-            "metropolis": torch.from_numpy(metropolis).to(like),
-        }
-        self._all_up = {kind: self._build(weights) for kind, weights in self._weights.items()}
+        self._weights = {"unit": np.ones(len(rows)), "metropolis": metropolis}
+        self._like = like
+        self._all_up: dict[tuple[str, torch.dtype], tuple[Tensor, tuple[Tensor, Tensor]]] = {}
 
     def _build(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         columns = self.edge_index[0, self._order]
@@ -83,9 +81,19 @@ class Arcs:
         arcs = torch.arange(len(weights), device=weights.device)
         return csr(self._starts, arcs, weights, (self.shape[0], len(arcs))) @ by_arc
 
-    def weighted(self, kind: str, arrived: Tensor | None) -> tuple[Tensor, Tensor]:
+    def summable(self, dtype: torch.dtype) -> torch.dtype:
+        """The type in which rows of `dtype` are mixed, since sparse products take only two."""
+        return dtype if dtype in (torch.float32, torch.float64) else self._like.dtype
+
+    def weighted(
+        self, kind: str, arrived: Tensor | None, dtype: torch.dtype
+    ) -> tuple[Tensor, Tensor]:
         """The adjacency matrix of the links that are up, and its row sums [n, 1]."""
-        return self._all_up[kind] if arrived is None else self._build(self._weights[kind] * arrived)
+        if (kind, dtype) not in self._all_up:
+            weights = torch.from_numpy(self._weights[kind]).to(self._like.device, dtype)
+            self._all_up[kind, dtype] = weights, self._build(weights)
+        weights, all_up = self._all_up[kind, dtype]
+        return all_up if arrived is None else self._build(weights * arrived)
 
 
 @dataclass(frozen=True)
@@ -94,6 +102,7 @@ class Heard:
 
     Below, xᵢ is agent i's row, and j runs over the neighbours whose message arrived. No method
     sends anything. For a `per_link` part, only `delivered` and `latest` have a meaning.
+    `laplacian` and `mixed` keep a float dtype, and give whole numbers that of the network.
 
     Attributes:
         own: what was sent: [n, k], or [arcs, k] for a `per_link` part.
@@ -113,20 +122,25 @@ class Heard:
         return self.arrived[:, None]
 
     def _differences(self, kind: str) -> Tensor:
-        matrix, row_sums = self._links.weighted(kind, self.arrived)
-        sums = self._links.passing(matrix, (self._table, self.own))
-        return row_sums * self.own - sums
+        dtype = self._links.summable(self.own.dtype)
+        own = self.own.to(dtype)
+        matrix, row_sums = self._links.weighted(kind, self.arrived, dtype)
+        return row_sums * own - self._links.passing(matrix, (self._table.to(dtype), own))
+
+    def _as_sent(self, result: Tensor) -> Tensor:
+        return result.to(self.own.dtype) if self.own.is_floating_point() else result
 
     def laplacian(self) -> Tensor:
         """Return (Lx)ᵢ = Σⱼ (xᵢ − xⱼ) as [n, k], where L is the graph's Laplacian."""
-        return self._differences("unit")
+        return self._as_sent(self._differences("unit"))
 
     def mixed(self) -> Tensor:
         """Return each agent's weighted mean of its own row and its neighbours', as [n, k].
 
         This is (Wx)ᵢ = xᵢ + Σⱼ wᵢⱼ(xⱼ − xᵢ), with Metropolis weights 1 / (1 + max(degᵢ, degⱼ)).
         """
-        return self.own - self._differences("metropolis")
+        pull = self._differences("metropolis")
+        return self._as_sent(self.own.to(pull.dtype) - pull)
 
     def sum(self, of_arcs: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         """Sum a function of both ends' rows over each agent's neighbours.

@@ -1,6 +1,7 @@
 """A solver's only way to other agents. This form holds them all in one process."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,8 @@ from torch import Tensor
 
 from torch_hiso.base.hardware import CPU
 from torch_hiso.base.tensors import Summands
+from torch_hiso.errors import InputError
+from torch_hiso.exchange import wire
 from torch_hiso.exchange.arithmetic import Arithmetic
 from torch_hiso.exchange.catalogue import SOLVER_SUMS, Declaration, Message
 from torch_hiso.exchange.graph import Graph
@@ -24,6 +27,10 @@ if TYPE_CHECKING:
 
 def triangles(matrices: Summands) -> Summands:
     return Summands(lambda: triangle(matrices.each()), lambda: triangle(matrices.total()))
+
+
+def summands(part: Tensor | Summands) -> Summands:
+    return Summands.of(part.to_dense()) if isinstance(part, Tensor) else part
 
 
 def joined_rows(terms: list[Tensor]) -> Tensor:
@@ -47,13 +54,14 @@ class Network:
         graph: the agents and their links.
         link_loss: the probability that a link is down in a round.
         agent_sleep: the probability that an agent sits out a round.
-        seed: decides which links fail and which agents sleep.
+        seed: decides which links fail, which agents sleep, and what `random` draws.
         device: where the messages are.
-        dtype: the messages' type, which sets the bytes that a number costs.
+        dtype: the type of `degrees` and of `random`. Each part of a message has its own.
         group: the job's processes. None is a single one.
 
     Attributes:
         own: the range of this process's agents among all N.
+        agent_ids: [n], the same range as a tensor.
         has_root: whether the root of the tree is one of them.
         own_arcs: the range of their incoming arcs among `graph.arcs`.
         degrees: [n, 1], each agent's number of neighbours.
@@ -84,6 +92,9 @@ class Network:
         self._like = torch.empty(0, device=device, dtype=dtype)
         # [n, 1]
         self.degrees = torch.from_numpy(graph.degrees[self.own, None]).to(self._like)
+        self.agent_ids = torch.arange(self.own.start, self.own.stop, device=device)
+        self.seed = seed
+        self.begin_step(0)
 
     @property
     def has_root(self) -> bool:
@@ -103,37 +114,99 @@ class Network:
         awake = self.traffic.awake()
         return None if awake is None else self._on_device(awake[self.own, None])
 
+    def begin_step(self, step: int) -> None:
+        """Start the draws of a step. `fit` calls this, with 0 for `init`."""
+        self._step, self._calls = step, 0
+
+    def random(self, shape: int | Sequence[int] = ()) -> Tensor:
+        """Draw numbers that are uniform in [0, 1). Nothing is sent.
+
+        An agent's draws depend only on the seed, its id, the step and the calls made so far in the
+        step. So they are the same in any number of processes, on any device and after a resume.
+
+        Args:
+            shape: of what one agent draws.
+
+        Returns:
+            [n, *shape].
+        """
+        shape = tuple(shape) if isinstance(shape, Sequence) else (shape,)
+        self._calls += 1
+        # The 2 keeps these streams apart from those of `Traffic`.
+        stream = np.random.PCG64([self.seed, self._step, 2, self._calls])
+        stream.advance(int(self.own.start * math.prod(shape)))
+        draws = torch.from_numpy(np.random.Generator(stream).random((len(self.own), *shape)))
+        # Rounding to fewer bits must not reach 1.
+        return draws.to(self._like).clamp_(max=1 - torch.finfo(self._like.dtype).eps / 2)
+
     def _on_device(self, array: np.ndarray) -> Tensor:
         return torch.from_numpy(array).to(self._like.device)
 
-    def exchange(self, *tensors: Tensor, per_link: Tensor | None = None) -> list["Heard"]:
+    def exchange(
+        self,
+        *tensors: Tensor,
+        per_link: Tensor | Sequence[Tensor] | None = None,
+        bits: wire.Bits = None,
+    ) -> list["Heard"]:
         """Spend one round, in which each agent sends one message to each of its neighbours.
 
+        A number costs the bits of its dtype, and a boolean one. A sparse part costs its stored
+        values, and ⌈log₂ k⌉ bits for the index of each. A message is rounded up to whole bytes.
+
         Args:
-            tensors: each is [n, k], with a k of its own. All neighbours get the agent's row.
-            per_link: [arcs, k], a part that differs by neighbour. The row of the arc from j into i
-                is what i sends back to j.
+            tensors: each is [n, k], with a k and a dtype of its own, dense or sparse. All
+                neighbours get the agent's row.
+            per_link: one part or several, each [arcs, k], that differ by neighbour. The row of the
+                arc from j into i is what i sends back to j.
+            bits: what a number costs, if it needs fewer bits than its dtype has: one figure for all
+                parts, or an entry for each, with None where the dtype decides. Nothing is rounded.
 
         Returns:
-            A `Heard` for each of `tensors`, and then one for `per_link` if it is given.
+            A `Heard` for each of `tensors`, and then for each part of `per_link`. All are dense.
         """
         # PyG takes seconds to import, and a solver that only averages has no use for it.
         from torch_hiso.exchange.neighbours import Heard
 
-        parts = tensors if per_link is None else (*tensors, per_link)
-        numbers = sum(part.shape[1] for part in parts)
-        up = self.traffic.charge_exchange(numbers * self._like.element_size())
+        replies = [per_link] if isinstance(per_link, Tensor) else list(per_link or ())
+        parts, common = [*tensors, *replies], len(tensors)
+        for index, part in enumerate(parts):
+            rows, holder = (self.own, "agent") if index < common else (self.own_arcs, "arc")
+            if part.ndim != 2 or len(part) != len(rows):
+                raise InputError(
+                    f"Can't exchange a tensor of shape {list(part.shape)}. Give it one row for "
+                    f"each {holder}, as reshape({len(rows)}, -1) does."
+                )
+        sizes = self._message_bytes(parts, common, wire.number_bits(parts, bits))
+        up = self.traffic.charge_exchange(sizes)
         arrived = None if up is None else self._on_device(up[self.own_arcs])
-        tables = self._tables(tensors, per_link)
+        parts = [part.to_dense() for part in parts]
+        tables = self._tables(parts[:common], parts[common:])
         return [
-            Heard(part, arrived, table, self.links if index < len(tensors) else self._replies)
+            Heard(part, arrived, table, self.links if index < common else self._replies)
             for index, (part, table) in enumerate(zip(parts, tables, strict=True))
         ]
+
+    def _message_bytes(self, parts: list[Tensor], common: int, bits: list[int]) -> int | np.ndarray:
+        """The size of every message, or of that on each arc of the graph if they may differ."""
+        dense, sparse = 0, []
+        for index, (part, each) in enumerate(zip(parts, bits, strict=True)):
+            if part.layout == torch.strided:
+                dense += part.shape[1] * each
+            else:
+                by_row = wire.sparse_row_bits(part, each)
+                sparse.append(self.links.spread(by_row) if index < common else by_row)
+        if not sparse:
+            return wire.whole_bytes(dense)
+        sizes = torch.zeros(self.graph.adjacency.nnz, dtype=torch.int64, device=CPU)
+        sizes[self.own_arcs.start : self.own_arcs.stop] = torch.stack(sparse).sum(0).cpu() + dense
+        # Only the count learns other processes' sizes. So far each is on the arc that it answers.
+        return (self.group.sum(sizes).numpy()[self.graph.reverse_arcs] + 7) // 8
 
     def average(self, *parts: Tensor | Summands) -> list[Tensor]:
         """Average over all N agents, in one pass up the tree and one down.
 
-        Lost messages are sent again, so the means are exact, and the same for every agent.
+        Lost messages are sent again, so the means are exact, and the same for every agent. Sums
+        fill a sparse part in, so it costs as a dense one, and whole numbers get ⌈log₂ N⌉ more bits.
 
         Args:
             parts: each is [n, ...], or `Summands` that stand for such a tensor.
@@ -141,14 +214,23 @@ class Network:
         Returns:
             The mean of each part, without the first axis.
         """
-        return [total / self.graph.agents for total in self.totals(*parts)]
+        return [self._mean(total) for total in self.totals(*parts)]
+
+    def _mean(self, total: Tensor) -> Tensor:
+        total = total if total.is_floating_point() else total.to(self._like)
+        return self.arithmetic.divide(total, self.graph.agents)
 
     def totals(
         self, *parts: Tensor | Summands, declared: Declaration = SOLVER_SUMS
     ) -> list[Tensor]:
         """As `average`, but the sums. A study tells its sites what they hold, as `declared`."""
-        totals = self._totals([Summands.of(p) if isinstance(p, Tensor) else p for p in parts])
-        self.traffic.charge_tree(sum(total.nbytes for total in totals))
+        totals = self._totals([summands(part) for part in parts])
+        bits = (
+            total.numel()
+            * wire.sum_bits((part if isinstance(part, Tensor) else total).dtype, self.graph.agents)
+            for part, total in zip(parts, totals, strict=True)
+        )
+        self.traffic.charge_tree(wire.whole_bytes(sum(bits)))
         return totals
 
     def average_with_matrix(
@@ -165,7 +247,7 @@ class Network:
             The mean of each part, and then the mean matrix [d, d].
         """
         totals = self.totals(*parts, triangles(matrices), declared=declared)
-        *means, entries = (total / self.graph.agents for total in totals)
+        *means, entries = (self._mean(total) for total in totals)
         return [*means, from_triangle(entries)]
 
     def collect(
@@ -184,15 +266,15 @@ class Network:
         if matrices is not None and quantise:
             terms = [part.each() for part in (*parts, matrices)]
             quantiser = Quantiser(sum(term[0].numel() for term in terms[:-1]), terms[-1].shape[-1])
-            totals = split_like(self._up_the_tree(joined_rows(terms), quantiser), terms)
-            numbers = quantiser.packed_length(self._like)
+            row = self._up_the_tree(joined_rows(terms), quantiser)
+            totals, size = split_like(row, terms), quantiser.packed_length(row) * row.itemsize
         else:
             totals = self._totals_at_root([*parts, triangles(matrices)] if matrices else [*parts])
-            numbers = sum(total.numel() for total in totals)
+            size = sum(total.nbytes for total in totals)
             if matrices is not None:
                 totals[-1] = from_triangle(totals[-1])
-        self.traffic.charge_tree(numbers * self._like.element_size(), passes=1)
-        return [total / self.graph.agents for total in totals] if self.has_root else None
+        self.traffic.charge_tree(size, passes=1)
+        return [self._mean(total) for total in totals] if self.has_root else None
 
     def announce(self, vector: Tensor, flags: list[bool]) -> tuple[Tensor, list[bool]]:
         """Tell all agents something of the root's, in one pass down the tree.
@@ -216,8 +298,8 @@ class Network:
         Returns:
             The largest value at each place, without the first axis.
         """
-        largest = self._largest(values)
-        self.traffic.charge_tree(largest.nbytes)
+        largest = self._largest(values.to_dense())
+        self.traffic.charge_tree(wire.whole_bytes(largest.numel() * wire.bits_of(values.dtype)))
         return largest
 
     @cached_property
@@ -238,9 +320,9 @@ class Network:
         """Where each arc's message is in the table. `sources` are its sender's rows, globally."""
         return sources
 
-    def _tables(self, tensors: tuple[Tensor, ...], per_link: Tensor | None) -> list[Tensor]:
+    def _tables(self, tensors: list[Tensor], per_link: list[Tensor]) -> list[Tensor]:
         """For each part, the rows that this process can hear: its own, then other processes'."""
-        return list(tensors) if per_link is None else [*tensors, per_link]
+        return tensors + per_link
 
     def _totals(self, parts: list[Summands]) -> list[Tensor]:
         return [part.total() for part in parts]

@@ -78,20 +78,24 @@ class Traffic:
         random = np.random.default_rng([self._seed, self.rounds + 1, 1])
         return random.random(self._graph.agents) >= self.agent_sleep
 
-    def charge_exchange(self, message_bytes: int) -> np.ndarray | None:
-        """Charge each message that is sent, lost or not. Return which arrive, or None if all do."""
+    def charge_exchange(self, message_bytes: int | np.ndarray) -> np.ndarray | None:
+        """Charge each message that is sent, lost or not. Return which arrive, or None if all do.
+
+        `message_bytes` is the size of all, or of that on each of the graph's arcs.
+        """
         arcs = self._graph.adjacency.nnz
         if not arcs:
             return None
         awake, up = self.awake(), None
+        sizes = np.broadcast_to(message_bytes, arcs)
         self.rounds += 1
         if self.link_loss:
             up = (self._random().random(arcs // 2) >= self.link_loss)[self._edge_of_arc]
         if awake is None:
-            self.bytes_sent += arcs * message_bytes
+            self.bytes_sent += int(sizes.sum())
             return up
         sends, listens = awake[self._graph.arcs]
-        self.bytes_sent += int(sends.sum()) * message_bytes
+        self.bytes_sent += int(sizes[sends].sum())
         return sends & listens if up is None else sends & listens & up
 
     def charge_tree(self, message_bytes: int, passes: int = 2) -> None:

@@ -17,11 +17,12 @@ from torch_hiso.exchange.catalogue import (
     Declaration,
     Message,
 )
-from torch_hiso.exchange.distributed import DistributedNetwork
+from torch_hiso.exchange.distributed import DistributedNetwork, with_heard
 from torch_hiso.exchange.graph import Graph
 from torch_hiso.exchange.group import Group
-from torch_hiso.exchange.network import joined_rows, split_like
+from torch_hiso.exchange.network import joined_rows, split_like, summands
 from torch_hiso.exchange.steps import reveal
+from torch_hiso.exchange.wire import packed, unpacked
 from torch_hiso.study.exchange import Guard, SiteExchange, sizes_of
 from torch_hiso.study.masks import Masks
 from torch_hiso.study.observer import TreeObserver
@@ -61,6 +62,14 @@ class SiteGroup(Group):
     sum = max = gather  # type: ignore[assignment]
 
 
+def _typed_like(row: Tensor, terms: list[Tensor]) -> list[Tensor]:
+    """The totals in a row of doubles, each of the type that a sum of its terms has."""
+    return [
+        total.to(term.dtype) if term.is_floating_point() else total.round().long()
+        for total, term in zip(split_like(row, terms), terms, strict=True)
+    ]
+
+
 class SiteNetwork(DistributedNetwork):
     """Averages are masked totals. What is exchanged with neighbours is revealed to them."""
 
@@ -76,38 +85,39 @@ class SiteNetwork(DistributedNetwork):
     def pooling(self) -> SiteExchange:
         return self.group.masked
 
-    def _tables(self, tensors: tuple[Tensor, ...], per_link: Tensor | None) -> list[Tensor]:
+    def _message_bytes(self, parts: list[Tensor], common: int, bits: list[int]) -> int:
+        """Sites count what they really send, which is each part dense and in its dtype."""
+        return sum(part.shape[1] * part.itemsize for part in parts)
+
+    def _tables(self, tensors: list[Tensor], per_link: list[Tensor]) -> list[Tensor]:
         pieces = {
-            peer: [*tensors, *([] if per_link is None else [per_link[arc : arc + 1]])]
+            peer: tensors + [part[arc : arc + 1] for part in per_link]
             for arc, peer in enumerate(self._peers)
         }
-        outgoing = {peer: torch.cat(own, 1).numpy(force=True) for peer, own in pieces.items()}
-        parts = tensors if per_link is None else (*tensors, per_link)
-        widths = [part.shape[1] for part in parts]
+        outgoing = {peer: packed(own).numpy(force=True) for peer, own in pieces.items()}
         message = Message(SOLVER_POINTS, [outgoing])
         sent, heard = self.pooling.with_neighbours(message, self.traffic.phase)
         for peer, recorded in sent.items():
             # A replay may round differently, and must go on from what the neighbour got.
-            if not np.array_equal(recorded, outgoing[peer], equal_nan=True):
-                shares = torch.from_numpy(recorded).split(widths, 1)
+            if not np.array_equal(recorded, outgoing[peer]):
+                shares = unpacked(torch.from_numpy(recorded), pieces[peer])
                 for piece, share in zip(pieces[peer], shares, strict=True):
                     piece.copy_(share)
-        rows = torch.from_numpy(np.concatenate([heard[peer] for peer in sorted(heard)]))
-        shares = rows.to(self._like.device).split(widths, 1)
-        return [torch.cat(pair) for pair in zip(parts, shares, strict=True)]
+        rows = np.concatenate([heard[peer] for peer in sorted(heard)])
+        return with_heard(tensors + per_link, self._on_device(rows))
 
     def totals(
         self, *parts: Tensor | Summands, declared: Declaration = SOLVER_SUMS
     ) -> list[Tensor]:
-        terms = [part if isinstance(part, Tensor) else part.each() for part in parts]
-        own = joined_rows(terms)[0]
+        terms = [summands(part).each() for part in parts]
+        own = joined_rows([term.double() for term in terms])[0]
         message = Message(declared, [own.numpy(force=True)])
         total = self.pooling.sum_over_tree(message, self.pooling.main, self.traffic.phase)
         self.traffic.charge_tree(own.nbytes)
         # That counts plain numbers, and masked ones are longer.
         longer = sum(sizes_of([message])) - 2 * own.nbytes
         self.traffic.bytes_sent += (self.graph.agents - 1) * longer
-        return split_like(own.new_tensor(total), terms)
+        return _typed_like(own.new_tensor(total), terms)
 
     def _largest(self, values: Tensor) -> Tensor:
         by_site = self.pooling.run(reveal(SOLVER_SCALE, values.tolist()), "setup")
@@ -130,11 +140,12 @@ class SiteNetwork(DistributedNetwork):
 
     def _totals_at_root(self, parts: list[Summands]) -> list[Tensor]:
         terms = [part.each() for part in parts]
-        own = joined_rows(terms)[0]
+        own = joined_rows([term.double() for term in terms])[0]
         message = Message(NEWTON_SUMS, [own.numpy(force=True)])
         total = self.pooling.sum_over_tree(message, self.pooling.main, self.traffic.phase)
-        self.traffic.bytes_sent += (self.graph.agents - 1) * (sizes_of([message])[0] - own.nbytes)
-        return split_like(own if total is None else own.new_tensor(total), terms)
+        longer = sizes_of([message])[0] - sum(term.nbytes for term in terms)
+        self.traffic.bytes_sent += (self.graph.agents - 1) * longer
+        return _typed_like(own if total is None else own.new_tensor(total), terms)
 
     def _down_the_tree(self, row: Tensor) -> Tensor:
         message = Message(NEXT_MODEL, [row.numpy(force=True)])
