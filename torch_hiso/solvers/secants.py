@@ -98,7 +98,7 @@ def remember(
     S[slot], Y[slot], all_sy[slot] = s, y, sy
     # Dropping the oldest pair drops its row and column of R⁻¹; the newest borders what is left.
     row, column = R_inverse[slot].zero_(), R_inverse[:, slot].zero_()
-    torch.div(arithmetic.dot(R_inverse, arithmetic.dot(S, y)), -sy, out=column)
+    column.copy_(arithmetic.divide(arithmetic.dot(R_inverse, arithmetic.dot(S, y)), -sy))
     row[slot] = 1 / sy
 
 

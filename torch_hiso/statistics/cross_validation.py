@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_hiso.base.hardware import full_precision
 from torch_hiso.base.settings.job import ModelSettings, Stopping
 from torch_hiso.errors import InputError
 from torch_hiso.exchange.catalogue import FOLD_LOSSES
@@ -95,8 +96,9 @@ def penalty_path(
         problems = [part.penalised(penalty, x) for part, x in zip(training, starts, strict=True)]
         models = _fit_all(problems, network, solver, until)
         fits = zip(held_out, problems, models, strict=True)
-        parts = [s for part, fitted, x in fits for s in part.loss_and_weight(fitted.completed(x))]
-        totals = network.pooling.run(tensor_totals(FOLD_LOSSES, *parts))
+        with full_precision(whole.x0.device):
+            parts = [s for part, own, x in fits for s in part.loss_and_weight(own.completed(x))]
+            totals = network.pooling.run(tensor_totals(FOLD_LOSSES, *parts))
         sums = np.array(totals, float).reshape(folds, 2)
         return models, sums[:, 0] / sums[:, 1] * design.null_model.unit**2
 
