@@ -16,6 +16,7 @@ from torch_hiso.models.curvature.forms import FORMS, Shapes
 from torch_hiso.models.curvature.linear import LinearHessians, Quadratic
 from torch_hiso.models.families.losses import Loss, tensor_like
 from torch_hiso.models.mixed_precision import Anchor, SingleCurvature
+from torch_hiso.models.penalties.l1_term import L1Term
 from torch_hiso.models.penalties.penalty import Penalty
 from torch_hiso.models.problem import Advice, Problem
 from torch_hiso.models.rows.parts import Terms, loss_terms
@@ -78,7 +79,15 @@ class LinearModel(Problem):
         ridge[:width, 0] = penalty.curvature(width)
         ridge[self._intercepts] = 0
         ridge += self._pins
-        shares = np.array([ridge, (ridge == 0) * (penalty.l2 or 1)]) / self._design.agents
+        thresholds = np.zeros_like(ridge)
+        # The loss is over the square of the outcome's unit, and the weights over that unit.
+        thresholds[:width, 0] = penalty.thresholds(width) / self._design.null_model.unit
+        self.l1_term = None
+        if thresholds.any():
+            self.l1_term = L1Term(tensor_like(thresholds.repeat(self.outputs), self.x0))
+        self._is_penalised = torch.from_numpy(ridge + thresholds > 0).to(self.x0.device)
+        gauges = (ridge + thresholds == 0) * (penalty.l2 or 1)
+        shares = np.array([ridge, gauges]) / self._design.agents
         own_ridge, gauge = torch.from_numpy(shares).to(self.x0)
         self._quadratic = Quadratic(own_ridge, None if self.outputs == 1 else gauge)
 
@@ -213,15 +222,18 @@ class LinearModel(Problem):
         return self._shapes.numbers(self.form)
 
     def normalised(self, x: Tensor) -> Tensor:
-        """A softmax ignores the mean over classes, and the penalty is least where that is 0."""
+        """A softmax ignores a number that is added for all classes, and the penalty does not."""
         if self.outputs == 1:
             return x
         grid = x.unflatten(-1, (-1, self.outputs))
-        # A sum in a fixed order gives every site the same bits.
-        return (grid - sum(grid.split(1, -1)) * (1 / self.outputs)).flatten(-2)
+        weights, rest = grid.tensor_split([self._design.width], -2)
+        levels = torch.cat([self.penalty.level(weights), Penalty().level(rest)], -2)
+        return (grid - levels).flatten(-2)
 
     def newton_step(self, gradient: Tensor, hessian: Tensor) -> Tensor:
         """The rows' rounding can hide the penalty on the classes' mean, so that is made stiff."""
+        if self.l1_term:
+            return super().newton_step(gradient, hessian)
         if (classes := self.outputs) > 1:
             stiffness = hessian.diagonal().view(-1, classes).mean(1) / classes
             hessian = hessian + torch.kron(stiffness.diag(), hessian.new_ones(classes, classes))
@@ -255,20 +267,28 @@ class LinearModel(Problem):
         that error, which a solver's own estimate only sees through exact Hessians.
         """
         if not self.family.has_intercept:
-            return self.penalty.distance(x, gradient).expand(2)
+            return self.weights_error(x, gradient).expand(2)
         means = (row_sums / row_sums[-1]).nan_to_num(0)  # an idle site has no mean
         grid, slopes = x.unflatten(-1, self._shape), gradient.unflatten(-1, self._shape)
-        is_weight, level = self._quadratic.ridge > 0, slopes[self._intercepts]
-        weights_error = self.penalty.distance(grid, slopes - means @ level)
+        is_weight, level = self._is_penalised, slopes[self._intercepts]
+        centred = slopes - means @ level
+        if self.l1_term:
+            centred *= self.l1_term.is_free(x, gradient).view_as(grid)
+        weights_error = self.weights_error(grid * is_weight, centred)
         own_scale = (x.norm() / (grid * is_weight).norm()).nan_to_num(1).clamp(max=1e30)
         cautious = own_scale.maximum(1 + (means * is_weight).norm())
         scales = torch.stack([own_scale if self.form == "dense" else cautious, cautious])
         curvature = self.family.intercept_curvature(value, row_sums[-1].sum())
         return scales * weights_error + level.norm() * len(level) / curvature
 
+    def weights_error(self, weights: Tensor, gradient: Tensor) -> Tensor:
+        """The penalty's `distance`, for which the weights must be in the outcome's own unit."""
+        unit = self._design.null_model.unit
+        return self.penalty.distance(unit * weights, unit * gradient) / unit
+
     def row_sums(self) -> Tensor | None:
         """[w, intercepts]: the sum of the rows that each intercept serves."""
-        if self.may_be_singular:
+        if not self.penalty.identifies:
             return None
         if not self.family.has_intercept:
             return self.x0.new_zeros(1)

@@ -21,6 +21,7 @@ from torch_hiso.models.curvature.base import (
 )
 from torch_hiso.models.families.losses import Loss
 from torch_hiso.models.linear_model import LinearModel
+from torch_hiso.models.penalties.l1_term import L1Term
 from torch_hiso.models.penalties.penalty import Penalty
 from torch_hiso.models.problem import Advice, Problem
 
@@ -37,6 +38,7 @@ class Profiled(Problem):
         self.whole, self._outputs, self.x0 = whole, whole.outputs, whole.x0[: -whole.outputs]
         self.is_smooth, self.may_be_singular = whole.is_smooth, whole.may_be_singular
         self.penalty = whole.penalty
+        self.l1_term = whole.l1_term and L1Term(whole.l1_term.thresholds[: self.dim])
         self._last: Tensor | None = None
         if whole.form != "dense" and self.dim > _LARGEST_DENSE:
             whole.keep_form("diagonal")
@@ -124,11 +126,11 @@ class Profiled(Problem):
         return 4 * self.whole.column_squares()[: self.dim]
 
     def row_sums(self) -> Tensor | None:
-        return None if self.may_be_singular else self.x0.new_zeros(1)
+        return self.x0.new_zeros(1) if self.penalty.identifies else None
 
     def error_bounds(self, x: Tensor, value: float, gradient: Tensor, row_sums: Tensor) -> Tensor:
         """The penalty makes the profile cost λ-strongly convex."""
-        return self.whole.penalty.distance(x, gradient).expand(2)
+        return self.whole.weights_error(x, gradient).expand(2)
 
 
 class _WeightsBlock(Curvature):

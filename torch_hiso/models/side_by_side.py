@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_hiso.base.tensors import Summands
 from torch_hiso.models.curvature.base import Curvature, Factorisation
+from torch_hiso.models.penalties.l1_term import L1Term
 from torch_hiso.models.problem import Advice, Problem
 
 
@@ -96,6 +97,8 @@ class SideBySide(Problem):
         self.x0 = _along([part.x0 for part in parts])
         self.is_convex, self.is_smooth = parts[0].is_convex, parts[0].is_smooth
         self.ends_with_intercept = parts[0].ends_with_intercept
+        if terms := [part.l1_term.thresholds for part in parts if part.l1_term]:
+            self.l1_term = L1Term(_along(terms))
 
     def advice(self) -> Advice:
         return self._parts[0].advice()

@@ -3,9 +3,10 @@
 from dataclasses import fields
 
 from torch_hiso.base.settings.job import ModelSettings
+from torch_hiso.models.penalties.lasso import Lasso
 from torch_hiso.models.penalties.penalty import Penalty
 
-PENALTIES: dict[str, type[Penalty]] = {"l2": Penalty}
+PENALTIES: dict[str, type[Penalty]] = {"l2": Penalty, "l1": Lasso}
 
 
 def penalty_of(model: ModelSettings, l2: float) -> Penalty:
