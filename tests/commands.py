@@ -81,9 +81,10 @@ def gap(folder, other):
 
 
 def curves_of(folder):
-    """Every point as written, with nothing purged."""
+    """Every point as written, with nothing purged, but for those that depend on the clock."""
     events = EventAccumulator(str(folder), {"scalars": 0}, purge_orphaned_data=False).Reload()
-    tags = [tag for tag in events.Tags()["scalars"] if not tag.startswith("final/")]
+    timed = ("final/", "against_milliseconds/")
+    tags = [tag for tag in events.Tags()["scalars"] if not tag.startswith(timed)]
     return {tag: [(point.step, point.value) for point in events.Scalars(tag)] for tag in tags}
 
 

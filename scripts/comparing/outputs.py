@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from comparing import drawing
 from comparing.curves import Course, Curve
 from comparing.entries import Entry
 from comparing.method_groups import FAMILIES, family_of, worth_drawing
 from comparing.tables import as_code, as_text, markdown_table
+from torch_hiso.run.display import drawing
 from torch_hiso.run.storage.csv_text import write_csv
 
 _POINTS = 400

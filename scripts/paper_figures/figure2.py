@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from comparing import drawing
 from comparing.tables import markdown_table
 from torch import Tensor
 
 from paper_figures import central
 from paper_figures.central import Descent
 from paper_figures.claims import Claim, claim_rows, median_rows
+from torch_hiso.run.display import drawing
 from torch_hiso.run.storage.csv_text import write_csv
 
 TARGET = 1e-6

@@ -8,7 +8,6 @@ from statistics import median
 
 import numpy as np
 import torch
-from comparing import drawing
 from comparing.overrides import train_settings
 from comparing.tables import markdown_table
 from torch import Tensor
@@ -17,6 +16,7 @@ from paper_figures.claims import Claim, claim_rows, median_rows
 from torch_hiso.exchange.network import Network
 from torch_hiso.models.problem import Problem
 from torch_hiso.run.curves import central_optimum, relative_distance
+from torch_hiso.run.display import drawing
 from torch_hiso.run.storage.csv_text import write_csv
 from torch_hiso.solvers import make_solver
 from torch_hiso.solvers.fit import iterate

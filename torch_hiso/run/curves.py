@@ -43,6 +43,8 @@ def central_optimum(job: Job) -> Tensor:
         )
     if not job.design.classes or job.design.response.offset is not None:
         raise InputError("log_distance needs family=logistic, and no offset. Set it to false.")
+    if not job.penalty.is_smooth:
+        raise InputError("log_distance can't measure against a lasso. Set it to false, or l1=0.")
     if not job.penalty.l2:
         raise InputError("With l2=0 there may be no optimum to measure against. Set l2 above 0.")
     model = LogisticRegression(
@@ -89,7 +91,7 @@ _LOSS_FROM = {"log_loss": lambda v: v, "rmse": lambda v: v * v / 2, "deviance": 
 
 
 class Point(NamedTuple):
-    """One step's values by TensorBoard tag. The `row` of scalars also has the "step"."""
+    """One step's values by TensorBoard tag. The `row` of scalars also has "step" and "seconds"."""
 
     row: dict[str, float]
     histograms: dict[str, np.ndarray]
@@ -130,6 +132,7 @@ class CurveRecorder:
             return None
         row: dict[str, float | None] = {
             "step": snapshot.steps,
+            "seconds": snapshot.seconds,
             "convergence/objective": seen.objective,
             "convergence/grad_norm": seen.grad_norm,
             "convergence/consensus_error": seen.consensus_error,
@@ -142,9 +145,9 @@ class CurveRecorder:
             row["convergence/distance"] = self._group.max(distance).item()
             row["convergence/objective_gap"] = seen.objective - self._least
         # TensorBoard's axes start out linear, where every error soon looks like zero.
-        for name in ("grad_norm", "distance", "consensus_error"):
-            error = row.get(f"convergence/{name}")
-            row[f"convergence/{name}_log10"] = math.log10(error) if error else None
+        for name in ("grad_norm", "distance", "objective_gap", "consensus_error"):
+            error = row.get(f"convergence/{name}") or 0
+            row[f"convergence/{name}_log10"] = math.log10(error) if error > 0 else None
         marks = _SCORES_IF_LARGE if self._is_large and x.ndim == 1 else _SCORES_PER_DOUBLING
         if progress.solution or is_mark(snapshot.steps, marks):
             with np.errstate(all="ignore"):  # a model may be on its way to diverging
@@ -177,7 +180,7 @@ class CurveRecorder:
         penalty = 2 * job.penalty.value(coefficients[: design.width])
         if coefficients.shape[1] > 1 and not design.sites:
             # A softmax's gauge term, which is zero at the optimum.
-            free = coefficients[design.width :] if job.l2 else coefficients
+            free = coefficients[design.width :] if job.penalty.identifies else coefficients
             penalty += (job.l2 or 1) * np.square(free.sum(1)).sum() / coefficients.shape[1]
         loss = objective * design.null_model.unit**2 - penalty / 2
         return {"loss/train": float(loss / design.total_weight)}

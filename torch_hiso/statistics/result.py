@@ -13,6 +13,7 @@ from torch_hiso.base.remarks import counted
 from torch_hiso.base.settings.job import JobSettings, ModelSettings
 from torch_hiso.base.small_counts import shown
 from torch_hiso.encoding.table_one import TableOne, table_one
+from torch_hiso.exchange.graph import Graph
 from torch_hiso.exchange.steps import Steps, distinct_names, together
 from torch_hiso.models.families.logistic import LOGISTIC
 from torch_hiso.solvers.fit import Solution
@@ -27,6 +28,8 @@ KEPT_ALL_COLUMNS = (
     "The checkpoint's run left no column out and had no reference levels, and so does this one. "
     "Its estimates are then not unique, and it can't converge. A run without resume can."
 )
+# On a larger graph, finding λ₂ can take longer than the fit.
+_MOST_FOR_SPECTRUM = 10_000
 
 
 @dataclass(frozen=True)
@@ -134,6 +137,11 @@ def _rough_aucs(scores: Scores) -> list[str]:
     ]
 
 
+def connectivity(graph: Graph) -> float | None:
+    """λ₂ of the graph's Laplacian."""
+    return graph.spectrum[0] if 1 < graph.agents <= _MOST_FOR_SPECTRUM else None
+
+
 def make_result(
     settings: JobSettings,
     job: Job,
@@ -152,19 +160,25 @@ def make_result(
         {"path": str(path), "rows": rows["train"], "test_rows": rows["test"]} | _headlines(job, own)
         for path, own, rows in zip(settings.data.paths, scores.by_site, scores.rows, strict=True)
     ]
+    graph = settings.graph.name
     group, likelihood = job.network.group, findings.likelihood if findings else None
     return {
         "status": solution.status,
         "family": job.design.family.name,
         "solver": settings.solver.name,
         "agents": job.network.graph.agents,
+        "graph": graph if isinstance(graph, str) else "edges",
+        "lambda2": connectivity(job.network.graph),
+        "seed": settings.seed,
         "rows": int(job.dataset.class_counts.sum()),
         "features": job.train.features.shape[1],
         "l2": job.l2,
+        "l1": job.model.l1,
         "steps": solution.steps,
         "rounds": rounds,
         "bytes_sent": bytes_sent,
         **{key: value if math.isfinite(value) else None for key, value in measured.items()},
+        "distance": None,  # the run's curves have it, with log_distance
         "log_likelihood": likelihood and likelihood.log_likelihood,
         "aic": likelihood and likelihood.aic,
         "errors": likelihood and likelihood.errors,

@@ -24,15 +24,24 @@ from torch.utils.tensorboard import summary as summaries
 from torch_hiso.base.settings.command_line import key_of
 from torch_hiso.run.storage.folders import EVENT_FILES, Launch, own_files
 from torch_hiso.statistics.job import Job
+from torch_hiso.statistics.result import connectivity
 
-_MAIN_KEYS = ("data", "solver", "graph", "agents", "split", "l2", "l2_by_cv", "seed")
-_FINAL = ("rounds", "bytes_sent", "converged", "objective", "grad_norm", "steps", "seconds")
-_ERRORS = ("grad_norm_log10", "distance_log10")
-_COSTS = {"against_rounds": "traffic/rounds", "against_bytes": "traffic/bytes_sent"}
+_MAIN_KEYS = ("data", "solver", "graph", "lambda2", "agents", "split", "l2", "l2_by_cv", "seed")
+_FINAL = (
+    *("rounds", "bytes_sent", "converged", "objective"),
+    *("grad_norm", "distance", "steps", "seconds"),
+)
+_ERRORS = ("grad_norm_log10", "distance_log10", "objective_gap_log10")
+# Each axis: the key of a row that gives it, and its steps in one unit of that.
+_COSTS = {
+    "rounds": ("traffic/rounds", 1),
+    "bytes": ("traffic/bytes_sent", 1),
+    "milliseconds": ("seconds", 1000),
+}
 # The CUSTOM SCALARS tab: each chart's title, and the pattern of its tags.
 _CHARTS = {
     "Training": {"Loss": "^loss/", "Scores": "^(accuracy|r2|deviance|concordance|agents)/"},
-    "Error (log10)": {"By rounds": "^against_rounds/", "By bytes": "^against_bytes/"},
+    "Error (log10)": {f"By {axis}": f"^against_{axis}/" for axis in _COSTS},
 }
 _HISTOGRAM_BINS = 40
 # Of the keys under `data`, only these hold quantities. In others a number names a column or label.
@@ -50,11 +59,14 @@ def _scalars(values: Mapping[str, float]) -> Summary:
 
 
 def _curve_events(row: Mapping[str, float]) -> list[Event]:
-    events = [_event(row["step"], _scalars({tag: row[tag] for tag in row if tag != "step"}))]
+    events = [_event(row["step"], _scalars({tag: row[tag] for tag in row if "/" in tag}))]
     # TensorBoard's only axis is the step, so these curves give their cost as the step.
-    for (group, cost), error in product(_COSTS.items(), _ERRORS):
-        if (level := row.get(f"convergence/{error}")) is not None:
-            events.append(_event(row[cost], _scalars({f"{group}/{error}": level})))
+    errors = {name: row[tag] for name in _ERRORS if (tag := f"convergence/{name}") in row}
+    for axis, (cost, unit) in _COSTS.items():
+        # The rows of an early checkpoint have no seconds.
+        if errors and cost in row:
+            levels = {f"against_{axis}/{name}": level for name, level in errors.items()}
+            events.append(_event(row[cost] * unit, _scalars(levels)))
     return events
 
 
@@ -106,7 +118,8 @@ def draw_confusion(table: Sequence[Sequence[float | None]], names: Sequence[str]
 def _settings(launch: Launch, job: Job) -> dict[str, float | str]:
     """The run's row in HParams, where a column can't hold both numbers and words."""
     written, sweep_job = launch.record.by_key, launch.sweep_job
-    values: dict[str, Any] = {**written, "agents": job.network.graph.agents}
+    graph = job.network.graph
+    values: dict[str, Any] = {**written, "agents": graph.agents, "lambda2": connectivity(graph)}
     row: dict[str, float | str] = {}
     for key, value in values.items():
         is_name = key.startswith("data.") and key[5:] not in _DATA_QUANTITIES

@@ -25,7 +25,8 @@ from torch_hiso.run.storage.sweep import SweepJob, SweepLog
 EVENT_FILES = "events.out.tfevents.*"
 REPORT = "report.html"
 TABLES = ("coefficients.csv", "covariance.csv", "table1.csv")
-RESULTS = ("result.json", "model.npz", *TABLES)
+CURVES = "curves.csv"
+RESULTS = ("result.json", "model.npz", *TABLES, CURVES)
 PARTS = "checkpoints/step-*.part-*-of-*.npz"
 SETTINGS = ".hydra"
 LOCK = ".torch-hiso.lock"
@@ -36,6 +37,7 @@ _HEADS = {
     "model.npz": rb"\APK.{28}format_version\.npy.*coef\.npy",
     "coefficients.csv": rb"\Aterm,class,",
     "table1.csv": rb"\Avariable,category,outcome,count,",
+    CURVES: rb"\Astep,rounds,bytes,seconds,convergence/objective[,\n]",
     REPORT: rb"a torch-hiso report</title>",
     PARTS: rb"",
     EVENT_FILES: _OUR_KEYS + rb"|convergence/grad_norm.{0,999}traffic/bytes_sent",

@@ -1,6 +1,7 @@
-"""The files of a finished run: model.npz, the tables, and result.json."""
+"""The files of a finished run: model.npz, the tables, the curves, and result.json."""
 
 import json
+from collections.abc import Mapping, Sequence
 from itertools import chain
 from pathlib import Path
 
@@ -9,11 +10,27 @@ import numpy as np
 from torch_hiso.base.atomic import atomic_write
 from torch_hiso.encoding.table_one import Cell
 from torch_hiso.run.storage.csv_text import write_csv
-from torch_hiso.run.storage.folders import RESULTS, TABLES, own_files
+from torch_hiso.run.storage.folders import CURVES, RESULTS, TABLES, own_files
 from torch_hiso.run.storage.model_file import save_model
 from torch_hiso.statistics.analysis import Findings
 from torch_hiso.statistics.job import Job
 from torch_hiso.statistics.result import Results
+
+# The first columns of curves.csv, and the keys of a curve's rows that fill them.
+_COSTS = {
+    "step": "step",
+    "rounds": "traffic/rounds",
+    "bytes": "traffic/bytes_sent",
+    "seconds": "seconds",
+}
+
+
+def write_curves(folder: Path, curves: Sequence[Mapping[str, float]]) -> None:
+    """A row for each measured step. A cell is empty where its scalar was not logged."""
+    tags = chain(["convergence/objective"], *curves)
+    columns = _COSTS | {tag: tag for tag in tags}
+    rows = ([row.get(key) for key in columns.values()] for row in curves)
+    write_csv(folder / CURVES, list(columns), rows)
 
 
 def write_outputs(folder: Path, job: Job, outcome: Results) -> None:

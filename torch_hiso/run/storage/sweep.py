@@ -96,7 +96,9 @@ class SweepJob:
             return self.sweep_folder
         return names
 
-    def record(self, result: Mapping[str, Any], metric: str = "rounds", board: str = "") -> None:
+    def record(
+        self, result: Mapping[str, Any], metric: str = "rounds", board: str = "", cost: str = ""
+    ) -> None:
         """Leave the job's line for the closing table, unless it has one."""
         columns = dict(_COLUMNS)
         if metric not in (key for key, _, _ in columns.values()):

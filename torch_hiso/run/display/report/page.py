@@ -4,11 +4,13 @@ import math
 import re
 import shlex
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 from functools import cache
+from itertools import chain
 from pathlib import Path
 
+import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
@@ -26,6 +28,26 @@ from torch_hiso.run.storage.identity import version
 from torch_hiso.statistics.job import Job
 from torch_hiso.statistics.result import Results
 
+_MOST_AGENTS = 40
+
+
+def dealt_rows(job: Job) -> dict[int, list[int]]:
+    """The training rows in each class, of evenly spaced agents. Every process must call this.
+
+    It is empty where the agents are sites, whose counts may be theirs to hide.
+    """
+    if job.dataset.train.sites is not None:
+        return {}
+    agents, rows, classes = job.network.graph.agents, job.train, job.design.classes
+    labels = rows.labels if classes else np.zeros(len(rows.labels), int)
+    chosen = np.linspace(0, agents - 1, min(agents, _MOST_AGENTS)).round().astype(int).tolist()
+    own = [
+        np.bincount(labels[rows.sites == agent], minlength=classes or 1).tolist()
+        for agent in chosen
+        if agent in job.network.own
+    ]
+    return dict(zip(chosen, chain(*job.network.group.gather(own)), strict=True))
+
 
 @dataclass(frozen=True)
 class ReportData:
@@ -37,6 +59,7 @@ class ReportData:
     outcome: Results
     curves: Sequence[Mapping[str, float]]
     said: Sequence[Remark]
+    dealt: Mapping[int, list[int]] = field(default_factory=dict)
 
     @property
     def made(self) -> str:
