@@ -3,21 +3,19 @@
 from dataclasses import replace
 from typing import Any
 
-from torch import Tensor
-
 from torch_hiso.base.checks import whole_number
 from torch_hiso.errors import InputError
 from torch_hiso.exchange.network import Network
 from torch_hiso.exchange.topologies import make_graph
 from torch_hiso.models.problem import Problem
 from torch_hiso.solvers import make_solver
-from torch_hiso.solvers.fit import Solution, fit
+from torch_hiso.solvers.fit import Callback, Solution, fit
 from torch_hiso.solvers.solver import Solver
 
 
 def solve(
     problem: Problem,
-    graph: str | Tensor = "ring",
+    graph: Any = "ring",
     solver: str | Solver | type[Solver] = "dhiso_qn",
     *,
     tol: float | None = None,
@@ -25,6 +23,7 @@ def solve(
     link_loss: float = 0.0,
     agent_sleep: float = 0.0,
     seed: int = 0,
+    callback: Callback | None = None,
     **settings: Any,
 ) -> Solution:
     """Minimise the sum of the agents' costs, each agent talking to its neighbours alone.
@@ -32,14 +31,16 @@ def solve(
     Args:
         problem: a `CustomProblem`.
         graph: a connected `edge_index` [2, edges] over agents 0 to N − 1, in which each edge
-            holds both ways, or the name of a built-in graph.
+            holds both ways; a PyG `Data`; a NetworkX graph; or the name of a built-in graph.
         solver: a solver's name, whose `settings` are the keys of `conf/solver/NAME.yaml`; or a
             `Solver` of your own, as an instance, a class or "my_file.MySolver".
         tol: the relative accuracy; 1e-6 in float64 and 1e-4 in float32 if None.
         max_steps: the most steps to take; the solver's own limit if None.
         link_loss: the probability that a link is down in a round.
         agent_sleep: the probability that an agent sits out a round.
-        seed: draws a random graph, the link failures and who sleeps.
+        seed: draws a random graph, the link failures, who sleeps, and the solver's own draws.
+        callback: is called with each record of the solution's `history` as it is made, and with
+            the agents' mean [d] under "x". If it returns True, the run ends as "stopped".
 
     Returns:
         A `Solution`, whose `x` [agents, d] has each agent's answer.
@@ -54,6 +55,6 @@ def solve(
         device=problem.x0.device,
         dtype=problem.x0.dtype,
     )
-    solution = fit(problem, network, make_solver(solver, **settings), tol, max_steps)
+    solution = fit(problem, network, make_solver(solver, **settings), tol, max_steps, callback)
     # Agents that agree share one row of memory, which a caller must be free to write to.
     return replace(solution, x=solution.x.clone())

@@ -1,5 +1,6 @@
 """What a solver may ask of the costs of the agents in its process."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_hiso.base.checks import whole_number
 from torch_hiso.base.tensors import Summands
 from torch_hiso.models.curvature.base import Curvature
 
@@ -38,6 +40,7 @@ class Problem(ABC):
         is_convex, is_smooth: whether the costs are. A solver says which of the two it needs.
         may_be_singular: whether even the sum of all Hessians may be.
         ends_with_intercept: whether a solver may steer as if the last K unknowns were intercepts.
+        random: the network's draws, which `fit` lends for mini-batches.
     """
 
     agents: int
@@ -49,6 +52,7 @@ class Problem(ABC):
     is_smooth: bool = True
     may_be_singular: bool = False
     ends_with_intercept: bool = False
+    random: Callable[[tuple[int, ...]], Tensor]
 
     @property
     def dim(self) -> int:
@@ -81,9 +85,18 @@ class Problem(ABC):
         """
         return None
 
-    def gradients(self, x: Tensor) -> Tensor:
-        """Return each agent's gradient at x, as [n, d]."""
-        return self.evaluate(x)[1].each()
+    def gradients(self, x: Tensor, batch_size: int | None = None) -> Tensor:
+        """Return each agent's gradient at x, as [n, d], or its estimate from `batch_size` rows."""
+        if batch_size is None:
+            return self.evaluate(x)[1].each()
+        return self.batch_gradients(x, self.random((whole_number("batch_size", batch_size, 1),)))
+
+    def batch_gradients(self, x: Tensor, draws: Tensor) -> Tensor:
+        """Return unbiased estimates [n, d] from the rows that `draws` [n, b] in [0, 1) pick.
+
+        A cost that is no sum over rows gives its whole gradient.
+        """
+        return self.gradients(x)
 
     @abstractmethod
     def hessians(self, x: Tensor) -> Summands:
@@ -125,6 +138,10 @@ class Problem(ABC):
         """Take the `form` that a checkpoint was made with, if there is a choice."""
         return
 
+    def suit(self, needs_hessians: bool) -> None:
+        """Hear whether the solver's steps rest on the Hessians, or are only steered by them."""
+        return
+
     def leanest(self) -> "Problem":
         """Return the same costs with the form of curvature that takes the least memory."""
         return self
@@ -137,6 +154,15 @@ class Problem(ABC):
         """Return what a user could change in the costs. `fit` adds what concerns the solver."""
         cause = "It may have no single optimum, or rounding may hide it."
         return Advice(["rescale the unknowns"], cause)
+
+    def distance(self, x: Tensor, gradient: Tensor, total: Callable[[Tensor], Tensor]) -> float:
+        """Bound the distance from x [d] to the optimum, for costs that have no `row_sums`.
+
+        Args:
+            gradient: Σgᵢ(x) [d], over all agents.
+            total: adds up a tensor over the processes.
+        """
+        return math.inf
 
     def row_sums(self) -> Tensor | None:
         """Return this process's term for `error_bounds`, or None if the costs offer no bound."""

@@ -2,11 +2,12 @@
 
 import math
 import time
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import cache
 from importlib import import_module
 from itertools import count, product
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,7 +19,7 @@ from torch_hiso.errors import InputError
 from torch_hiso.exchange.network import Network
 from torch_hiso.models.problem import Problem
 from torch_hiso.solvers import SOLVERS
-from torch_hiso.solvers.solver import Solver, State, checked
+from torch_hiso.solvers.solver import LOG, Solver, State, checked
 from torch_hiso.solvers.stopping import (
     DirectObserver,
     Measurement,
@@ -31,6 +32,9 @@ from torch_hiso.solvers.stopping import (
 # Exact solvers with nothing to tune, which bear any network. The most dependable is first.
 _FALLBACKS = ("dhiso_qn", "dhiso_adaptive", "tree_lbfgs")
 
+# Takes a record of `Solution.history`, with the agents' mean as "x". True ends the run.
+Callback = Callable[[dict[str, Any]], bool | None]
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -38,12 +42,14 @@ class Solution:
 
     Attributes:
         x: [agents, d], each agent's answer.
-        status: "converged", "max_steps" or "diverged".
+        status: "converged", "max_steps" or "diverged"; or "stopped", by a callback.
         message: why it stopped, and what to change if it did not converge.
         steps, rounds, bytes_sent: the solver's steps, and its traffic over the whole graph.
         objective, grad_norm: Σfᵢ and ‖Σgᵢ‖ at the agents' mean.
         consensus_error: the largest distance of an agent from that mean.
         seconds: time in the solver, without the measurements.
+        history: a dict for each step that was measured, with its "step", "rounds", "bytes",
+            "seconds", "objective", "grad_norm", "consensus_error" and the solver's "log/" keys.
     """
 
     x: Tensor
@@ -56,6 +62,7 @@ class Solution:
     grad_norm: float
     consensus_error: float
     seconds: float
+    history: list[dict[str, float]] = field(default_factory=list, repr=False)
 
 
 @dataclass(frozen=True)
@@ -92,6 +99,7 @@ def iterate(
 
 def agree_form(problem: Problem, network: Network, solver: Solver) -> None:
     """Give all processes one form of curvature, which suits the solver and fits in each."""
+    problem.suit(needs_hessians=solver.needs_convex)
     matrices = solver.matrices(network)
     if (summary := problem.form_summary(matrices)) is not None:
         problem.choose_form(matrices, np.sum(network.group.gather(summary), 0).tolist())
@@ -103,11 +111,41 @@ def fit(
     solver: Solver,
     tol: float | None = None,
     max_steps: int | None = None,
+    callback: Callback | None = None,
 ) -> Solution:
     """Minimise the sum of the agents' costs. `iterate` is the same fit, a step at a time."""
+    history = []
     with full_precision(problem.x0.device):
-        steps = iterate(problem, network, solver, tol, max_steps)
-        return next(progress.solution for progress in steps if progress.solution)
+        for progress in iterate(problem, network, solver, tol, max_steps):
+            now, seen, solution = progress.snapshot, progress.measurement, progress.solution
+            if seen is None:
+                continue
+            history.append(_record(now, seen))
+            answer = callback(history[-1] | {"x": seen.mean.clone()}) if callback else None
+            if _is_true(answer) and not solution:
+                message = f"Stopped by the callback after {now.steps} steps."
+                solution = _solution(problem, now, seen, "stopped", message)
+            if solution:
+                break
+    assert solution
+    return replace(solution, history=history)
+
+
+def _is_true(answer: Any) -> bool:
+    """A lambda may return what it has just computed, and that is no request to stop."""
+    return answer is True or (getattr(answer, "dtype", None) in (np.bool_, torch.bool) and answer)
+
+
+def _record(now: Snapshot, seen: Measurement) -> dict[str, float]:
+    return {
+        "step": now.steps,
+        "rounds": now.rounds,
+        "bytes": now.bytes_sent,
+        "seconds": now.seconds,
+        "objective": seen.objective,
+        "grad_norm": seen.grad_norm,
+        "consensus_error": seen.consensus_error,
+    } | {LOG + name: value for name, value in seen.logged.items()}
 
 
 @cache
@@ -242,6 +280,8 @@ def _explain(
     state: State,
     seen: Measurement,
 ) -> str:
+    if status == "converged" and not problem.is_convex:
+        return f"Converged in {steps} steps: the cost has levelled off, though it is not convex."
     if status == "converged":
         return f"Converged in {steps} steps."
     if status == "diverged" and not steps and not math.isfinite(seen.objective + seen.grad_norm):

@@ -14,6 +14,8 @@ from torch_hiso.models.problem import Problem
 # Tensors and Python numbers by name. "x" is the agents' points: [n, d], or [d] if they are one.
 # A name that starts with "_" holds something that `restore` can rebuild, and is never saved.
 State = dict[str, Any]
+# A name that starts so holds a number, or one for each agent, and becomes a curve.
+LOG = "log/"
 
 
 class Solver(ABC):
@@ -22,7 +24,8 @@ class Solver(ABC):
     The instance holds the settings, as a dataclass's fields or as the arguments of `__init__`. All
     that changes during a run is in the state, a dict of tensors and Python numbers. Its "x" [n, d]
     holds the weights: a row for each of the n agents in this process, and a column for each of the
-    d unknowns. A key that starts with "_" is left out of checkpoints.
+    d unknowns. A key that starts with "_" is left out of checkpoints, and one that starts with
+    "log/" becomes a curve.
 
     docs/python.md has an example, and lists what `problem` and `network` offer.
 
@@ -174,6 +177,13 @@ def checked(state: Any, problem: Problem, solver: Solver, method: str) -> State:
                 raise InputError(
                     f'{source} returned a "{key}" that is no Python number. The stopping rule '
                     "reads that key, so give yours another name."
+                )
+        for key, value in state.items():
+            is_few = isinstance(value, Tensor) and value.numel() in (1, problem.agents)
+            if key.startswith(LOG) and not (is_few or isinstance(value, Real)):
+                raise InputError(
+                    f'{source} returned a "{key}" that can\'t be a curve. Give it one number, or '
+                    "a tensor with one for each agent."
                 )
         return state
     raise InputError(

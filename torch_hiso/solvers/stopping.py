@@ -18,7 +18,7 @@ from torch_hiso.base.hardware import fits
 from torch_hiso.exchange.group import Group
 from torch_hiso.exchange.network import Network
 from torch_hiso.models.problem import Problem
-from torch_hiso.solvers.solver import State
+from torch_hiso.solvers.solver import LOG, State
 
 DEFAULT_TOL = {torch.float64: 1e-6, torch.float32: 1e-4}
 # From this `tol` on, a fit is only a sketch, and the Newton step is taken at its word.
@@ -32,16 +32,22 @@ _BLOW_UP = 1e12
 # How far above an untrained model a run may end. Where that model is the best, every run does.
 _NO_WORSE = 1e-3
 _ULPS_OF_ZERO = 16
+# A cost that is not convex has converged once so many steps have lowered it by under `tol` each.
+_LEVEL_STEPS, _LEVEL_TOL = 20, 1e-4
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """At the agents' mean x̄ [d]: Σfᵢ(x̄), ‖Σgᵢ(x̄)‖, and the largest ‖xᵢ − x̄‖."""
+    """At the agents' mean x̄ [d]: Σfᵢ(x̄), ‖Σgᵢ(x̄)‖, and the largest ‖xᵢ − x̄‖.
+
+    `logged` has the agents' mean of each key "log/NAME" of the solver's state, under NAME.
+    """
 
     mean: Tensor
     objective: float
     grad_norm: float
     consensus_error: float
+    logged: dict[str, float] = field(default_factory=dict)
 
 
 # A measurement, the gradient Σgᵢ if it is asked for, ‖x̄‖, and the solver's own idea of its error.
@@ -58,7 +64,8 @@ class StoppingRule:
         self._problem = problem
         self._agents = network.graph.agents
         self._group = Group() if alone else network.group
-        self.tol = DEFAULT_TOL[problem.x0.dtype] if tol is None else number("tol", tol, zero=True)
+        default = DEFAULT_TOL[problem.x0.dtype] if problem.is_convex else _LEVEL_TOL
+        self.tol = default if tol is None else number("tol", tol, zero=True)
         self.notes: dict[str, float] = {}
 
     @cached_property
@@ -89,7 +96,16 @@ class StoppingRule:
             value, gradient = (self._group.sum(part.total()) / self._agents for part in terms)
             sighting = self._measure(state | {"value": value, "gradient": gradient})
             status = self.status_of(sighting, *flags)
-        return sighting[0], status
+        return replace(sighting[0], logged=self._logged(state)), status
+
+    def _logged(self, state: State) -> dict[str, float]:
+        keys = sorted(key for key in state if key.startswith(LOG))
+        if not keys:
+            return {}
+        means = [torch.as_tensor(state[key], dtype=torch.float64).mean() for key in keys]
+        own = torch.stack([mean.to(state["x"].device) for mean in means]) * self._problem.agents
+        values = (self._group.sum(own) / self._agents).tolist()
+        return {key.removeprefix(LOG): value for key, value in zip(keys, values, strict=True)}
 
     def status_of(
         self, sighting: _Sighting, guided: bool, stalled: bool, has_hessian: bool = False
@@ -101,6 +117,10 @@ class StoppingRule:
         finite = math.isfinite(objective + measurement.grad_norm + consensus_error + size)
         if not finite or objective - first > _BLOW_UP * (1 + abs(first)):
             return "diverged"
+        if not self._problem.is_convex:
+            # Only a solver that never goes uphill can tell a level cost from a noisy one.
+            is_level = guided and self.tol and (stalled or self._has_levelled(objective))
+            return "converged" if is_level else None
         # An optimum at 0 has no relative error, so there the way travelled sets the scale.
         farthest = self.notes["farthest"] = max(size, self.notes.get("farthest", 0.0))
         rounding = _ULPS_OF_ZERO * torch.finfo(measurement.mean.dtype).eps * farthest
@@ -110,6 +130,13 @@ class StoppingRule:
             if error + consensus_error <= _BOUND_SLACK * allowed:
                 return "converged"
         return None
+
+    def _has_levelled(self, objective: float) -> bool:
+        scale = abs(objective) + self.tol * abs(self.notes["first_objective"])
+        if self.notes.get("level", math.inf) - objective > _LEVEL_STEPS * self.tol * scale:
+            self.notes |= {"level": objective, "level_steps": 0}
+        self.notes["level_steps"] += 1
+        return self.notes["level_steps"] > _LEVEL_STEPS
 
     def _as_told(self, state: State) -> _Sighting | None:
         """From numbers that a solver with one x has already read, at no cost in transfers."""
@@ -146,10 +173,11 @@ class StoppingRule:
     ) -> float:
         """How far the mean can be from the optimum. A `guided` solver's own estimate agrees."""
         mean = seen.mean
-        if self.row_sums is None:
+        if self.row_sums is not None:
+            bounds = self._problem.error_bounds(mean, seen.objective, gradient, self.row_sums)
+            bound = self._group.max(bounds)[0 if guided else 1].item()
+        elif (bound := self._problem.distance(mean, gradient, self._group.sum)) == math.inf:
             return self._newton_distance(mean, gradient, allowed)
-        bounds = self._problem.error_bounds(mean, seen.objective, gradient, self.row_sums)
-        bound = self._group.max(bounds)[0 if guided else 1].item()
         if bound < self.notes.get("best_bound", math.inf):
             self.notes |= {"best_bound": bound, "waited": 0}
         self.notes["waited"] = waited = self.notes.get("waited", 0) + 1
