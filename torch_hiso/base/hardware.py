@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,10 @@ _DTYPES = {"float64": torch.float64, "float32": torch.float32}
 # Jobs this small are not worth asking the system about.
 _ALWAYS_FITS = 64 * 2**20
 _NO_GPU = "PyTorch finds no GPU. For a GPU, install a CUDA build on every machine"
+
+
+class NoRoom(InputError):
+    """A job does not fit in its device's memory."""
 
 
 def choose_dtype(name: str) -> torch.dtype:
@@ -44,23 +48,54 @@ def choose_device(
     return CPU
 
 
+def roomy_device(
+    gpu: torch.device, load: Callable[[], None], gather: Callable[[Any], list[Any]]
+) -> torch.device:
+    """The `gpu` if every process can `load` its share of a job there, and else the CPU."""
+    has_room = False
+    with suppress(NoRoom, torch.OutOfMemoryError):
+        load()
+        has_room = True
+    if all(gather(has_room)):
+        return gpu
+    torch.cuda.empty_cache()
+    print("note: using the CPU, because the job does not fit in the GPU's memory.", file=sys.stderr)
+    return CPU
+
+
+@contextmanager
+def naming_full_gpu() -> Iterator[None]:
+    """Estimates of memory are rough, and another program may take some while a job runs."""
+    try:
+        yield
+    except torch.OutOfMemoryError as error:
+        raise NoRoom(
+            "The GPU ran out of memory. Set device=cpu, or stop other programs on the GPU, or use "
+            "more GPUs under torchrun."
+        ) from error
+
+
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
     """Turn off autocast, and TF32 or bfloat16 in float32 products, which can't reach `tol`.
 
     The caller's program may have turned them on for a network of its own.
     """
-    libraries: list[Any] = [torch.backends.cuda, torch.backends.mkldnn]
-    backends = [library.matmul for library in libraries]
-    reduced = [(b, b.fp32_precision) for b in backends if b.fp32_precision not in ("none", "ieee")]
-    try:
-        for backend, _ in reduced:
-            backend.fp32_precision = "ieee"
-        with torch.autocast(device.type, enabled=False):
-            yield
-    finally:
-        for backend, precision in reduced:
-            backend.fp32_precision = precision
+    backends: Any = torch.backends
+    cudnn, mkldnn, is_gpu = backends.cudnn, backends.mkldnn, device.type == "cuda"
+    settings = [backends, cudnn, backends.cuda.matmul, mkldnn.matmul, mkldnn.conv]
+    settings += [cudnn.conv] if is_gpu else []
+    with ExitStack() as stack:
+        # A setting reads as its parent's while it has none of its own, and writing that back would
+        # pin it. So parents come first, and a child is written only if it then still differs.
+        for setting in settings:
+            # With no setting at all, cuDNN's convolutions use TF32.
+            exact = ["ieee"] if is_gpu and setting is cudnn else ["ieee", "none"]
+            if (precision := setting.fp32_precision) not in exact:
+                stack.callback(setattr, setting, "fp32_precision", precision)
+                setting.fp32_precision = "ieee"
+        stack.enter_context(torch.autocast(device.type, enabled=False))
+        yield
 
 
 def _own_gpu() -> torch.device:
@@ -117,7 +152,8 @@ def fits(needed: float, device: torch.device) -> bool:
 def require_memory(needed: float, device: torch.device, what: str, remedy: str) -> None:
     """Refuse `what` before it allocates, if its `needed` bytes are not free."""
     if not fits(needed, device):
-        raise InputError(
+        remedy += "" if device.type == "cpu" else " Or set device=cpu."
+        raise NoRoom(
             f"{what} needs about {needed / 1e9:,.1f} GB, and {free_memory(device) / 1e9:,.1f} GB "
             f"is free on {device.type}. {remedy}"
         )

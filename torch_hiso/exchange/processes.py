@@ -22,6 +22,8 @@ from torch_hiso.exchange.group import Group
 # Seconds: how long the others have to answer, and how often a waiting process listens.
 _TIME_TO_ANSWER = 4.0
 _PAUSE = 0.5
+# Seconds for which a process watches a GPU's message without a pause.
+_EAGER_WAIT = 0.05
 
 
 class RollCall:
@@ -124,8 +126,13 @@ class ProcessGroup(Group):
             for peer, tensor in tensors.items()
         ]
         if operations:
+            # NCCL's blocking wait sleeps for a millisecond between looks, which is many messages'
+            # time. So look without a pause at first, and leave only long waits to it.
+            until = time.monotonic() + (_EAGER_WAIT if operations[0].tensor.is_cuda else 0)
             with self._watched():
                 for request in dist.batch_isend_irecv(operations):
+                    while time.monotonic() < until and not request.is_completed():
+                        pass
                     request.wait()
 
     def sum(self, tensor: Tensor) -> Tensor:

@@ -65,6 +65,15 @@ def can_share(features: object) -> bool:
     )
 
 
+def block_bytes(features: np.ndarray, like: Tensor) -> int:
+    """What `blocks_of` takes on the device, with the copy of one block that a product widens."""
+    if like.device.type == "cpu":
+        return 0
+    held, wide = features.itemsize, like.element_size()
+    widened = wide * min(features.size, _GPU_BLOCK_CELLS) if held < wide else 0
+    return min(held, wide) * features.size + widened
+
+
 def blocks_of(features: np.ndarray, like: Tensor) -> Iterator[tuple[slice, Block]]:
     """The blocks of `features` [R, p] on the device of `like`, each with its range of rows."""
     cells = _CPU_BLOCK_CELLS if like.device.type == "cpu" else _GPU_BLOCK_CELLS

@@ -17,7 +17,7 @@ from torch_hiso.base.hardware import CPU, fits, require_memory
 from torch_hiso.models.curvature.forms import FORMS, Shapes
 from torch_hiso.models.families.family import Family, Response
 from torch_hiso.models.families.losses import Loss, WithOffset, tensor_like
-from torch_hiso.models.rows.parts import Part, blocks_of, can_share
+from torch_hiso.models.rows.parts import Part, block_bytes, blocks_of, can_share
 from torch_hiso.models.rows.shards import DenseShards, Shards, every
 from torch_hiso.models.rows.sparse import BLOCK, SparseShards
 
@@ -109,8 +109,8 @@ class RowStore:
         curved = shapes.sizes / (shapes.strides("shared") if in_place else 1)
         logits = (2 * shapes.sizes.sum() + 5 * curved.sum()) * shapes.outputs
         copies = 6 if is_sparse else 1.25
-        if in_place and like.device.type == "cpu":
-            copies = 0
+        if in_place:
+            copies = block_bytes(self.features, like) / like.element_size() / shapes.entries
         if self.anchors and not (in_place and self.features.dtype == np.float32):
             copies += 0.5
         numbers = shapes.entries * copies + logits + shapes.width * shapes.outputs
