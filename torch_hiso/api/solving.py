@@ -1,5 +1,6 @@
 """`torch_hiso.solve`: minimise a cost of your own over a graph."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -55,6 +56,9 @@ def solve(
         device=problem.x0.device,
         dtype=problem.x0.dtype,
     )
-    solution = fit(problem, network, make_solver(solver, **settings), tol, max_steps, callback)
+    method = make_solver(solver, **settings)
+    if caveat := method.caveat(network):
+        warnings.warn(caveat, stacklevel=2)
+    solution = fit(problem, network, method, tol, max_steps, callback)
     # Agents that agree share one row of memory, which a caller must be free to write to.
     return replace(solution, x=solution.x.clone())

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_hiso.base.checks import whole_number
 from torch_hiso.base.tensors import Summands
 from torch_hiso.models.curvature.base import Curvature
+from torch_hiso.models.penalties.l1_term import L1Term
 
 
 class Advice(NamedTuple):
@@ -40,6 +41,7 @@ class Problem(ABC):
         is_convex, is_smooth: whether the costs are. A solver says which of the two it needs.
         may_be_singular: whether even the sum of all Hessians may be.
         ends_with_intercept: whether a solver may steer as if the last K unknowns were intercepts.
+        l1_term: what a lasso adds to the sum of all agents' costs. Every method leaves it out.
         random: the network's draws, which `fit` lends for mini-batches.
     """
 
@@ -52,6 +54,7 @@ class Problem(ABC):
     is_smooth: bool = True
     may_be_singular: bool = False
     ends_with_intercept: bool = False
+    l1_term: L1Term | None = None
     random: Callable[[tuple[int, ...]], Tensor]
 
     @property

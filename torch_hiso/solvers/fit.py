@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cache
 from importlib import import_module
@@ -170,7 +171,8 @@ def _steps(
     load_libraries(solver.exchanges)
     began = time.perf_counter()
     if start is None:
-        state = checked(solver.init(problem, network), problem, solver, "init")
+        with _drawing(0, problem, network, solver):
+            state = checked(solver.init(problem, network), problem, solver, "init")
         first, seconds = 0, 0.0
     else:
         state, first, seconds = solver.restore(problem, start.state), start.steps, start.seconds
@@ -187,6 +189,7 @@ def _steps(
             if seen and status:
                 steps = snapshot.steps
                 message = _explain(problem, network, solver, tol, status, steps, state, seen)
+                message = f"{message} {solver.caveat(network)}".strip()
                 state.pop("_anchored", None)  # scoring needs its memory
                 if status == "converged":
                     seen = replace(seen, mean=problem.normalised(seen.mean))
@@ -194,7 +197,25 @@ def _steps(
                 return
             yield Progress(snapshot, seen, None)
         began = time.perf_counter()
-        state = checked(solver.step(problem, network, state), problem, solver, "step")
+        with _drawing(step + 1, problem, network, solver):
+            state = checked(solver.step(problem, network, state), problem, solver, "step")
+
+
+@contextmanager
+def _drawing(step: int, problem: Problem, network: Network, solver: Solver) -> Iterator[None]:
+    """Make the draws inside depend on the seed and the step alone."""
+    network.begin_step(step)
+    problem.random, device = network.random, problem.x0.device
+    if type(solver) in SOLVERS.values():
+        yield
+        return
+    # A user's solver may draw from PyTorch's generator, whose state is the caller's to keep.
+    with torch.random.fork_rng([device] if device.type == "cuda" else []):
+        seed = int(np.random.SeedSequence([network.seed, step]).generate_state(1)[0])
+        torch.default_generator.manual_seed(seed)
+        if device.type == "cuda":
+            torch.cuda.default_generators[device.index].manual_seed(seed)
+        yield
 
 
 def _solution(
@@ -223,7 +244,7 @@ def _bears(solver: Solver | type[Solver], network: Network) -> bool:
 
 
 def _require_runnable(problem: Problem, network: Network, solver: Solver) -> None:
-    if not _bears(solver, network):
+    if not _bears(solver, network) and not solver.caveat(network):
         able = ", ".join(name for name, kind in SOLVERS.items() if _bears(kind, network))
         if network.traffic.link_loss and not solver.survives_link_loss:
             trouble, key, flag = "links fail", "link_loss", "survives_link_loss"

@@ -103,6 +103,17 @@ class Solver(ABC):
         """
         return
 
+    def caveat(self, network: Network) -> str:
+        """Warn of faults under which the solver has no guarantee, and so let it run all the same.
+
+        Args:
+            network: the graph and its simulated faults. Nothing may be sent.
+
+        Returns:
+            Whole sentences for the user, or "" to be refused where the solver does not survive.
+        """
+        return ""
+
     def advice(self, status: str) -> str:
         """Say what to change in the solver after a run that did not converge.
 

@@ -140,7 +140,7 @@ class StoppingRule:
 
     def _as_told(self, state: State) -> _Sighting | None:
         """From numbers that a solver with one x has already read, at no cost in transfers."""
-        if state["x"].ndim > 1 or "measured" not in state:
+        if state["x"].ndim > 1 or "measured" not in state or self._problem.l1_term:
             return None
         value, grad_norm, size = state["measured"]
         may_end = state["stalled"] or state["distance"] <= self.tol * size
@@ -161,10 +161,14 @@ class StoppingRule:
             mean = pool(x.sum(0)) / self._agents
             value, gradient = (pool(part.total()) for part in self._problem.evaluate(mean))
             apart = (x - mean).norm(dim=1).max()
+        if l1_term := self._problem.l1_term:
+            value, gradient = value + l1_term.value(mean), l1_term.least_slope(mean, gradient)
         step = x.new_full((), state.get("distance", 0.0))
         # The largest over processes, so that all of them reach the same verdict.
         numbers = self._group.max(torch.stack([value, gradient.norm(), apart, mean.norm(), step]))
         objective, grad_norm, consensus_error, size, distance = numbers.tolist()
+        if l1_term and l1_term.holds_all(mean, gradient):
+            size = max(size, 1.0)  # only intercepts are left, and they may be 0 too
         seen = Measurement(mean, objective, grad_norm, consensus_error)
         return seen, lambda: gradient, size, distance
 
@@ -190,6 +194,8 @@ class StoppingRule:
         hessian = self._pooled_hessian(mean)
         if hessian is None:
             return math.inf
+        if self._problem.l1_term:
+            hessian = self._problem.l1_term.restricted(mean, gradient, hessian)
         step = self._problem.newton_step(gradient, hessian)
         if self.tol >= ROUGH_TOL:
             return self._group.max(2 * step.norm().nan_to_num(math.inf)).item()
