@@ -4,15 +4,18 @@ import pytest
 import torch
 from oracles import blobs, setup
 from torch.testing import assert_close
+from torch_geometric import EdgeIndex
+from torch_geometric.data import Data, HeteroData
 
 from torch_hiso.errors import InputError
 from torch_hiso.exchange.arithmetic import PortableArithmetic
 from torch_hiso.exchange.network import Network
-from torch_hiso.exchange.topologies import TOPOLOGIES, make_graph
+from torch_hiso.exchange.topologies import TOPOLOGIES, make_graph, seated
 from torch_hiso.solvers import make_solver
 from torch_hiso.solvers.fit import fit
 
 ANY_SIZE = [name for name in TOPOLOGIES if name != "paper"]
+PATH = torch.tensor([[0, 1, 1, 2], [1, 0, 2, 1]])
 
 
 def as_networkx(graph):
@@ -72,6 +75,32 @@ def test_one_way_repeated_and_looping_edges_make_one_simple_graph():
 
 
 @pytest.mark.parametrize(
+    "graph",
+    [
+        nx.Graph([(1, 2), (1, 0)]),
+        nx.MultiGraph([(20, 30), (20, 30), (20, -5), (30, 30)]),
+        nx.DiGraph(["ca", "ac", "ab", "ba"]),
+        nx.Graph([((9, 9), "hub"), ("hub", 0)]),
+        Data(edge_index=PATH),
+        Data(x=torch.ones(3, 2), edge_index=EdgeIndex(PATH)),
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_numbered_nodes_take_their_numeric_order_and_others_keep_theirs(graph):
+    assert make_graph(graph).edge_index.tolist() == PATH.flip(0).tolist()
+
+
+def test_sites_sit_at_the_nodes_that_have_their_names():
+    graph = make_graph(nx.Graph([("hub", "b"), ("hub", "relay"), ("relay", "a")]))
+    placed = seated(graph, ["a", "b", "hub"])
+    assert placed.names == ["a", "b", "hub", "relay"]
+    assert sorted(as_networkx(placed).edges) == [(0, 3), (1, 2), (2, 3)]
+    assert seated(make_graph(nx.path_graph(3)), [1, 2, 3]) is None
+    with pytest.raises(InputError, match="but not 'Hub'"):
+        seated(graph, ["a", "b", "Hub"])
+
+
+@pytest.mark.parametrize(
     ("graph", "agents", "message"),
     [
         ([[0, 1, 3], [1, 2, 4]], 5, "2 pieces, of sizes 3, 2. Add edges"),
@@ -79,6 +108,15 @@ def test_one_way_repeated_and_looping_edges_make_one_simple_graph():
         ([[0], [7]], 3, "from 0 to 2"),
         ([[0, 1], [1, 2], [2, 0]], 3, r"shape \[2, edges\]"),
         ([[0.0], [1.5]], 2, "whole numbers"),
+        (nx.path_graph(3), 4, "NetworkX graph has 3 nodes"),
+        (nx.Graph({"a": ["b"], "alone": []}), None, "node alone"),
+        (nx.Graph(), None, "no nodes"),
+        (nx.DiGraph(["ab", "ba", "bc"]), None, "from 'b' to 'c'.*to_undirected"),
+        (Data(edge_index=PATH, num_nodes=4), None, "node 3"),
+        (Data(edge_index=PATH), 4, "Data has 3 nodes"),
+        (Data(edge_index=PATH[:, :3]), None, "from '1' to '2'.*ToUndirected"),
+        (Data(x=torch.ones(3, 1)), None, "no edge_index"),
+        (HeteroData(), None, "HeteroData has no edge_index"),
         ("paper", 10, "5 nodes"),
         ("torus", 4, "ring, path"),
         ("ring", 0, "1 or more"),

@@ -28,6 +28,10 @@ def read(tmp_path, content):
         "10 2 {'weight': 1, 'colour': 'red'}\n2 1 {'weight': 2, 'colour': 'tan'}\n",
         "10 2 0,5\n2 1 1,5\n",
         "10 -- 2\n2 -- 1\n",
+        "10 -> 2\n10 <- 2\n2 <-> 1\n",
+        "% asym unweighted\n10 2\n2 10\n2 1\n1 2\n1 1\n",
+        "# Undirected graph\n# not a directed one\n10 2\n2 1\n",
+        "Source,Target,Type\n10,2,Undirected\n2,1,Directed\n1,2,Directed\n",
         "%%MatrixMarket matrix coordinate pattern symmetric\n10 10 2\n10 2\n2 1\n",
         "10 2\n2 1\n".encode("utf-16"),
         gzip.compress(b"10 2\n2 1\n", mtime=0),
@@ -50,10 +54,28 @@ def test_named_nodes_are_in_order_of_appearance(tmp_path, content):
 def test_what_networkx_writes(tmp_path, writer, kind):
     graph = kind()
     graph.add_nodes_from(["z", "é", "alone", "a"])
-    graph.add_edges_from([("a", "z"), ("z", "a"), ("z", "a"), ("é", "é"), ("é", "a")])
+    graph.add_edges_from([("a", "z"), ("z", "a"), ("z", "a"), ("é", "é"), ("é", "a"), ("a", "é")])
     writer(graph, tmp_path / "graph")
     edges, names = read_graph(tmp_path / "graph")
     assert (edges.T.tolist(), names) == ([[0, 3], [1, 3]], ["z", "é", "alone", "a"])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "a -> b\nb -> a\nb -> c\n",
+        "a -- b\nc <- b\n",
+        "% asym unweighted\n% 3 3 3\na b\nb a\nb c\n",
+        "%%MatrixMarket matrix coordinate pattern general\n3 3 3\na b\nb a\nb c\n",
+        "# From SNAP\n# Directed graph: web.txt\na\tb\nb\ta\nb\tc\n",
+        "Source,Target,Type\na,b,Undirected\nb,c,Directed\n",
+        "\n".join(nx.generate_gml(nx.DiGraph(["ab", "ba", "bc"]))),
+        "\n".join(nx.generate_graphml(nx.DiGraph(["ab", "ba", "bc"]))),
+    ],
+)
+def test_a_file_that_declares_a_one_way_edge_is_refused(tmp_path, content):
+    with pytest.raises(InputError, match=r"1 one-way edge, as from 'b' to 'c'.*If yours do"):
+        read(tmp_path, content)
 
 
 def test_gml_with_repeated_labels_and_edges(tmp_path):

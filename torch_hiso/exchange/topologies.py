@@ -1,7 +1,10 @@
 """Graphs by name or from the user's own edges, and which site sits at which node."""
 
 import math
-from collections.abc import Callable
+import sys
+import warnings
+from collections.abc import Callable, Iterable
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +19,7 @@ from torch_hiso.base.settings.data import Options, stem_of
 from torch_hiso.errors import InputError
 from torch_hiso.exchange.graph import Graph, adjacency_of
 from torch_hiso.files.cells.spelling import Vocabulary, column_key
+from torch_hiso.files.readers.graphs import read_graph, require_both_ways
 
 DEFAULT_AGENTS = 10
 _PAPER_EDGES = [(0, 1), (0, 2), (0, 3), (0, 4), (1, 2), (2, 4), (3, 4)]
@@ -100,12 +104,16 @@ TOPOLOGIES = (*_REGULAR, *_RANDOM, "paper")
 
 
 def make_graph(graph: Any, agents: int | None = None, seed: int = 0, /, **options: Any) -> Graph:
-    """Build a graph from its name, or from an `edge_index` [2, E].
+    """Build a graph from its name, an `edge_index` [2, E], a PyG `Data` or a NetworkX graph.
 
     With `agents=None` there are as many as the graph has, or ten where it can have any number.
     """
     if agents is not None:
         _require_room(2 * whole_number("agents", agents, 1))
+    if _is_a(graph, "networkx", "Graph"):
+        return _of_size(_from_networkx(graph), agents, "The NetworkX graph")
+    if _is_a(graph, "torch_geometric.data.data", "BaseData"):
+        return _of_size(_from_data(graph), agents, "The Data")
     if not isinstance(graph, str):
         edges = graph.cpu().numpy() if isinstance(graph, torch.Tensor) else np.asarray(graph)
         highest = int(edges.max()) if edges.size and edges.dtype.kind in "iu" else 0
@@ -127,9 +135,40 @@ def make_graph(graph: Any, agents: int | None = None, seed: int = 0, /, **option
     return Graph(_REGULAR[graph](agents), agents)
 
 
-def _from_file(path: str | None) -> Graph:
-    from torch_hiso.files.readers.graphs import read_graph
+def _is_a(graph: Any, module: str, kind: str) -> bool:
+    """Nothing is imported to tell, since whoever has such a graph has imported its library."""
+    return isinstance(graph, getattr(sys.modules.get(module), kind, ()))
 
+
+def _from_networkx(graph: Any) -> Graph:
+    """As in a file, whole numbers take their numeric order, and other nodes keep theirs."""
+    nodes = list(graph)
+    if not nodes:
+        raise InputError("The NetworkX graph has no nodes. Give it one for each agent.")
+    if all(isinstance(node, Integral) for node in nodes):
+        nodes.sort()
+    if graph.is_directed():
+        require_both_ways(graph.edges(), "The NetworkX graph", "pass graph.to_undirected()")
+    agent_of = {node: agent for agent, node in enumerate(nodes)}
+    ends = np.array([(agent_of[a], agent_of[b]) for a, b in graph.edges()], dtype=np.int64)
+    return Graph(ends.reshape(-1, 2).T, len(nodes), list(map(str, nodes)))
+
+
+def _from_data(data: Any) -> Graph:
+    if getattr(data, "edge_index", None) is None:
+        raise InputError(
+            f"The {type(data).__name__} has no edge_index. Pass Data(edge_index=..., num_nodes=N)."
+        )
+    # PyG warns where it counts the nodes from the edges, which is right for a connected graph.
+    with warnings.catch_warnings(action="ignore"):
+        nodes = data.num_nodes
+    graph = make_graph(data.edge_index, max(1, nodes))
+    remedy = "pass torch_geometric.transforms.ToUndirected()(data)"
+    require_both_ways(zip(*data.edge_index.tolist(), strict=True), "The Data", remedy)
+    return graph
+
+
+def _from_file(path: str | None) -> Graph:
     if path is None:
         raise InputError("graph=file needs a file. Set graph.path to an edge list, GML or GraphML.")
     edges, names = read_graph(str(path))
@@ -145,6 +184,28 @@ def _of_size(graph: Graph, agents: int | None, what: str) -> Graph:
     return graph
 
 
+def seated(graph: Graph, sites: Iterable[Any]) -> Graph | None:
+    """The graph with node i named as site i and any others last, or None if no names match."""
+    node_of = {name: node for node, name in enumerate(graph.names or ())}
+    names = list(map(str, sites))
+    strangers = [name for name in names if name not in node_of]
+    if not strangers:
+        order = dict.fromkeys([*(node_of[name] for name in names), *range(graph.agents)])
+        return _reordered(graph, list(order))
+    # Numbers overlap by chance, as when nodes count from 0 and sites from 1.
+    if any(name in node_of and not name.isdigit() for name in names):
+        raise InputError(
+            f"Some sites are named as nodes of the graph, but not {listed(strangers, 5)}. Name "
+            f"each as one of {listed(node_of)}."
+        )
+    return None
+
+
+def _reordered(graph: Graph, order: list[int]) -> Graph:
+    names = graph.names and [graph.names[node] for node in order]
+    return Graph(np.argsort(order)[graph.arcs], graph.agents, names)
+
+
 def pair_nodes(graph: Graph, data: Options) -> tuple[Graph, list[Remark]]:
     """The graph with site i at node i, and the lines that say how they were paired."""
     nodes, remarks = graph.names, Remarks()
@@ -155,7 +216,7 @@ def pair_nodes(graph: Graph, data: Options) -> tuple[Graph, list[Remark]]:
     how = "in order"
     if data.paths and sorted(found) == list(range(len(nodes))):
         how, nodes = "by name", [nodes[node] for node in found]
-        graph = Graph(np.argsort(found)[graph.arcs], graph.agents, nodes)
+        graph = _reordered(graph, found)
     elif any(node >= 0 for node in found):
         lone_sites = [site for site, node in zip(sites, found, strict=True) if node < 0]
         lone_nodes = [nodes[node] for node in sorted(set(range(len(nodes))) - set(found))]

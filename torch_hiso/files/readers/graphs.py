@@ -5,14 +5,14 @@ import io
 import re
 import warnings
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from torch_hiso.base.remarks import quoted
+from torch_hiso.base.remarks import counted, quoted
 from torch_hiso.errors import InputError
 from torch_hiso.files.cells.spelling import tidy
 from torch_hiso.files.content import decode, read_bytes
@@ -36,6 +36,22 @@ _END_COLUMNS = [
 _OTHER_FORMATS = re.compile(
     r"\s*(?:(?:strict\s+)?(?:di)?graph\b[^\n]*\{|\*(?:vertices|network)|[{\[])", re.I
 )
+# How KONECT, Matrix Market and SNAP say, in their first lines, that edges run one way.
+_DIRECTED_HEADER = re.compile(
+    r"(?:%\s*asym\b|%%MatrixMarket.*\bgeneral\b|(?:#.*\n)*#\s*directed\b)", re.I
+)
+_ARROWS = ("->", "<-", "<->", "--", "-")
+
+
+def require_both_ways(arcs: Iterable[Iterable[Any]], what: object, remedy: str) -> None:
+    """Refuse (from, to) pairs unless each has its reverse."""
+    given = dict.fromkeys(map(tuple, arcs))
+    if lone := [(a, b) for a, b in given if (b, a) not in given]:
+        raise InputError(
+            f"{what} has {counted(len(lone), 'one-way edge')}, as from {quoted(lone[0][0])} to "
+            f"{quoted(lone[0][1])}, but agents talk both ways over every link. If yours do, "
+            f"{remedy}."
+        )
 
 
 def read_graph(path: str | Path) -> tuple[np.ndarray, list[str]]:
@@ -91,6 +107,10 @@ def _through_networkx(parse: Callable[[], Any], kind: str, path: str | Path) -> 
         str(node): tidy(str(facts.get("label", facts.get("name", "")))) or str(node)
         for node, facts in graph.nodes(data=True)
     }
+    if graph.is_directed():
+        undirected = "directed 0" if kind == "GML" else 'edgedefault="undirected"'
+        arcs = ((labels[str(a)], labels[str(b)]) for a, b in graph.edges())
+        require_both_ways(arcs, path, f"write {undirected} in the file")
     return labels, [(str(a), str(b)) for a, b in graph.edges()]
 
 
@@ -129,6 +149,7 @@ def _read_edge_list(text: str, path: str | Path) -> Nodes:
         lines = lines[1:]
     separator = _edge_separator([line for _, line in lines[:100]])
     rows = [_cells(line, separator) for _, line in lines]
+    arrows = [row.pop(1) if len(row) > 2 and row[1] in _ARROWS else "" for row in rows]
     if len(rows) > 2 and all(len(row) == len(rows) and set(row) <= {"0", "1"} for row in rows):
         raise InputError(
             f"{path} looks like an adjacency matrix. Write one edge on each line, as in '1 2'."
@@ -142,12 +163,31 @@ def _read_edge_list(text: str, path: str | Path) -> Nodes:
                 "'1 2', or start the line with # if it is a comment."
             )
         pairs.append((_node(row[columns[0]]), _node(row[columns[1]])))
+    is_directed = bool(_DIRECTED_HEADER.match(text.lstrip()))
+    _refuse_one_way(pairs, arrows[start:], rows[start:], is_directed, path)
     nodes = list(dict.fromkeys(node for pair in pairs for node in pair))
     if all(_WHOLE_NUMBER.fullmatch(node) for node in nodes):
         nodes.sort(key=int)
     elif separator is None:
         _refuse_split_names(rows, [number for number, _ in lines], path)
     return {node: node for node in nodes}, pairs
+
+
+def _refuse_one_way(
+    pairs: list[tuple[str, str]],
+    arrows: list[str],
+    rows: list[list[str]],
+    is_directed: bool,
+    path: str | Path,
+) -> None:
+    """An edge runs one way if its arrow says so, or Gephi's column Type, or the file's header."""
+    arcs = []
+    for pair, arrow, row in zip(pairs, arrows, rows, strict=True):
+        if not arrow and (is_directed or "directed" in map(str.lower, row[2:])):
+            arrow = "->"
+        arcs += {"->": [pair], "<-": [pair[::-1]]}.get(arrow, [pair, pair[::-1]])
+    remedy = "remove the header, the column or the arrows that call them directed"
+    require_both_ways(arcs, path, remedy)
 
 
 def _refuse_split_names(rows: list[list[str]], lines: list[int], path: str | Path) -> None:
@@ -178,8 +218,6 @@ def _cells(line: str, separator: str | None) -> list[str]:
         cells = next(csv.reader([line.replace("\t", " ")], delimiter=" ", skipinitialspace=True))
     else:
         cells = line.split() if separator in (None, "\t") else [line]
-    if len(cells) > 2 and cells[1] in ("--", "->", "<->", "-"):
-        del cells[1]
     return [tidy(cell) for cell in cells]
 
 
