@@ -61,14 +61,17 @@ def config_flags() -> tuple[str, ...]:
     return tuple(f"--config-{part}={value}" for part, value in given.items() if value)
 
 
-def hydra_main(name: str, sweeps: bool = False) -> Callable[[Task], Callable[..., Any]]:
+def hydra_main(
+    name: str, sweeps: bool = False, folder: str | None = CONFIG_DIR
+) -> Callable[[Task], Callable[..., Any]]:
     """Make a Hydra `main` for conf/`name`.yaml from a function of the config and Hydra's context.
 
     A failure ends the process with one message, except in the sweep of a command that `sweeps`.
+    With no `folder`, the config is one of Hydra's ConfigStore.
     """
 
     def decorate(task: Task) -> Callable[..., Any]:
-        @hydra.main(config_path=CONFIG_DIR, config_name=name, version_base="1.3")
+        @hydra.main(config_path=folder, config_name=name, version_base="1.3")
         @wraps(task)
         def main(config: DictConfig) -> object:
             context = HydraConfig.get()

@@ -34,7 +34,7 @@ _OUR_KEYS = rb"\A(?=.*split_alpha)(?=.*link_loss)"
 # What the head of a run's file has held in every release. Users' own files have such names too.
 _HEADS = {
     "result.json": rb'\A\{\n  "(?=.*"bytes_sent")(?=.*"consensus_error")',
-    "model.npz": rb"\APK.{28}format_version\.npy.*coef\.npy",
+    "model.npz": rb"\APK.{28}format_version\.npy.*(coef|module)\.npy",
     "coefficients.csv": rb"\Aterm,class,",
     "table1.csv": rb"\Avariable,category,outcome,count,",
     CURVES: rb"\Astep,rounds,bytes,seconds,convergence/objective[,\n]",
