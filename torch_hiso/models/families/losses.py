@@ -5,6 +5,7 @@ which can't take them, and is far faster. Logits are [R, K], with K = 1 unless t
 two classes. In a family without classes, they are its linear predictors.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from torch.func import vjp
 from torch.nn.functional import logsigmoid
 
 from torch_hiso.base.tensors import recorded
+from torch_hiso.errors import InputError
 
 
 def tensor_like(array: np.ndarray, like: Tensor) -> Tensor:
@@ -81,6 +83,13 @@ class Loss(ABC):
     def curvature(self, logits: Tensor) -> RowCurvature:
         """The weighted loss's second derivatives."""
 
+    def of_rows(self, rows: Tensor) -> "Loss":
+        """The loss of a mini-batch, in which `rows` [b] may repeat."""
+        raise InputError(
+            "A row's loss here depends on other rows, as in a Cox model, so no mini-batch "
+            "estimates the gradient. Use all rows, with solver.batch_size=null or batch_size=None."
+        )
+
     def row_gradients(self, logits: Tensor, columns: Tensor) -> Tensor:
         """[R, k·K]: each row's share of the gradient in the weights of its `columns` [R, k]."""
         return (columns[:, :, None] * self.value_and_slope(logits)[1][:, None]).flatten(1)
@@ -104,6 +113,11 @@ class RowLoss(Loss):
             tensor_like(column, like).to(like)[:, None] for column in (weights, *columns)
         )
 
+    def of_rows(self, rows: Tensor) -> Loss:
+        other = copy.copy(self)
+        other._weights, *other._columns = (part[rows] for part in (self._weights, *self._columns))
+        return other
+
     def value_and_slope(self, logits: Tensor) -> tuple[Tensor, Tensor]:
         losses, slopes, _ = self._terms(logits, *self._columns)
         return (self._weights * losses).squeeze(1), self._weights * slopes
@@ -118,6 +132,9 @@ class WithOffset(Loss):
 
     def __init__(self, loss: Loss, offset: Tensor) -> None:
         self._loss, self._offset = loss, offset[:, None]
+
+    def of_rows(self, rows: Tensor) -> Loss:
+        return WithOffset(self._loss.of_rows(rows), self._offset[rows, 0])
 
     def value_and_slope(self, logits: Tensor) -> tuple[Tensor, Tensor]:
         return self._loss.value_and_slope(logits + self._offset)
@@ -155,8 +172,11 @@ def _softmax_probabilities(logits: Tensor) -> Tensor:
 
 class LogisticLoss(Loss):
     def __init__(self, labels: Tensor, weights: Tensor) -> None:
-        self._weights = weights
+        self._labels, self._weights = labels, weights
         self._columns = (2 * labels - 1).to(weights.dtype)[:, None], -weights[:, None]
+
+    def of_rows(self, rows: Tensor) -> Loss:
+        return LogisticLoss(self._labels[rows], self._weights[rows])
 
     def value_and_slope(self, logits: Tensor) -> tuple[Tensor, Tensor]:
         losses, slopes = _logistic_value_and_slope(logits, *self._columns)
@@ -175,6 +195,9 @@ class SoftmaxLoss(Loss):
         self._labels, self._weights = labels, weights
         # Below this, two terms of the series of −ln(1 − q) are closer than the logarithm itself.
         self._sure = weights * torch.finfo(weights.dtype).eps ** (1 / 3)
+
+    def of_rows(self, rows: Tensor) -> Loss:
+        return SoftmaxLoss(self._labels[rows], self._weights[rows])
 
     def value_and_slope(self, logits: Tensor) -> tuple[Tensor, Tensor]:
         logits, labels = logits.T.contiguous(), self._labels[None]
