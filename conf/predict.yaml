@@ -8,6 +8,7 @@ defaults:
 model: null  # the model.npz of a run
 output: null  # the CSV file to write: each row's prediction, then each class's probability
 site: null  # if sites had own intercepts or codings: a site's file name less its ending, or average
+target: null  # for model=custom: the class or function that builds the module, if it is asked for
 keep: null  # columns to copy in front of each prediction, such as [id,visit]
 
 data:

@@ -35,6 +35,7 @@ tol: null  # the relative accuracy; null is 1e-6 in float64 and 1e-4 in float32
 # and 20,000 for the others
 max_steps: null
 seed: 0  # the one source of randomness
+init: null  # the model.npz to start from, such as that of yesterday's rows
 
 device: auto  # auto (CUDA if there is one), cpu or cuda
 dtype: float64  # float64 or float32

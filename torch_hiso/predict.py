@@ -29,7 +29,7 @@ def predict(settings: PredictSettings) -> list[str]:
     labels = [("data.labels", Path(path).expanduser()) for path in settings.data.labels]
     _check_output(output, [("model", model_path), ("data.path", source), *labels])
 
-    model = load_model(model_path).at_site(settings.site)
+    model = load_model(model_path, settings.target).at_site(settings.site)
     remarks = Remarks()
     rows = read_rows(model.encoding, settings.data, remarks, settings.keep or (), settings.site)
     logits = logits_of(model, rows, remarks)

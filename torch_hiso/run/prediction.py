@@ -36,7 +36,7 @@ from torch_hiso.files.readers.libsvm import IndexedFile
 from torch_hiso.files.source import Source
 from torch_hiso.models.families.family import NullModel
 from torch_hiso.run.storage.csv_text import as_cell, number_lines
-from torch_hiso.run.storage.model_file import Model
+from torch_hiso.run.storage.model_file import Model, ModuleModel
 from torch_hiso.statistics.scores import Predicted, class_logits, exact_scorecard, likeliest
 
 
@@ -200,7 +200,7 @@ def _read_table(
     return NewRows(encoded, cells, unreadable, np.searchsorted(file.lines, blanks).tolist())
 
 
-def logits_of(model: Model, rows: NewRows, remarks: Remarks) -> np.ndarray:
+def logits_of(model: Model | ModuleModel, rows: NewRows, remarks: Remarks) -> np.ndarray:
     """[R, 1 or K], with NaN in the rows that get no prediction."""
     logits = model.logits(rows.encoded.features)
     if (offset := offset_of(rows.encoded.roles)) is not None:

@@ -25,10 +25,13 @@ from torch_hiso.exchange.processes import join
 from torch_hiso.run.display.console import Console
 from torch_hiso.run.host import Curves, Host
 from torch_hiso.run.storage import folders, identity
-from torch_hiso.run.storage.checkpoints import Checkpoints, Part, earlier_readings
+from torch_hiso.run.storage.checkpoints import Checkpoints, Part, any_part, earlier_readings
+from torch_hiso.run.storage.model_file import parse_model
+from torch_hiso.run.warm_start import read_init, warmed
 from torch_hiso.solvers.fit import Progress
 from torch_hiso.solvers.solver import require_savable
 from torch_hiso.statistics.job import Job, build_job
+from torch_hiso.statistics.result import job_terms
 
 
 @contextmanager
@@ -69,14 +72,21 @@ class ProcessHost(Host):
         group, resume = self.group, self.settings.saving.resume
         identity.require_same(identity.shared_settings(self.launch.record), group)
         self._agree_on_folder()
+        self._is_restarted = any(group.gather(int(os.environ.get("TORCHELASTIC_RESTART_COUNT", 0))))
+        part = any_part(Path(resume)) if resume else None
         if resume:
-            self._read_as_before(earlier_readings(Path(resume), group))
+            self._read_as_before(earlier_readings(part, group))
+        self._init, path = self._find_init(part)
+        saved = self._init and parse_model(self._init, path)
+        del part
         self.settings = replace(self.settings, job=with_implied(self.settings.job))
         job = build_job(self.settings.job, group)
+        if saved:
+            job = warmed(job, job_terms(self.settings.job, job), saved, path)
         files = identity.input_files(self.settings.job, job.network.own)
         folders.require_free(self.folder, self._outputs(job), files)
         self._files = identity.file_checksums(files, group)
-        self._identity = identity.job_identity(self.settings.job, job)
+        self._identity = identity.job_identity(self.settings.job, job, self._init)
         identity.require_same(self._identity, group)
         if (metric := self.settings.reporting.metric).startswith("test") and not job.dataset.test:
             raise InputError(
@@ -87,6 +97,20 @@ class ProcessHost(Host):
         if group.rank and self.settings.job.data.paths and quoting:
             print(*quoting, sep="\n", flush=True)
         return job
+
+    def _find_init(self, resumed: Part | None) -> tuple[bytes | None, Path]:
+        """The model file to start from, if any, and its place.
+
+        A run that goes on has it in its checkpoint, and may have replaced the file since.
+        """
+        given, resume = self.settings.job.starting.init, self.settings.saving.resume
+        own = any_part(self.folder) if given and self._is_restarted else None
+        if own and identity.launch_mark() in own.launches:
+            return own.init, self.folder / "checkpoints"
+        if resumed and resumed.init:
+            return resumed.init, Path(str(resume), "checkpoints")
+        path = Path(given or "").expanduser()
+        return read_init(path) if given else None, path
 
     def _agree_on_folder(self) -> None:
         self.folder = own = self.launch.folder
@@ -100,6 +124,7 @@ class ProcessHost(Host):
 
     def _outputs(self, job: Job) -> list[str]:
         is_written = {
+            "coefficients.csv": job.is_linear,
             "covariance.csv": self.settings.job.model.inference,
             "table1.csv": job.dataset.descriptives is not None,
             folders.REPORT: self.settings.reporting.report,
@@ -133,9 +158,8 @@ class ProcessHost(Host):
         whole = self._identity | job.problem.identity()
         any_form = self.settings.job.computing.curvature == "auto"
         overrides = self.launch.record.overrides
-        self._checkpoints = Checkpoints(job, whole, self._files, overrides, any_form)
-        restarts = self.group.gather(int(os.environ.get("TORCHELASTIC_RESTART_COUNT", 0)))
-        sources = [(self.folder, True)] if any(restarts) else []
+        self._checkpoints = Checkpoints(job, whole, self._files, overrides, any_form, self._init)
+        sources = [(self.folder, True)] if self._is_restarted else []
         for source, only_own in sources + ([] if resume is None else [(Path(resume), False)]):
             part, skipped = self._checkpoints.load(source, only_own)
             if part and skipped:

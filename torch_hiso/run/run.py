@@ -151,7 +151,7 @@ class Run:
             self._board.add_classes(result, counts)
         if outcome.warning:
             console.say(f"warning: {outcome.warning}", is_warning=True)
-        if not launch.sweep_job:
+        if job.is_linear and not launch.sweep_job:
             is_chosen = bool(self._settings.job.data.columns.use)
             console.say("", *table_lines(outcome.findings, job.is_unpenalised or is_chosen), "")
         console.say(summary(result, outcome.terms.sites, host.folder, has_report))

@@ -4,9 +4,9 @@ They are for watching, so a large job scores a fixed sample of its rows. Process
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 import torch
@@ -19,7 +19,8 @@ from torch_hiso.base.tensors import csr
 from torch_hiso.encoding.dataset import Rows
 from torch_hiso.models.families.family import Response
 from torch_hiso.models.families.losses import tensor_like
-from torch_hiso.statistics.job import Job
+from torch_hiso.models.modules.architectures import HIDDEN_WIDTH
+from torch_hiso.statistics.job import Job, ModuleJob
 from torch_hiso.statistics.scores import MOST_CLASSES
 
 # A sample's logits take about so many multiplications, within these numbers of rows.
@@ -28,16 +29,14 @@ _SAMPLE_WORK, _FEWEST_ROWS, _MOST_ROWS = 2**23, 2_000, 10_000
 _AUC_BINS = 4096
 _THRESHOLDS = 101
 
-
-class Models(NamedTuple):
-    """M models: `weights` [p, M, K], and `intercepts` [sites + 1, M, K], the last for no site."""
-
-    weights: Tensor
-    intercepts: Tensor
+# M models: from rows [r, p] and their sites [r], −1 for none, to logits [r, M, K] in float64.
+Models = Callable[[Tensor, Tensor], Tensor]
 
 
 def models_of(job: Job, points: Tensor) -> Models:
     """From the unknowns [M, d]. Every process must call this."""
+    if isinstance(job, ModuleJob):
+        return lambda table, _: torch.stack([job.logits_at(x, table) for x in points], 1)
     design, like = job.design, job.problem.x0
     parts = zip(*(design.split(design.coefficients(x)) for x in points.cpu()), strict=True)
     weights, intercepts = (np.stack(part, 1) for part in parts)
@@ -45,7 +44,13 @@ def models_of(job: Job, points: Tensor) -> Models:
         own = torch.from_numpy(np.bincount(job.train.response.owners, minlength=design.sites))
         mean = np.average(intercepts, 0, job.network.group.sum(own).numpy())
         intercepts = np.concatenate([intercepts, mean[None]])
-    return Models(tensor_like(weights, like), tensor_like(intercepts, like))
+    return partial(_linear_logits, tensor_like(weights, like), tensor_like(intercepts, like))
+
+
+def _linear_logits(weights: Tensor, intercepts: Tensor, table: Tensor, sites: Tensor) -> Tensor:
+    """For `weights` [p, M, K] and `intercepts` [sites + 1, M, K]."""
+    products = table.to(weights.dtype) @ weights.flatten(1)
+    return products.unflatten(1, weights.shape[1:]).double().add_(intercepts[sites])
 
 
 def _on_device(features: Features, like: Tensor) -> Tensor:
@@ -98,6 +103,8 @@ class Sample:
         self._labels, self._weights = self._send(rows.labels), self._send(response.weights)
         self._offset = None if response.offset is None else self._send(response.offset)
         width = 1 if sparse.issparse(rows.features) else rows.features.shape[1]
+        if not job.is_linear:
+            width = max(rows.features.shape[1], HIDDEN_WIDTH)
         self._blocks = [
             (block, _on_device(rows.features[block], self._like))
             for block in row_blocks(len(rows.labels), max(width, 16 * self._outputs))
@@ -108,11 +115,8 @@ class Sample:
 
     def _logits(self, models: Models) -> Iterator[tuple[slice, Tensor]]:
         """For each block of rows, its range and its logits [r, M, K] in float64."""
-        weights, intercepts = models
         for block, table in self._blocks:
-            products = table.to(weights.dtype) @ weights.flatten(1)
-            logits = products.unflatten(1, weights.shape[1:]).double()
-            logits += intercepts[self._sites[block]]
+            logits = models(table, self._sites[block])
             if self._offset is not None:
                 logits += self._offset[block, None, None]
             yield block, logits

@@ -1,14 +1,15 @@
 """From the settings of a job to a problem, a network and a solver."""
 
 from dataclasses import asdict, dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
+from torch import Tensor, nn
 
 from torch_hiso.base.hardware import choose_device, choose_dtype
 from torch_hiso.base.remarks import Remark, in_order
-from torch_hiso.base.settings.job import JobSettings, ModelSettings, Stopping
+from torch_hiso.base.settings.job import Architecture, JobSettings, ModelSettings, Stopping
 from torch_hiso.encoding.agreement.setup import Screening, Setup
 from torch_hiso.encoding.dataset import Dataset, Rows
 from torch_hiso.encoding.load import load_dataset, site_count
@@ -26,11 +27,17 @@ from torch_hiso.models.design import Design
 from torch_hiso.models.families import FAMILIES
 from torch_hiso.models.families.family import NullModel
 from torch_hiso.models.families.logistic import origin_for
+from torch_hiso.models.modules.architectures import build_module
+from torch_hiso.models.modules.family_losses import loss_and_targets
 from torch_hiso.models.rows.store import Resources
 from torch_hiso.solvers import make_solver
-from torch_hiso.statistics.analysis import Analysis
+from torch_hiso.statistics.analysis import Analysis, Findings
 from torch_hiso.statistics.inference import weighted_design
 from torch_hiso.statistics.terms import Terms
+
+_POOR_START = (
+    "The model in init is worse on these rows than no model, so the run starts from nothing."
+)
 
 
 @dataclass(frozen=True)
@@ -42,6 +49,10 @@ class Job(Analysis):
     test: Rows | None
     class_weights: np.ndarray
 
+    @property
+    def is_linear(self) -> bool:
+        return True
+
     def prepared(self, terms: Terms, stopping: Stopping) -> tuple[Self, Terms, list[str]]:
         job, terms, notices = super().prepared(terms, stopping)
         if idle := job.design.idle_sites:
@@ -51,7 +62,78 @@ class Job(Analysis):
                 for rows in (job.train, job.test)
             )
             job = replace(job, train=train or job.train, test=test)
+        if job.start and job.path:
+            notices.append("With l2=cv the fit starts from the folds' models, so init is not used.")
+        elif job.start and job._starts_above_nothing():
+            # Far out, the loss is flat, and some solvers would not find their way back.
+            return replace(job, start=None), terms, [*notices, _POOR_START]
         return job, terms, notices
+
+    def _starts_above_nothing(self) -> bool:
+        problem, points = self.problem, (self.problem.x0, self.problem.untrained)
+        warm, cold = (self.network.group.sum(problem.evaluate(x)[0].total()) for x in points)
+        return not warm <= cold
+
+    def weights_at(self, x: Tensor) -> np.ndarray:
+        """The weights among the unknowns x [d], for a histogram."""
+        return self.design.split(self.design.coefficients(x))[0]
+
+
+@dataclass(frozen=True)
+class ModuleJob(Job):
+    """A job that trains a `module`. Its `design` only holds the rows, and its "coefficients" are
+    the unknowns [d]. The module's outputs are relative to the design's null model.
+    """
+
+    architecture: Architecture
+    module: nn.Module
+    seed: int
+
+    @property
+    def is_linear(self) -> bool:
+        return False
+
+    def prepared(self, terms: Terms, stopping: Stopping) -> tuple[Self, Terms, list[str]]:
+        """All processes take the first one's weights, since two kinds of CPU may draw apart."""
+        group = self.network.group
+        for values in self.module.state_dict().values() if group.size > 1 else ():
+            if values.is_floating_point():
+                values.copy_(
+                    group.sum(values.clone() if group.rank == 0 else values.clone().zero_())
+                )
+        return self, replace(terms, text=(), groups=()), []
+
+    @cached_property
+    def problem(self) -> "ModuleProblem":  # noqa: F821  # type: ignore[override]
+        from torch_hiso.models.modules.problem import ModuleProblem
+        from torch_hiso.models.modules.rows import AgentRows
+
+        design, own = self.design, self.network.own
+        response = design.family.standardised(design.response, design.null_model)
+        kind = design.shape[1], design.resources.dtype
+        loss, targets = loss_and_targets(design.family, response, *kind)
+        owners = response.owners - own.start
+        rows = AgentRows.dealt(
+            design.features, targets, owners, len(own), response.weights, own.start
+        )
+        return ModuleProblem(
+            self.module, loss, rows, self.l2, all_agents=design.agents, seed=self.seed
+        )
+
+    def conclude(self, terms: Terms, x: Tensor, converged: bool) -> Findings:
+        self.problem.write(x)
+        return Findings(self.design, terms, x.numpy(force=True), None, None)
+
+    def weights_at(self, x: Tensor) -> np.ndarray:
+        return x.numpy(force=True)
+
+    def logits_at(self, x: Tensor, table: Tensor) -> Tensor:
+        """[r, K] in float64, without offsets, for rows [r, p] of any layout."""
+        like, null_model = self.problem.x0, self.design.null_model
+        if not len(table):
+            return like.new_zeros(0, self.design.shape[1]).double()
+        outputs = self.problem.outputs_at(x, table.to_dense().to(like))
+        return outputs.detach().double() * null_model.unit + null_model.origin
 
 
 def build_job(
@@ -152,6 +234,9 @@ def build_job(
         design = replace(design, null_model=NullModel(origin_for(sums.sum[1] / sums.sum[0])))
     check = partial(screening.holders, Setup(data, network.pooling)) if screening else None
     rows = dataset, train, test, class_weights
+    if chosen := settings.starting.model:
+        module = build_module(chosen, design.width, design.shape[1], seed).to(device, dtype)
+        return ModuleJob(design, settings.model, network, solver, *rows, chosen, module, seed)
     return Job(design, settings.model, network, solver, *rows, check_holders=check)
 
 

@@ -1,6 +1,7 @@
 """The scores of a job's training and test rows, over all agents and for each site."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,9 @@ from torch_hiso.exchange.catalogue import (
     Declaration,
 )
 from torch_hiso.exchange.steps import Steps, known, reveal, together, total
+from torch_hiso.models.modules.architectures import in_blocks
 from torch_hiso.statistics.analysis import Findings
-from torch_hiso.statistics.job import Job
+from torch_hiso.statistics.job import Job, ModuleJob
 from torch_hiso.statistics.pooled_scores import Card, Shard, class_card, outcome_card, protected
 from torch_hiso.statistics.scores import Predicted, exact_scorecard
 
@@ -73,6 +75,8 @@ def site_rows(job: Job) -> Steps[list[dict[str, int | None]]]:
 
 def mean_intercept(job: Job, coefficients: np.ndarray) -> Steps[np.ndarray]:
     """[K]: for rows of no known site, the mean of the intercepts over the training rows."""
+    if not job.is_linear:
+        return np.zeros(job.design.shape[1])
     intercepts, own = job.design.split(coefficients)[1], job.network.own
     if not job.design.sites:
         return intercepts[0]
@@ -110,11 +114,16 @@ def with_all_intercepts(job: Job, findings: Findings) -> Steps[Findings]:
 
 def logits_of(job: Job, rows: Rows, coefficients: np.ndarray, mean: np.ndarray) -> np.ndarray:
     """[R, K], with the offsets. The rows of a test file get the `mean` intercept."""
+    offset = offset_of(rows.roles)
+    if isinstance(job, ModuleJob):
+        forward = partial(job.logits_at, job.problem.x0.new_tensor(coefficients))
+        logits = in_blocks(forward, rows.features, job.design.shape[1])
+        return logits if offset is None else logits + offset[:, None]
     weights, intercepts = job.design.split(coefficients)
     if job.design.sites:
         # Those rows have the site −1.
         intercepts = np.vstack([intercepts, mean])[rows.sites]
-    if (offset := offset_of(rows.roles)) is not None:
+    if offset is not None:
         intercepts = intercepts + offset[:, None]
     if sparse.issparse(rows.features):
         return rows.features @ weights + intercepts

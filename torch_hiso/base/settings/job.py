@@ -1,5 +1,6 @@
 """The settings of a job, and of the commands `train` and `predict`. A new key is one line here."""
 
+import json
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
@@ -16,6 +17,7 @@ from torch_hiso.base.settings.keys import (
     group_of,
     read_group,
     real,
+    text,
 )
 from torch_hiso.errors import InputError
 
@@ -71,6 +73,70 @@ def _solver(key: str, value: Any) -> SolverSettings:
         )
     own_class = str(target) if target else None
     return SolverSettings(str(name or target), own_class, MappingProxyType(arguments))
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """A module that is not the linear model. `target` names a user's class or function."""
+
+    name: str
+    target: str | None
+    arguments: Mapping[str, Any]
+
+    def written(self) -> dict[str, Any]:
+        """As the group `model` has it."""
+        own = {"_target_": self.target} if self.target else {}
+        return {"name": self.name, **own, **self.arguments}
+
+
+def _widths(key: str, value: Any) -> list[int]:
+    widths = value if isinstance(value, list) else [value]
+    return [whole_number(f"each width in {key}", width, 1) for width in widths]
+
+
+@dataclass(frozen=True)
+class _Mlp:
+    hidden: Annotated[list[int], _widths]
+    activation: Literal["relu", "tanh"]
+
+
+def architecture(key: str, value: Any) -> Architecture | None:
+    """The group `model`, which is None if it is linear."""
+    arguments = group_of(key, value)
+    name, target = str(arguments.pop("name", "custom")), arguments.pop("_target_", None)
+    if target and name in ("linear", "mlp"):
+        raise InputError(f"model={name} has no model._target_. Set model=custom, or remove it.")
+    if name == "linear":
+        if arguments:
+            raise InputError(
+                f"model=linear has no key model.{next(iter(arguments))}. Choose model=mlp or "
+                "model=custom, or remove it."
+            )
+        return None
+    if name == "mlp":
+        return Architecture(name, None, asdict(read_group(_Mlp, key, arguments)))
+    if not target:
+        raise InputError(
+            "The model names no module. Write model=custom model._target_=my_file.MyNet, or put "
+            "_target_ in the model's YAML file."
+        )
+    for argument, each in arguments.items():
+        if argument in ("features", "outputs"):
+            raise InputError(f"The rows decide model.{argument}, so remove it.")
+        if '"_target_":' in json.dumps(each, default=repr):
+            raise InputError(
+                f"model.{argument} has a _target_, but a model file holds only plain values. "
+                f"Give it a word or a number, and build that part in {target}."
+            )
+    return Architecture(name, text(f"{key}._target_", target), arguments)
+
+
+@dataclass(frozen=True)
+class Starting:
+    """What is trained, and from where. A study has neither key."""
+
+    model: Annotated[Architecture | None, architecture] = None
+    init: OptionalText = None
 
 
 @dataclass(frozen=True)
@@ -162,8 +228,10 @@ class JobSettings:
     computing: Computing
     faults: Faults
     seed: Annotated[int, partial(whole_number, least=0)] = 0
+    starting: Starting = Starting()
 
     def __post_init__(self) -> None:
+        self._check_module()
         self._check_family()
         if self.model.errors == "model" or not self.model.inference:
             reason = "only inference=true with errors=robust uses it. Add that, or remove it"
@@ -174,6 +242,28 @@ class JobSettings:
             raise InputError(
                 "site_intercepts=true needs data=sites, with a file for each site. In one file, "
                 "name the sites' column in data.site."
+            )
+
+    def _check_module(self) -> None:
+        model, computing = self.model, self.computing
+        needs_linear = {
+            "inference=true": model.inference,
+            "l2=cv": model.l2 == "cv",
+            f"l1={model.l1}": model.l1,
+            "site_intercepts=true": model.site_intercepts,
+            "family=cox": model.family == "cox",
+            "data.reference": self.data.columns.reference and not model.formula,
+            f"curvature={computing.curvature}": computing.curvature != "auto",
+            "mixed_precision=true": computing.mixed_precision is True,
+        }
+        for setting, is_set in needs_linear.items():
+            self.require_linear(setting, is_set)
+
+    def require_linear(self, setting: str, is_set: object) -> None:
+        if is_set and (module := self.starting.model):
+            raise InputError(
+                f"{setting} is for linear models, and not for model={module.name}. Remove it, or "
+                "set model=linear."
             )
 
     def _check_family(self) -> None:
@@ -277,6 +367,7 @@ class TrainSettings:
     waiting: Waiting
 
     def __post_init__(self) -> None:
+        self.job.require_linear("log_distance=true", self.reporting.log_distance)
         metric, family = self.reporting.metric, self.job.model.family
         if metric.startswith(("train", "test")) and _FAMILY_OF.get(metric, "logistic") != family:
             raise InputError(f"family={family} has no metric={metric}. Choose another metric.")
@@ -298,4 +389,5 @@ class PredictSettings:
     files: PredictFiles
     data: Annotated[Options, lambda key, value: parse_options(value)]
     site: OptionalText = None
+    target: OptionalText = None
     keep: Annotated[tuple[ColumnKey, ...] | None, columns] = None

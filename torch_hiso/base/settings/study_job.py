@@ -32,6 +32,13 @@ _SHARED = {
 # These are harmless, and a study that began as a command of `train` may still have them.
 _IGNORED = ("device", "checkpoint_every")
 _NOT_SHARED = {*keys_of(TrainSettings), *keys_of(SiteSettings), "hydra", "experiment"}
+_ONLY_IN_TRAIN = {
+    "model": "Its model is linear, since a network's weights can give away single rows. Remove it.",
+    "init": (
+        "It starts from nothing, since a start of someone's choosing could make the first "
+        "gradient single out a row. Remove it."
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -105,6 +112,8 @@ def given_settings(settings: tuple[str, ...] | Mapping[str, Any]) -> dict[str, A
     given = dict(_flat(settings) if isinstance(settings, Mapping) else map(_parsed, settings))
     if given.get("data") == "sites":
         del given["data"]
+    if given.get("model") == "linear":
+        del given["model"]
     given = {key: value for key, value in given.items() if key not in _IGNORED}
     for key, value in given.items():
         _require_shared(key)
@@ -126,7 +135,7 @@ def _flat(settings: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
 
 def _parsed(override: str) -> tuple[str, Any]:
     key = override.partition("=")[0]
-    if key not in (*_IGNORED, "data"):
+    if key not in (*_IGNORED, "data", "model"):
         _require_shared(key)
     try:
         parsed = OverridesParser.create().parse_override(override)
@@ -142,6 +151,8 @@ def _require_shared(key: str) -> None:
     is_solver_option = group == "solver" and option.isidentifier() and option[0] != "_"
     if key in _SHARED or (is_solver_option and option != "name"):
         return
+    if group in _ONLY_IN_TRAIN:
+        raise InputError(f"a study can't set {quoted(key)}. {_ONLY_IN_TRAIN[group]}")
     exists = option in ("", *KEYS) if group == "data" else group in _NOT_SHARED
     if not exists and key.replace(".", "").isidentifier():
         raise no_such_key(key, sorted(_SHARED))

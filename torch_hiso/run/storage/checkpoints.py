@@ -38,6 +38,9 @@ class Part:
     curves: list[dict[str, float]]
     files: dict[str, str] | None = None  # each input file's checksum, by its key
     launches: list[str] = field(default_factory=list)  # the `launch_mark` of each machine
+    # The model file that the run began from. Solvers may need that point again, when the file
+    # itself has been replaced.
+    init: bytes | None = None
 
 
 def write_part(path: Path, part: Part) -> None:
@@ -56,6 +59,8 @@ def write_part(path: Path, part: Part) -> None:
     arrays: dict[str, Any] = {
         f"state.{key}": value.numpy(force=True) for key, value in tensors.items()
     }
+    if part.init:
+        arrays["init"] = np.frombuffer(part.init, dtype=np.uint8)
     text = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
     with atomic_write(path) as file:
         np.savez(file, format_version=np.int64(FORMAT_VERSION), header=text, **arrays)
@@ -93,12 +98,19 @@ def _build(arrays: dict[str, np.ndarray]) -> Part:
     snapshot = Snapshot(header["numbers"] | tensors, **header["snapshot"])
     agents = range(*header["agents"])
     others = {key: header[key] for key in ("curves", "files", "launches") if key in header}
+    others["init"] = arrays["init"].tobytes() if "init" in arrays else None
     return Part(snapshot, agents, _migrated(header["identity"]), header["overrides"], **others)
 
 
 def _migrated(identity: dict[str, Any]) -> dict[str, Any]:
     """A checkpoint that lacks a key is of a run that did without it."""
-    absent = {"agent_sleep": 0, "site_intercepts": False, "left_out": []}
+    absent = {
+        "agent_sleep": 0,
+        "site_intercepts": False,
+        "left_out": [],
+        "l1": 0,
+        "model": "linear",
+    }
     family = identity.get("family") or "logistic"
     return absent | dict.fromkeys(_READINGS, True) | identity | {"family": family}
 
@@ -121,9 +133,12 @@ class KeptAllColumns(Exception):
     """The checkpoint is of a run with l2=0 that left no column out, and must go on so."""
 
 
-def earlier_readings(run: Path, group: Group) -> dict[str, bool]:
+def any_part(run: Path) -> Part | None:
+    return next(filter(None, map(read_part, _listing(run))), None)
+
+
+def earlier_readings(part: Part | None, group: Group) -> dict[str, bool]:
     """For each of `_READINGS`, whether a saved run read its files in that earlier way."""
-    part = next(filter(None, map(read_part, _listing(run))), None)
     own = [part is not None and part.identity[key] for key in _READINGS]
     return dict(zip(_READINGS, map(any, zip(*group.gather(own), strict=True)), strict=True))
 
@@ -138,8 +153,10 @@ class Checkpoints:
         files: dict[str, str],
         overrides: list[str],
         any_form: bool,
+        init: bytes | None = None,
     ) -> None:
         self._any_form = any_form
+        self._init = init
         self._job = job
         self._group = job.network.group
         self._identity = identity
@@ -152,6 +169,7 @@ class Checkpoints:
         folder = run / "checkpoints"
         own, marks = self._job.network.own, self._launches
         part = Part(snapshot, own, self._identity, self._overrides, curves, self._files, marks)
+        part = replace(part, init=self._init)
         with self._group.together():
             require_savable(snapshot.state, self._job.network, self._job.solver)
             folder.mkdir(exist_ok=True)
@@ -212,7 +230,7 @@ class Checkpoints:
             # The automatic choice follows the free memory, which may have changed since.
             self._identity["curvature"] = part.identity["curvature"]
             self._job.problem.keep_form(part.identity["curvature"])
-        if not part.identity["left_out"] and self._identity["left_out"]:
+        if not part.identity["left_out"] and self._identity.get("left_out"):
             raise KeptAllColumns
         # What a checkpoint of an earlier release did not record can't be compared.
         saved = {"mixed_precision": self._identity["mixed_precision"]} | part.identity
@@ -221,7 +239,7 @@ class Checkpoints:
             saved.setdefault("solver.metric", self._identity["solver.metric"])
         # Whether gaps were filled shows in the rows' checksum, where it matters.
         saved["fills_gaps"] = self._identity["fills_gaps"]
-        found = differences(self._identity, saved, "now", "in the checkpoint")
+        found = differences({"left_out": []} | self._identity, saved, "now", "in the checkpoint")
         if not found and part.files is not None:
             keys = self._files | part.files
             changed = (key for key in keys if self._files.get(key) != part.files.get(key))

@@ -109,7 +109,7 @@ def launch_mark() -> str:
     return f"{os.environ.get('TORCHELASTIC_RUN_ID')}/{process.pid}/{started:.2f}"
 
 
-def job_identity(settings: JobSettings, job: Job) -> dict[str, Any]:
+def job_identity(settings: JobSettings, job: Job, init: bytes | None = None) -> dict[str, Any]:
     """What decides the steps. Files count by content, so they may move between runs."""
     graph, rows = job.network.graph, job.dataset.train
     if rows.sites is None:
@@ -118,14 +118,17 @@ def job_identity(settings: JobSettings, job: Job) -> dict[str, Any]:
         own = [_describe(rows, np.flatnonzero(rows.sites == agent)) for agent in job.network.own]
         sites = [site for block in job.network.group.gather(own) for site in block]
         data = {f"data of site {agent}": site for agent, site in enumerate(sites)}
-    solver = settings.solver
+    solver, module = settings.solver, settings.starting.model
     return {
         **data,
         "agents": graph.agents,
         "graph": f"{graph.arcs.shape[1] // 2} edges (checksum {_checksum(graph.arcs)})",
         **flatten({"name": solver.name, "_target_": solver.target, **solver.arguments}, "solver."),
         "family": settings.model.family,
+        **flatten(module.written() if module else {"name": "linear"}, "model."),
         "l2": settings.model.l2,
+        "l1": settings.model.l1,
+        "init": init and f"a model with the checksum {hashlib.sha256(init).hexdigest()[:12]}",
         "site_intercepts": settings.model.site_intercepts,
         "split": settings.dealing.split,
         "split_alpha": settings.dealing.split_alpha,

@@ -1,23 +1,27 @@
 """model.npz: the weights and the whole encoding, with no pickle. docs/model.md has the format."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, replace
+from io import BytesIO
 from pathlib import Path
-from typing import Any, get_args
+from typing import TYPE_CHECKING, Any, Self, get_args
 
 import numpy as np
 
 from torch_hiso.base.atomic import atomic_write
 from torch_hiso.base.blocks import Features, row_blocks
-from torch_hiso.base.remarks import listed
+from torch_hiso.base.own_code import is_own_code
+from torch_hiso.base.remarks import listed, quoted
 from torch_hiso.base.settings.data import Dialect, Edits, Site
+from torch_hiso.base.settings.job import Architecture, architecture
 from torch_hiso.encoding.features.layout import (
     Encoding,
     Field,
     IndexLayout,
     LabelCode,
     Role,
+    Scaling,
     TableLayout,
 )
 from torch_hiso.encoding.formulas.design import stored_formula
@@ -26,8 +30,15 @@ from torch_hiso.files.cells.spelling import MISSING_MARKS, PROGRAMS_MARKS
 from torch_hiso.models.families import FAMILIES
 from torch_hiso.models.families.cox import reference_intercept
 
-FORMAT_VERSION = 3
-_ARRAYS = ("format_version", "coef", "intercept", "classes", "encoding", "sites", "site_intercepts")
+if TYPE_CHECKING:
+    from torch_hiso.models.modules.architectures import Predictor
+    from torch_hiso.statistics.job import ModuleJob
+
+# Format 4 adds modules alone, so a linear model stays in 3, where earlier releases can read it.
+FORMAT_VERSION, _LINEAR_VERSION = 4, 3
+_STATE = "state."
+# A class or function that builds a module, or its name.
+Target = str | Callable[..., Any]
 # Only a run that did not converge writes this array, which readers of any format may ignore.
 _STATUS = "status"
 # What formats 2 and 3 added to the encoding and to its fields, with the values that add nothing.
@@ -45,23 +56,20 @@ _LATER_FIELD_KEYS = {"verbatim": False, "time": None, "date_order": None}
 
 
 @dataclass(frozen=True)
-class Model:
-    """Weights [1 or K, p] and [1 or K] for unstandardised features.
-
-    Where `sites` have intercepts of their own, `intercept` is their mean over the training rows.
-    `is_unfinished` says that its run stopped before it converged.
-    """
+class _Saved:
+    """`sites` has any intercepts of their own. `is_unfinished` says its run had not converged."""
 
     encoding: Encoding
-    coef: np.ndarray
-    intercept: np.ndarray
-    sites: Mapping[str, np.ndarray] = field(default_factory=dict)
-    is_unfinished: bool = False
+    sites: Mapping[str, np.ndarray] = field(default_factory=dict, kw_only=True)
+    is_unfinished: bool = field(default=False, kw_only=True)
 
-    def at_site(self, site: str | None) -> "Model":
+    @property
+    def outputs(self) -> int:
+        classes = len(self.encoding.classes)
+        return classes if classes > 2 else 1
+
+    def at_site(self, site: str | None) -> Self:
         """The model with the intercept that `site=` chooses."""
-        if site is not None and site in self.sites:
-            return replace(self, intercept=self.sites[site])
         coded = ("average", *self.encoding.by_site) if self.encoding.by_site else ()
         if not self.sites and site not in (None, *coded):
             remedy = f"Set site to one of {listed(coded, 30)}" if coded else "Leave site unset"
@@ -73,6 +81,27 @@ class Model:
             )
         return self
 
+
+@dataclass(frozen=True)
+class Model(_Saved):
+    """Weights [1 or K, p] and [1 or K] for unstandardised features.
+
+    Where `sites` have intercepts of their own, `intercept` is their mean over the training rows.
+    """
+
+    coef: np.ndarray
+    intercept: np.ndarray
+
+    def at_site(self, site: str | None) -> Self:
+        if site is not None and site in self.sites:
+            return replace(self, intercept=self.sites[site])
+        return super().at_site(site)
+
+    def predictor(self) -> "Predictor":
+        from torch_hiso.models.modules.architectures import Predictor, linear
+
+        return Predictor(linear(self.coef, self.intercept))
+
     def logits(self, features: Features) -> np.ndarray:
         """[R, 1 or K] for features [R, p]."""
         # NumPy would copy all of a float32 table into float64.
@@ -80,6 +109,55 @@ class Model:
             blocks = [features[block] @ self.coef.T for block in row_blocks(*features.shape)]
             return np.concatenate(blocks) + self.intercept
         return features @ self.coef.T + self.intercept
+
+
+@dataclass(frozen=True)
+class ModuleModel(_Saved):
+    """A module's `state`. It takes standardised features, and logits are `origin` + `unit` × it.
+
+    `target` is what the user named to build it with, in place of the name in the file.
+    """
+
+    architecture: Architecture
+    state: Mapping[str, np.ndarray]
+    origin: float = 0.0
+    unit: float = 1.0
+    target: Target | None = None
+
+    def predictor(self) -> "Predictor":
+        from torch_hiso.models.modules.architectures import Predictor, restored
+
+        named = self.architecture.target
+        if named and not self.target and not is_own_code(named, ("features", "outputs")):
+            raise InputError(
+                f"This model is built by {quoted(named)}. A name in a file is called only if a "
+                "Python file of your own defines it, with the arguments features and outputs. Run "
+                "from the folder that holds that file or, if you trust the name, give it as "
+                "target=NAME."
+            )
+        shape, scaling = (self.encoding.layout.width, self.outputs), self.encoding.scaling
+        network = restored(self.architecture, *shape, self.state, self.target)
+        return Predictor(
+            network, scaling and (scaling.shift, scaling.scale), self.origin, self.unit
+        )
+
+    def logits(self, features: Features) -> np.ndarray:
+        """[R, 1 or K] for features [R, p]."""
+        from torch_hiso.models.modules.architectures import in_blocks
+
+        return in_blocks(self.predictor(), features, self.outputs)
+
+
+def save_module(path: Path, job: "ModuleJob", status: str) -> None:
+    encoding, state = job.dataset.encoding, job.module.state_dict()
+    arrays = {
+        "module": np.array(json.dumps(job.architecture.written())),
+        "origin": np.float64(job.design.null_model.origin),
+        "unit": np.float64(job.design.null_model.unit),
+        **(asdict(encoding.scaling) if encoding.scaling else {}),
+        **{_STATE + key: value.numpy(force=True) for key, value in state.items()},
+    }
+    _write(path, FORMAT_VERSION, arrays, encoding, status)
 
 
 def save_model(
@@ -102,16 +180,21 @@ def save_model(
         coef, intercept = encoding.scaling.fold(coef, intercept)
     if not encoding.family.has_intercept:
         intercept = np.array([reference_intercept(-intercept.item())])
+    arrays = {"coef": np.ascontiguousarray(coef), "intercept": intercept, **by_site}
+    _write(path, _LINEAR_VERSION, arrays, encoding, status)
+
+
+def _write(
+    path: Path, version: int, arrays: dict[str, Any], encoding: Encoding, status: str
+) -> None:
     ending: dict[str, Any] = {} if status == "converged" else {_STATUS: np.array(status)}
     with atomic_write(path) as file:
         np.savez(
             file,
-            format_version=np.int64(FORMAT_VERSION),
-            coef=np.ascontiguousarray(coef),
-            intercept=intercept,
+            format_version=np.int64(version),
+            **arrays,
             classes=encoding.classes,
             encoding=np.array(json.dumps(_describe(encoding), allow_nan=False)),
-            **by_site,
             **ending,
         )
 
@@ -135,8 +218,24 @@ def _describe(encoding: Encoding) -> dict[str, Any]:
     }
 
 
-def load_model(path: Path) -> Model:
-    arrays = _read_arrays(path)
+def load_model(path: Path, target: Target | None = None) -> Model | ModuleModel:
+    """Opening the file runs no code. `target` is for the `predictor` of a user's own module."""
+    model = parse_model(read_model(path), path)
+    if isinstance(model, ModuleModel) and model.architecture.target:
+        return replace(model, target=target)
+    if target:
+        raise InputError(f"{path} is not of model=custom, so it needs no target. Remove that.")
+    return model
+
+
+def parse_model(content: bytes, path: Path) -> Model | ModuleModel:
+    try:
+        with np.load(BytesIO(content), allow_pickle=False) as archive:
+            arrays = dict(archive) if "format_version" in archive else None
+    except Exception as error:  # zipfile, zlib and numpy each have their own
+        raise _damaged(path, error) from None
+    if arrays is None:
+        raise _no_model(path)
     try:
         version = int(arrays["format_version"].item())
         if version <= FORMAT_VERSION:
@@ -151,24 +250,17 @@ def load_model(path: Path) -> Model:
     )
 
 
-def _read_arrays(path: Path) -> dict[str, np.ndarray]:
-    remedy = "Give the model.npz of a run folder"
+def read_model(path: Path) -> bytes:
     if not path.is_file():
-        raise InputError(
-            f"{path} {'is a folder' if path.is_dir() else 'does not exist'}. {remedy}."
-        )
-    arrays = {}
+        raise _no_model(path, "is a folder" if path.is_dir() else "does not exist")
     with path.open("rb") as file:
-        if file.read(2) == b"PK":
-            file.seek(0)
-            try:
-                with np.load(file, allow_pickle=False) as archive:
-                    arrays = {key: archive[key] for key in (*_ARRAYS, _STATUS) if key in archive}
-            except Exception as error:  # zipfile, zlib and numpy each have their own
-                raise _damaged(path, error) from None
-    if "format_version" not in arrays:
-        raise InputError(f"{path} is not a torch-hiso model, or is damaged. {remedy}.")
-    return arrays
+        if file.read(2) != b"PK":
+            raise _no_model(path)
+        return b"PK" + file.read()
+
+
+def _no_model(path: Path, fault: str = "is not a torch-hiso model, or is damaged") -> InputError:
+    return InputError(f"{path} {fault}. Give the model.npz of a run folder.")
 
 
 def _damaged(path: Path, cause: object) -> InputError:
@@ -182,21 +274,42 @@ def _build(arrays: dict[str, np.ndarray], version: int) -> Model:
     labels = LabelCode(*(_strings(description["labels"][key]) for key in ("seen", "negative")))
     if not np.array_equal(labels.classes, arrays["classes"]):
         raise ValueError("its classes and its labels differ")
-    weights = (arrays[key].astype(np.float64, casting="safe") for key in ("coef", "intercept"))
-    coef, intercept = weights
-    sites = {}
-    if "sites" in arrays:
-        own = arrays["site_intercepts"].astype(np.float64, casting="safe")
-        sites = dict(zip(_strings(arrays["sites"].tolist()), own, strict=True))
     by_site = {
         name: Site(Dialect(missing=_marks(site["missing"])), _edits(site))
         for name, site in description["by_site"].items()
     }
     family = FAMILIES[description["family"]]
     encoding = Encoding(labels, _layout(description), None, _edits(description), by_site, family)
-    model = Model(encoding, coef, intercept, sites, is_unfinished=_STATUS in arrays)
+    if "module" in arrays:
+        return _module(arrays, encoding)
+    coef, intercept, sites = _floats(arrays["coef"]), _floats(arrays["intercept"]), {}
+    if "sites" in arrays:
+        own = _floats(arrays["site_intercepts"])
+        sites = dict(zip(_strings(arrays["sites"].tolist()), own, strict=True))
+    model = Model(encoding, coef, intercept, sites=sites, is_unfinished=_STATUS in arrays)
     _check(model)
     return model
+
+
+def _floats(array: np.ndarray) -> np.ndarray:
+    return array.astype(np.float64, casting="safe")
+
+
+def _module(arrays: dict[str, np.ndarray], encoding: Encoding) -> ModuleModel:
+    chosen = architecture("model", json.loads(arrays["module"].item()))
+    state = {key.removeprefix(_STATE): arrays[key] for key in arrays if key.startswith(_STATE)}
+    # A buffer may be infinite by design, as a mask is.
+    if not (chosen and state) or any(np.isnan(value).any() for value in state.values()):
+        raise ValueError("its module is not described properly")
+    if "scale" in arrays:
+        both = np.stack([_floats(arrays["shift"]), _floats(arrays["scale"])])
+        if both.shape != (2, encoding.layout.width) or not (
+            np.isfinite(both).all() and both[1].all()
+        ):
+            raise ValueError("its scaling does not fit its features")
+        encoding = replace(encoding, scaling=Scaling(*both))
+    units = (_floats(arrays[key]).item() for key in ("origin", "unit"))
+    return ModuleModel(encoding, chosen, state, *units, is_unfinished=_STATUS in arrays)
 
 
 def _in_newest_format(description: dict[str, Any]) -> dict[str, Any]:
@@ -262,8 +375,7 @@ def _strings(values: list[Any]) -> tuple[str, ...]:
 
 def _check(model: Model) -> None:
     classes, width = len(model.encoding.classes), model.encoding.layout.width
-    rows = classes if classes > 2 else 1
-    intercepts = [model.intercept, *model.sites.values()]
+    rows, intercepts = model.outputs, [model.intercept, *model.sites.values()]
     if model.coef.shape != (rows, width) or any(each.shape != (rows,) for each in intercepts):
         raise ValueError(
             f"weights of shapes {model.coef.shape} and {model.intercept.shape} don't fit "

@@ -1,0 +1,45 @@
+"""`load` gives a saved model back as a module."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from commands import train_here
+from sklearn.datasets import load_wine
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from torch_hiso.api.loading import load
+from torch_hiso.errors import InputError
+
+STORED = Path(__file__).parents[1] / "stored"
+
+
+def test_it_takes_the_files_own_units_to_scikit_learns_logits(tmp_path):
+    train_here(tmp_path, "data=wine", "data.test_fraction=0", "tol=1e-9")
+    wine = load_wine()
+    pooled = make_pipeline(StandardScaler(), LogisticRegression(solver="newton-cg", tol=1e-12))
+    expected = pooled.fit(wine.data, wine.target).decision_function(wine.data)
+    module, rows = load(str(tmp_path / "model.npz")), torch.tensor(wine.data)
+    assert isinstance(module, torch.nn.Module)
+    assert (module.feature_names, module.classes.tolist()) == (wine.feature_names, [0, 1, 2])
+    for form in (rows, rows.float(), rows.to_sparse()):
+        np.testing.assert_allclose(module(form).detach(), expected, atol=1e-5)
+    assert module.float()(rows.float()).dtype == torch.float32
+
+
+@pytest.mark.parametrize("path", sorted(STORED.glob("model_*.npz")), ids=lambda path: path.stem)
+def test_every_released_format_opens(path):
+    with np.load(path) as stored:
+        coef, intercept, site = stored["coef"], stored["intercept"], None
+        if "sites" in stored:
+            intercept, site = stored["site_intercepts"][1], str(stored["sites"][1])
+            with pytest.raises(InputError, match="Set site to one of"):
+                load(path)
+    rows, stream = np.random.default_rng(0).normal(size=(5, coef.shape[1])), torch.get_rng_state()
+    module = load(path, site)
+    np.testing.assert_allclose(module(torch.tensor(rows)).detach(), rows @ coef.T + intercept)
+    assert len(module.feature_names) == coef.shape[1]
+    assert torch.equal(stream, torch.get_rng_state())
