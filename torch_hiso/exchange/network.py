@@ -72,6 +72,8 @@ class Network:
     arithmetic = Arithmetic()
     # Makes the observer of a fit, where that can't use the processes' collectives.
     observer: Callable[..., Any] | None = None
+    # Whether the agents are a study's sites, which send no sum that the catalogue does not declare.
+    is_study = False
 
     def __init__(
         self,

@@ -75,6 +75,7 @@ class SiteNetwork(DistributedNetwork):
 
     group: SiteGroup  # type: ignore[assignment]
     observer = TreeObserver
+    is_study = True
 
     def __init__(self, graph: Graph, **options: Any) -> None:
         super().__init__(graph, **options)
