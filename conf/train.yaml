@@ -4,6 +4,7 @@ defaults:
   - graph: ring
   - solver: dhiso_qn
   - optional hydra/keys: train  # the structured config, from torch_hiso/base/settings
+  - model: linear
   - _self_
   - experiment: null  # a whole study from conf/experiment
   - override hydra/job_logging: disabled
@@ -49,7 +50,7 @@ report: true  # false writes no report.html
 metric: rounds  # the field of result.json that a sweeper such as Optuna gets back
 
 checkpoint_every: 100  # steps between checkpoints; 0 saves only when interrupted
-resume: null  # the run folder to go on from; repeat the run's other overrides
+resume: null  # the folder of the run or sweep to go on from; repeat its other overrides
 timeout: 90  # seconds to wait for another process
 
 hydra:
@@ -74,6 +75,7 @@ hydra:
         data           a bundled set such as digits (the default) or mnist, or file for your own
         data.path      for data=file: a table, a LIBSVM file or arrays
         data.target    a table's label column; by default its last
+        model          linear (the default), mlp for a neural network, or custom for your own module
         solver         the method, from the lists below
         agents         how many agents share the rows; by default 10
         graph          who talks to whom; by default a ring

@@ -3,9 +3,10 @@
 from pathlib import Path
 
 from hydra.conf import HydraConf
-from omegaconf import DictConfig
+from hydra.core.config_store import ConfigStore
+from omegaconf import DictConfig, OmegaConf
 
-from torch_hiso.base.settings.command_line import admit, hydra_main, run_command
+from torch_hiso.base.settings.command_line import CONFIG_DIR, admit, hydra_main, run_command
 from torch_hiso.base.settings.job import PredictSettings
 from torch_hiso.errors import InputError
 
@@ -50,7 +51,11 @@ def _check_output(output: Path, inputs: list[tuple[str, Path]]) -> None:
             raise InputError(f"output={output} would overwrite {key}={path}. Choose another file.")
 
 
-@hydra_main("predict")
+# Within conf/, Hydra would take model=FILE for a choice from the group conf/model.
+ConfigStore.instance().store("predicting", OmegaConf.load(Path(CONFIG_DIR, "predict.yaml")))
+
+
+@hydra_main("predicting", folder=None)
 def main(config: DictConfig, context: HydraConf) -> None:
     settings, _ = admit(PredictSettings, config, context.overrides.task)
     print("\n".join(predict(settings)))

@@ -26,7 +26,9 @@ def written(name):
 @pytest.mark.parametrize(("name", "kind"), [("train", TrainSettings), ("predict", PredictSettings)])
 def test_the_yaml_and_the_dataclasses_have_the_same_keys_and_defaults(name, kind):
     in_yaml = {k: v for k, v in written(name).items() if k not in ("defaults", "hydra", "data")}
-    assert in_yaml == {k: f.default for k, f in keys_of(kind).items() if f.default is not MISSING}
+    defaults = {k: f.default for k, f in keys_of(kind).items() if f.default is not MISSING}
+    # The group `model` may be absent from a user's own config.
+    assert {"model": None} | in_yaml == defaults
     with initialize_config_dir(CONFIG_DIR, version_base="1.3"):
         config = compose(name)
     assert set(config) == set(keys_of(kind))

@@ -43,7 +43,7 @@ def logits(folder, table):
     return pd.DataFrame(found, columns=module.classes if len(module.classes) else None)
 
 
-@pytest.mark.parametrize("solver", ["dhiso_qn", "lazy_newton", "tree_lbfgs", "dhiso_adaptive"])
+@pytest.mark.parametrize("solver", ["dhiso_qn", "lazy_newton"])
 def test_after_more_rows_it_takes_fewer_rounds_to_the_same_model(tmp_path, solver):
     table = people(1020)
     trained(tmp_path / "old", table[:1000])

@@ -151,9 +151,8 @@ class CurveRecorder:
         marks = _SCORES_IF_LARGE if self._is_large and x.ndim == 1 else _SCORES_PER_DOUBLING
         if progress.solution or is_mark(snapshot.steps, marks):
             with np.errstate(all="ignore"):  # a model may be on its way to diverging
-                coefficients = self._job.design.coefficients(seen.mean)
-                histograms["weights"] = self._job.design.split(coefficients)[0]
-                row |= self._scores(seen.mean) | self._training_loss(seen.objective, coefficients)
+                histograms["weights"] = self._job.weights_at(seen.mean)
+                row |= self._scores(seen.mean) | self._training_loss(seen.objective, seen.mean)
                 if x.ndim > 1 and self._samples:
                     row |= self._spread(x)
                     histograms["agents/distance"] = self._distances(x, seen.mean)
@@ -170,12 +169,13 @@ class CurveRecorder:
             for name, value in sample.scores(model).items()
         }
 
-    def _training_loss(self, objective: float, coefficients: np.ndarray) -> dict[str, float]:
+    def _training_loss(self, objective: float, x: Tensor) -> dict[str, float]:
         """That of all rows, from the objective, where no more than a sample has been scored."""
         job, design, sample = self._job, self._job.design, self._samples.get("train")
         has_other_terms = (job.class_weights != 1).any() or (sample and design.sites)
-        if has_other_terms or (sample and sample.is_whole):
+        if has_other_terms or (sample and sample.is_whole) or not job.is_linear:
             return {}
+        coefficients = design.coefficients(x)
         assert design.total_weight is not None
         penalty = 2 * job.penalty.value(coefficients[: design.width])
         if coefficients.shape[1] > 1 and not design.sites:

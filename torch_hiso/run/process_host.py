@@ -227,7 +227,8 @@ class ProcessHost(Host):
         if stop or (is_due and not (solution and solution.status == "diverged")):
             self._checkpoints.save(self.folder, progress.snapshot, curves)
         if stop:
-            resume = shlex.quote(f"resume={folders.portable(self.folder)}")
+            place = self.launch.sweep_job.sweep_folder if self.launch.sweep_job else self.folder
+            resume = shlex.quote(f"resume={folders.portable(place)}")
             self.console.say(f"\nSaved at step {step}. To go on, add {resume}", is_warning=True)
             sys.exit(128 + stop)
 

@@ -6,19 +6,20 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from typing import Any
 
-from torch_hiso.base.hardware import full_precision
+from torch_hiso.base.hardware import full_precision, naming_full_gpu
 from torch_hiso.base.remarks import Remark
 from torch_hiso.base.settings.job import TrainSettings
 from torch_hiso.errors import HisoError
 from torch_hiso.run.curves import CurveRecorder, Point, central_optimum
 from torch_hiso.run.display.console import with_bar, with_lines
-from torch_hiso.run.display.report.page import ReportData, write_report
+from torch_hiso.run.display.report.page import ReportData, dealt_rows, write_report
 from torch_hiso.run.display.terminal import board_command, describe_job, summary, table_lines
 from torch_hiso.run.host import Curves, Host
 from torch_hiso.run.process_host import ProcessHost
 from torch_hiso.run.storage import folders
 from torch_hiso.run.storage.checkpoints import KeptAllColumns
-from torch_hiso.run.storage.outputs import write_outputs
+from torch_hiso.run.storage.identity import cost_mark
+from torch_hiso.run.storage.outputs import write_curves, write_outputs
 from torch_hiso.solvers.fit import Progress, iterate
 from torch_hiso.statistics.result import KEPT_ALL_COLUMNS, Results, assess, job_terms, model_notices
 
@@ -33,6 +34,7 @@ def train(settings: TrainSettings, launch: folders.Launch) -> dict[str, Any]:
 
 
 class Run:
+    @naming_full_gpu()
     def __init__(self, host: Host) -> None:
         """Check everything that can be refused, before any earlier output is touched."""
         self._host, self._console = host, host.console
@@ -69,6 +71,7 @@ class Run:
         self._console.tell(*notices)
         return notices
 
+    @naming_full_gpu()
     def train(self) -> dict[str, Any]:
         start, steps = self._start, self._steps
         curves = [r for r in start.curves if r["step"] < start.snapshot.steps] if start else []
@@ -113,13 +116,14 @@ class Run:
             status = "interrupted"
             raise
         finally:
-            last = {tag.rpartition("/")[2]: v for tag, v in (curves or [{}])[-1].items()}
+            row = (curves or [{}])[-1]
+            last = {tag.rpartition("/")[2]: row[tag] for tag in row if not tag.startswith("log/")}
             so_far = last | {"status": status, "steps": last.get("step", 0)}
             result = self._result or so_far
             self._board.end(result)
+            write_curves(folder, curves)
             if sweep_job:
-                figures = result | {"distance": last.get("distance")}
-                sweep_job.record(figures, metric, self._board_command)
+                sweep_job.record(result, metric, self._board_command, cost_mark(job))
 
     def _finish(
         self, end: Progress, curves: Curves, recorder: CurveRecorder, last: Point
@@ -131,19 +135,21 @@ class Run:
         outcome = assess(
             self._settings.job, job, self._terms, job.path, solution, seen.mean, host.closing(job)
         )
-        result = host.completed(outcome.result)
+        result = host.completed(outcome.result | {"distance": last.row.get("convergence/distance")})
         outcome = replace(outcome, result=result)
         with host.group.together():
             if host.keeps_files:
                 write_outputs(host.folder, job, outcome)
         if has_report:
-            report = ReportData(self._settings.job, launch, job, outcome, curves, host.all_told())
+            told, dealt = host.all_told(), dealt_rows(job)
+            report = ReportData(self._settings.job, launch, job, outcome, curves, told, dealt)
             with host.group.together():
                 if host.keeps_files:
                     write_report(host.folder / folders.REPORT, report)
         self._result = result
+        curves[-1] = recorder.last_row(last.row, result)
         if self._board:
-            self._board.add(recorder.last_row(last.row, result), last.histograms)
+            self._board.add(curves[-1], last.histograms)
         if outcome.findings is None:
             return outcome
         counts = recorder.counts_by_probability(seen.mean)

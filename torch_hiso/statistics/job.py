@@ -33,6 +33,7 @@ from torch_hiso.models.rows.store import Resources
 from torch_hiso.solvers import make_solver
 from torch_hiso.statistics.analysis import Analysis, Findings
 from torch_hiso.statistics.inference import weighted_design
+from torch_hiso.statistics.placement import placed
 from torch_hiso.statistics.terms import Terms
 
 _POOR_START = (
@@ -217,9 +218,14 @@ def build_job(
         standardised=dataset.encoding.scaling is not None,
         resources=Resources(device, dtype, computing.curvature, computing.mixed_precision),
     )
+    if not settings.starting.model:
+        design = placed(design, computing.device, settings.model, solver, graph, group)
+        device = design.resources.device
     kind = network_type or (Network if group.size == 1 else DistributedNetwork)
     faults = asdict(settings.faults)
     network = kind(graph, seed=seed, group=group, device=device, dtype=dtype, **faults)
+    if caveat := solver.caveat(network):
+        dataset.remarks = in_order([*dataset.remarks, Remark("warning", caveat)])
     if "weights" in train.roles:
         design = weighted_design(design, network, train.roles["weights"], data.columns.weight_kind)
         is_declared = data.columns.weights is not None or data.columns.weight_kind

@@ -121,6 +121,11 @@ def given_settings(settings: tuple[str, ...] | Mapping[str, Any]) -> dict[str, A
             raise InputError(f"The value of {key} could run code. Write a plain value.")
         if key == "solver" and (value == "custom" or not str(value).isidentifier()):
             raise InputError(f"{quoted(value)} could run code. Name a solver that ships with us.")
+        if key == "solver" and value in ("dsgd", "fedavg", "choco"):
+            raise InputError(
+                f"A study can't use solver={value}: a mini-batch's gradient is about a few people, "
+                "and could give their rows away. Leave `solver` unset, or choose dhiso_qn."
+            )
     return given
 
 

@@ -75,6 +75,17 @@ def _describe(rows: Rows, chosen: np.ndarray | None = None) -> str:
     )
 
 
+def cost_mark(job: Job) -> str:
+    """The same for runs that minimise one linear model's cost, however its rows are dealt."""
+    if not job.is_linear:
+        return ""
+    rows, design = job.dataset.train, job.design
+    follows_agents = design.sites or not design.family.has_independent_rows
+    owners = _checksum(job.train.response.owners) if follows_agents else None
+    parts = _describe(rows), job.model, job.l2, vars(design.family), owners, job.problem.x0.dtype
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:12]
+
+
 def input_files(settings: JobSettings, own: range) -> dict[str, Path]:
     """By key, the files that the process with these agents reads."""
     data = settings.data

@@ -11,9 +11,9 @@ from torch_hiso.base.atomic import atomic_write
 from torch_hiso.encoding.table_one import Cell
 from torch_hiso.run.storage.csv_text import write_csv
 from torch_hiso.run.storage.folders import CURVES, RESULTS, TABLES, own_files
-from torch_hiso.run.storage.model_file import save_model
+from torch_hiso.run.storage.model_file import save_model, save_module
 from torch_hiso.statistics.analysis import Findings
-from torch_hiso.statistics.job import Job
+from torch_hiso.statistics.job import Job, ModuleJob
 from torch_hiso.statistics.result import Results
 
 # The first columns of curves.csv, and the keys of a curve's rows that fill them.
@@ -40,19 +40,11 @@ def write_outputs(folder: Path, job: Job, outcome: Results) -> None:
     for path in own_files(folder, RESULTS):
         if path != model or outcome.findings is None:
             path.unlink(missing_ok=True)
-    if outcome.findings is not None and outcome.intercept is not None:
-        weights, intercepts = job.design.split(outcome.findings.coefficients)
-        known = (site for site in range(job.design.sites) if site not in outcome.terms.withheld)
-        sites = {outcome.terms.sites[site]: intercepts[site] for site in known}
-        coef = np.ascontiguousarray(weights.T)
-        status = outcome.result["status"]
-        intercept, encoding = outcome.intercept, job.dataset.encoding
-        if not (encoding.family.has_intercept or encoding.scaling) and len(job.train.labels):
-            # As if the rows were centred. It is rounded, since they may be one site's.
-            intercept = -(job.train.features @ weights).mean(0).round(-1)
-        save_model(model, encoding, coef, intercept, sites, status)
-        columns = outcome.findings.table
-        write_csv(table, list(columns), zip(*(c.tolist() for c in columns.values()), strict=True))
+    if outcome.findings is not None:
+        if isinstance(job, ModuleJob):
+            save_module(model, job, outcome.result["status"])
+        else:
+            _write_linear(model, table, job, outcome)
         if outcome.findings.likelihood:
             _write_covariance(covariance, outcome.findings)
         if outcome.table_one:
@@ -60,6 +52,23 @@ def write_outputs(folder: Path, job: Job, outcome: Results) -> None:
             write_csv(table_one, header, chain.from_iterable(outcome.table_one))
     with atomic_write(folder / "result.json") as file:
         file.write(json.dumps(outcome.result, indent=2, allow_nan=False).encode() + b"\n")
+
+
+def _write_linear(model: Path, table: Path, job: Job, outcome: Results) -> None:
+    findings = outcome.findings
+    assert findings is not None
+    assert outcome.intercept is not None
+    weights, intercepts = job.design.split(findings.coefficients)
+    known = (site for site in range(job.design.sites) if site not in outcome.terms.withheld)
+    sites = {outcome.terms.sites[site]: intercepts[site] for site in known}
+    coef = np.ascontiguousarray(weights.T)
+    intercept, encoding = outcome.intercept, job.dataset.encoding
+    if not (encoding.family.has_intercept or encoding.scaling) and len(job.train.labels):
+        # As if the rows were centred. It is rounded, since they may be one site's.
+        intercept = -(job.train.features @ weights).mean(0).round(-1)
+    save_model(model, encoding, coef, intercept, sites, outcome.result["status"])
+    columns = findings.table
+    write_csv(table, list(columns), zip(*(c.tolist() for c in columns.values()), strict=True))
 
 
 def _write_covariance(path: Path, findings: Findings) -> None:

@@ -169,7 +169,7 @@ def write_report(path: Path, report: ReportData) -> None:
         result=outcome.result,
         terms=terms,
         cards={part: card for part, card in (outcome.result["scores"] or {}).items() if card},
-        forest=findings and forest_of(findings),
+        forest=forest_of(findings) if findings and job.is_linear else None,
         phases=counted_phases(outcome.result),
         view=graph_view(graph, with_tree=not job.solver.exchanges),
     )

@@ -1,0 +1,2 @@
+# A weight for each feature and class, and an intercept.
+name: linear
