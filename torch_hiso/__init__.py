@@ -8,13 +8,22 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torch_hiso.api.estimator import HISOClassifier
+    from torch_hiso.api.modules import fit_module
     from torch_hiso.api.regressor import HISORegressor
     from torch_hiso.api.solving import solve
     from torch_hiso.models.custom import CustomProblem
     from torch_hiso.solvers.fit import Solution
     from torch_hiso.solvers.solver import Solver
 
-__all__ = ["CustomProblem", "HISOClassifier", "HISORegressor", "Solution", "Solver", "solve"]
+__all__ = [
+    "CustomProblem",
+    "HISOClassifier",
+    "HISORegressor",
+    "Solution",
+    "Solver",
+    "fit_module",
+    "solve",
+]
 
 _HOMES = {
     "CustomProblem": "models.custom",
@@ -22,6 +31,7 @@ _HOMES = {
     "HISORegressor": "api.regressor",
     "Solution": "solvers.fit",
     "Solver": "solvers.solver",
+    "fit_module": "api.modules",
     "solve": "api.solving",
 }
 

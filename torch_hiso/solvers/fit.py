@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torch_hiso.base.checks import whole_number
-from torch_hiso.base.hardware import fits, full_precision, require_memory
+from torch_hiso.base.hardware import fits, full_precision, naming_full_gpu, require_memory
 from torch_hiso.errors import InputError
 from torch_hiso.exchange.network import Network
 from torch_hiso.models.problem import Problem
@@ -116,7 +116,7 @@ def fit(
 ) -> Solution:
     """Minimise the sum of the agents' costs. `iterate` is the same fit, a step at a time."""
     history = []
-    with full_precision(problem.x0.device):
+    with full_precision(problem.x0.device), naming_full_gpu():
         for progress in iterate(problem, network, solver, tol, max_steps):
             now, seen, solution = progress.snapshot, progress.measurement, progress.solution
             if seen is None:

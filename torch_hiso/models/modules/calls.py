@@ -1,0 +1,146 @@
+"""A module as a function of one flat vector of its trainable parameters."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.func import functional_call, vmap
+from torch.nn.modules.batchnorm import _BatchNorm
+from torch.nn.modules.dropout import _DropoutNd
+
+from torch_hiso.errors import InputError
+
+Parameters = dict[str, Tensor]
+
+
+@contextmanager
+def hooked(layers: Mapping[str, nn.Module], hook: Callable[..., Any]) -> Iterator[None]:
+    """Call `hook(name, layer, inputs, output)` after each of the `layers`."""
+    with ExitStack() as stack:
+        for name, layer in layers.items():
+            stack.enter_context(layer.register_forward_hook(partial(hook, name)))
+        yield
+
+
+class FlatModule:
+    """Runs `module` in `dtype` at any point x [d], and leaves the module as it is.
+
+    Attributes:
+        x0: [d], the module's trainable parameters, in the order of `named_parameters`.
+        slices: where each of them is in x.
+    """
+
+    def __init__(self, module: nn.Module, dtype: torch.dtype | None = None) -> None:
+        self.module = module
+        self._trained = {n: p for n, p in module.named_parameters() if p.requires_grad}
+        _require_trainable(module, self._trained)
+        self.x0 = torch.cat([p.detach().flatten() for p in self._trained.values()]).to(dtype=dtype)
+        self._fixed = {
+            name: tensor.detach().to(self.x0) if tensor.is_floating_point() else tensor
+            for name, tensor in (*module.named_parameters(), *module.named_buffers())
+            if name not in self._trained
+        }
+        self.slices, start = {}, 0
+        for name, parameter in self._trained.items():
+            self.slices[name] = slice(start, start := start + parameter.numel())
+        self._is_batchable = True
+
+    def parameters(self, x: Tensor) -> Parameters:
+        """Views of x [..., d], each in its parameter's shape."""
+        return {
+            name: x[..., self.slices[name]].reshape((*x.shape[:-1], *parameter.shape))
+            for name, parameter in self._trained.items()
+        }
+
+    def name_of(self, parameter: Tensor | None) -> str | None:
+        """The name of a trainable parameter, or None for anything else."""
+        return next((name for name, p in self._trained.items() if p is parameter), None)
+
+    def write(self, x: Tensor) -> None:
+        """Copy x [d] into the module."""
+        with torch.no_grad():
+            for name, values in self.parameters(x).items():
+                self._trained[name].copy_(values)
+
+    def __call__(self, parameters: Parameters, inputs: Tensor) -> Tensor:
+        # A module may change its input in place, and the rows are used again.
+        return functional_call(self.module, (parameters, self._fixed), (inputs.clone(),))
+
+    def over_tiles(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Map a `function` of one tile over the first axis of all tensors in the `arguments`."""
+        if self._is_batchable:
+            return vmap(function)(*arguments)
+        tree_map = torch.utils._pytree.tree_map
+        tiles = range(len(arguments[-1]))
+        results = [function(*tree_map(lambda t, i=i: t[i], arguments)) for i in tiles]
+        return tree_map(lambda *parts: torch.stack(parts), *results)
+
+    def try_on(self, inputs: Tensor) -> tuple[Tensor, int]:
+        """Refuse a module whose cost is no sum over rows, such as the few `inputs`.
+
+        Returns their outputs, and about how many numbers a row takes on its way through.
+        """
+        parameters, sizes = self.parameters(self.x0), [inputs.numel()]
+
+        def count(_name: str, _layer: nn.Module, _inputs: Any, output: Any) -> None:
+            parts = output if isinstance(output, tuple) else (output,)
+            sizes.extend(part.numel() for part in parts if isinstance(part, Tensor))
+
+        with hooked(dict(self.module.named_modules()), count):
+            outputs = self(parameters, inputs)
+        if not isinstance(outputs, Tensor) or outputs.shape[:1] != inputs.shape[:1]:
+            raise InputError(
+                "The module must return one tensor, whose first axis is the row. Wrap it in one "
+                "that returns only that."
+            )
+        if not _agree(outputs, self(parameters, inputs)):
+            raise InputError(
+                "The module gives other outputs each time, as with dropout, so the cost would "
+                "change from step to step. Call module.eval() first, and raise l2 instead."
+            )
+        half = len(inputs) // 2
+        if not _agree(outputs[:half], self(parameters, inputs[:half])):
+            raise InputError(
+                "The module's output for a row depends on the other rows of its batch, so agents "
+                "could not reach the pooled model. Normalise with LayerNorm or GroupNorm, and "
+                "give sequence layers batch_first=True."
+            )
+        try:
+            tiled = self.parameters(self.x0.expand(2, -1).clone().requires_grad_())
+            vmap(self)(tiled, torch.stack([inputs[:2]] * 2)).sum().backward()
+        except RuntimeError:
+            # Recurrent layers, and Python's `if` on a tensor, have no batching rule.
+            self._is_batchable = False
+        return outputs, sum(sizes) // len(inputs)
+
+
+def _agree(first: Tensor, second: Tensor) -> bool:
+    slack = torch.finfo(first.dtype).eps ** 0.4 * first.nan_to_num().abs().max().item()
+    return first.shape == second.shape and first.allclose(second, 0, slack, equal_nan=True)
+
+
+def _require_trainable(module: nn.Module, trained: Mapping[str, Tensor]) -> None:
+    if not trained:
+        raise InputError("The module has nothing to train. Set requires_grad on some parameters.")
+    if any(map(nn.parameter.is_lazy, module.parameters())):
+        raise InputError("The module has lazy layers. Call it once on a batch, to give them sizes.")
+    if len({p.device for p in module.parameters()}) > 1 or any(
+        p.is_complex() for p in trained.values()
+    ):
+        raise InputError("The module's parameters must be real, and on one device. Use module.to.")
+    for name, layer in module.named_modules():
+        what = f"The module's layer {name!r}, a {type(layer).__name__},"
+        if isinstance(layer, _BatchNorm) and (layer.training or layer.running_mean is None):
+            raise InputError(
+                f"{what} makes a row's output depend on its batch, so agents could not reach the "
+                "pooled model. Use LayerNorm or GroupNorm instead, or call module.eval() to keep "
+                "the running statistics that batch norm has."
+            )
+        if isinstance(layer, _DropoutNd) and layer.training and layer.p:
+            raise InputError(
+                f"{what} makes the cost random, and a line search needs the same cost twice. Call "
+                "module.eval() to train without dropout, and raise l2 instead."
+            )
