@@ -30,7 +30,8 @@ class HISOClassifier(ClassifierMixin, LinearEstimator):
     Args:
         C: the inverse of the L2 penalty, `np.inf` for none, or "cv" to choose it.
         agents: how many agents share the rows, unless `graph` or `sites` fixes their number.
-        graph: the name of a built-in graph, or an `edge_index` [2, edges].
+        graph: the name of a built-in graph, an `edge_index` [2, edges], a PyG `Data` or a
+            NetworkX graph.
         solver: a solver's name, or a `Solver` of your own as an instance or a class.
         tol: the relative accuracy. If None, 1e-9 for `dhiso_qn` in float64, else `train`'s default.
         max_steps: the most steps to take; the solver's own limit if None.

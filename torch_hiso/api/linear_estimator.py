@@ -17,14 +17,15 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from torch_hiso.base.checks import flag, number, one_of, whole_number
-from torch_hiso.base.hardware import choose_device, choose_dtype
+from torch_hiso.base.hardware import choose_device, choose_dtype, naming_full_gpu
 from torch_hiso.base.remarks import listed
 from torch_hiso.base.settings.job import ModelSettings, Stopping
 from torch_hiso.encoding.splits import deal
 from torch_hiso.errors import HisoError, InputError
 from torch_hiso.exchange.graph import Graph
+from torch_hiso.exchange.group import Group
 from torch_hiso.exchange.network import Network
-from torch_hiso.exchange.topologies import make_graph
+from torch_hiso.exchange.topologies import make_graph, seated
 from torch_hiso.models.design import Design
 from torch_hiso.models.families.family import Family, Response
 from torch_hiso.models.rows.store import Resources
@@ -33,6 +34,7 @@ from torch_hiso.solvers.fit import fit
 from torch_hiso.statistics.analysis import Analysis
 from torch_hiso.statistics.cross_validation import assign_folds
 from torch_hiso.statistics.inference import weighted_design
+from torch_hiso.statistics.placement import placed
 from torch_hiso.statistics.terms import Terms
 
 # scikit-learn's contract has weighted and repeated rows agree to seven digits in every
@@ -125,11 +127,13 @@ class LinearEstimator(BaseEstimator):
             null_model=family.null_model(family.null_sums(rows), "y"),
             resources=Resources(device, dtype, self.curvature, self._setting("mixed_precision")),
         )
+        design = placed(design, self.device, model, solver, graph, Group())
         features = getattr(self, "feature_names_in_", [f"x{i}" for i in range(X.shape[1])])
         terms = Terms(features, classes, list(map(str, names)))
         # Autograd's records are a tenth of a small fit. Only a user's own solver could want them.
-        with torch.inference_mode() if type(solver) in SOLVERS.values() else nullcontext():
-            network = Network(graph, device=device, dtype=dtype)
+        mode = torch.inference_mode() if type(solver) in SOLVERS.values() else nullcontext()
+        with mode, naming_full_gpu():
+            network = Network(graph, device=design.resources.device, dtype=dtype)
             kind = one_of("weight_kind", self.weight_kind, ("auto", "frequency", "sampling"))
             if (sample_weight != 1).any():
                 design = weighted_design(
@@ -245,6 +249,8 @@ class LinearEstimator(BaseEstimator):
         except TypeError:
             raise InputError("sites must be all text or all numbers, with none missing.") from None
         graph = make_graph(self.graph, None if is_fixed else len(names), seed)
+        if by_name := seated(graph, names):
+            return by_name, owners
         if graph.agents == len(names):
             return graph, owners
         if names.dtype.kind in "iu" and 0 <= names[0] <= names[-1] < graph.agents:

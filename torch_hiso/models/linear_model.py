@@ -19,6 +19,7 @@ from torch_hiso.models.mixed_precision import Anchor, SingleCurvature
 from torch_hiso.models.penalties.l1_term import L1Term
 from torch_hiso.models.penalties.penalty import Penalty
 from torch_hiso.models.problem import Advice, Problem
+from torch_hiso.models.rows.batches import Batches
 from torch_hiso.models.rows.parts import Terms, loss_terms
 from torch_hiso.models.rows.store import Arranged, RowStore
 
@@ -167,6 +168,15 @@ class LinearModel(Problem):
         values, gradients = loss_terms([self._rows.by_agent], grid)
         penalty = torch.linalg.vecdot(pull.flatten(-2), x) / 2
         return Summands.of(values.each() + penalty), Summands.of(gradients.each() + pull).flat()
+
+    @cached_property
+    def _batches(self) -> Batches:
+        return Batches(self._rows.features, self._rows.by_agent.shards, self.x0)
+
+    def batch_gradients(self, x: Tensor, draws: Tensor) -> Tensor:
+        grid = x.expand(self.agents, -1).unflatten(-1, self._shape)
+        gradients = self._batches.gradients(self._rows.by_agent.loss, grid, draws)
+        return (gradients + self._quadratic.times(grid)).flatten(1)
 
     def anchored(self, anchor: Tensor) -> Callable[[Tensor], Terms] | None:
         if not self._rows.anchors:
