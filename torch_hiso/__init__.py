@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torch_hiso.api.estimator import HISOClassifier
+    from torch_hiso.api.loading import load
     from torch_hiso.api.modules import fit_module
     from torch_hiso.api.regressor import HISORegressor
     from torch_hiso.api.solving import solve
@@ -22,6 +23,7 @@ __all__ = [
     "Solution",
     "Solver",
     "fit_module",
+    "load",
     "solve",
 ]
 
@@ -32,6 +34,7 @@ _HOMES = {
     "Solution": "solvers.fit",
     "Solver": "solvers.solver",
     "fit_module": "api.modules",
+    "load": "api.loading",
     "solve": "api.solving",
 }
 

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -41,6 +42,7 @@ class Problem(ABC):
         is_convex, is_smooth: whether the costs are. A solver says which of the two it needs.
         may_be_singular: whether even the sum of all Hessians may be.
         ends_with_intercept: whether a solver may steer as if the last K unknowns were intercepts.
+        row_counts: [n], each agent's number of rows, if the costs are sums over rows.
         l1_term: what a lasso adds to the sum of all agents' costs. Every method leaves it out.
         random: the network's draws, which `fit` lends for mini-batches.
     """
@@ -54,6 +56,7 @@ class Problem(ABC):
     is_smooth: bool = True
     may_be_singular: bool = False
     ends_with_intercept: bool = False
+    row_counts: np.ndarray | None = None
     l1_term: L1Term | None = None
     random: Callable[[tuple[int, ...]], Tensor]
 

@@ -59,6 +59,7 @@ class ModuleProblem(Problem):
     ) -> None:
         self.agents, self._rows, self.l2 = len(rows.sizes), rows, number("l2", l2, zero=True)
         self._all_agents, self.may_be_singular = all_agents or self.agents, not l2
+        self.row_counts = rows.sizes
         self._flat = flat = FlatModule(module, dtype)
         self.x0, self.write = flat.x0, flat.write
         rows.place(self.x0)
