@@ -122,11 +122,12 @@ def member_of(study, name, *overrides):
         return join_study(site, record, study.folder / name)
 
 
-def run_in_threads(study, *overrides, wires=None):
+def run_in_threads(study, *overrides, wires=None, by_site=None):
     """Run a `LocalStudy` with its real policies and files, but no links. Returns what each site
-    raised, or else None.
+    raised, or else None. `by_site` has further overrides for single sites.
     """
-    members = {name: member_of(study, name, *overrides) for name in study.files}
+    own = dict.fromkeys(study.files, ()) | (by_site or {})
+    members = {name: member_of(study, name, *overrides, *own[name]) for name in study.files}
     names, wires = list(members), wires or Wires()
     graph = Graph(
         np.array([[*map(names.index, link)] for link in study.links]).T, len(names), names

@@ -27,20 +27,12 @@ def refusal_of(settings, folder):
 
 
 def test_at_least_95_of_100_ordinary_studies_are_allowed(data_dir, tmp_path):
-    """A study in which a site would name a category of two patients is no ordinary one. Those are
-    counted apart, and further seeds take their place.
-    """
     paths = ",".join(str(data_dir / f"tables/heart/{name}.data") for name in HOSPITALS)
-    refusals, with_rare_category = [], 0
-    for seed in range(110):
+    refusals = []
+    for seed in range(100):
         study = ordinary_study(seed)
         settings = admitted("data=sites", f"data.paths=[{paths}]", "device=cpu", *study)[0].job
         (tmp_path / str(seed)).mkdir()
-        refusal = refusal_of(settings, tmp_path / str(seed))
-        if "the category '1' of the column 'cp' would rest on" in refusal:
-            with_rare_category += 1
-        elif len(refusals := [*refusals, refusal]) == 100:
-            break
-    print(f"{refusals.count('')} of 100 are allowed; {with_rare_category} had a rare category")
-    assert len(refusals) == 100
+        refusals.append(refusal_of(settings, tmp_path / str(seed)))
+    print(f"{refusals.count('')} of 100 are allowed")
     assert refusals.count("") >= 95, set(refusals)

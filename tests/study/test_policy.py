@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from commands import command_here, train_here
-from local_studies import NAMES, RING, hospital_files, killed_at, small_study, start_all
+from local_studies import NAMES, QUIET, RING, hospital_files, killed_at, small_study, start_all
 from threaded_sites import Wires, member_of, run_in_threads
 
 from torch_hiso.errors import InputError
@@ -160,6 +160,84 @@ def test_the_ledger_knows_the_conditions_of_earlier_studies(tmp_path):
     ):
         study.settings[-1] = asking
         assert ("policy.ledger" in refusal(study)) == is_refused, asking
+
+
+def test_the_ledger_counts_people_if_either_study_knows_them(tmp_path):
+    clustered = ["l2=0", "inference=true", "errors=robust", "data.cluster=patient"]
+    study = edited(small_study(tmp_path, *clustered, **PATH), with_names(4))
+    assert not any(run_in_threads(study).values())
+    table, plain = pd.read_csv(study.files["east"]), [*QUIET, "data.drop=[patient]"]
+    for settings in (study.settings, plain):
+        study.settings = settings
+        for rows, is_refused in ((8, True), (12, False)):
+            table[rows:].to_csv(study.files["east"], index=False)
+            assert ("policy.ledger" in refusal(study)) == is_refused, (settings, rows)
+
+
+def test_the_ledger_knows_what_earlier_studies_made_of_a_column(tmp_path):
+    def graded(table, site):
+        stage = np.resize([0, 1, 1, 2, 2], len(table)) + 3 * (table.index == 0)
+        return table.assign(stage=stage, ill=np.where(table.index == 1, 2, table.ill))
+
+    settings = "max_steps=0", "data.negative=[0]"
+    study = edited(small_study(tmp_path, *settings, **PATH), graded)
+    assert not any(run_in_threads(study).values())
+    plain = study.settings
+    for asking, key in (
+        ("data.recode={stage:{3:2}}", "policy.ledger"),
+        ("data.negative=[0,2]", "policy.ledger"),
+        ("data.by_site={south:{scale:{dose:2}}}", "policy.other_members"),
+        ("data.by_site={east:{rename:{dose:d}},south:{rename:{dose:d}}}", "policy.other_members"),
+    ):
+        study.settings = [*plain, asking]
+        assert key in refusal(study), asking
+        assert refusal(study, "policy.ledger=null") == "", asking
+    study.settings = [*plain, "data.by_site={south:{scale:{dose:2}}}", "data.use=[age]"]
+    assert refusal(study) == ""
+
+
+def test_the_ledger_knows_that_a_study_left_the_site_without_rows(tmp_path):
+    study = small_study(tmp_path, "max_steps=0", "data.where='year > 1'", "data.drop=[year]")
+    edited(study, lambda table, site: table.assign(year=1 + (site != "east")))
+    assert not any(run_in_threads(study).values())
+    study.settings.remove("data.where='year > 1'")
+    assert "(policy.other_members)" in refusal(study)
+
+
+def test_a_category_that_a_filter_makes_rare_is_left_to_others_to_name(tmp_path):
+    def filtered_at(*sites):
+        def edit(table, site):
+            is_left_out = (table.ward == "red") & (table.index > 5) & (site in sites)
+            return table.assign(year=np.where(is_left_out, 1, 2))
+
+        return edit
+
+    settings = "data.where='year > 1'", "data.drop=[year]", "data.recode={ward:{red:pink}}"
+    study, wires = edited(small_study(tmp_path, *settings, **PATH), filtered_at("east")), Wires()
+    assert not any(run_in_threads(study, wires=wires).values())
+    own = [note for sender, _, note, _ in wires.sent if sender == "east"]
+    assert ("green" in str(own), "pink" in str(own)) == (True, False)
+    paths = f"data.paths=[{','.join(map(str, study.files.values()))}]"
+    train_here(tmp_path / "pooled", "data=sites", paths, *study.settings)
+    expected = load_model(tmp_path / "pooled/model.npz")
+    for name in study.files:
+        model = load_model(tmp_path / name / "model.npz")
+        np.testing.assert_allclose(model.coef, expected.coef, atol=1e-5)
+
+    # North could take its own away, and be left with four people, of whom it might know two.
+    ends = run_in_threads(edited(study, filtered_at("east", "south")), "policy.ledger=null")
+    assert "the category 'pink' of the column 'ward' would rest on 2 rows" in str(ends)
+
+
+def test_a_column_that_only_some_sites_allow_is_named_by_no_other(tmp_path):
+    study, wires = edited(small_study(tmp_path, **PATH), with_names(20)), Wires()
+    only_east = {"east": ["policy.columns=[age,ward,ill]"]}
+    ends = run_in_threads(study, wires=wires, by_site=only_east)
+    assert "lacks 'dose', 'patient'" in str(ends["east"])
+    assert not any(b"Quennell" in body for *_, body in wires.sent)
+    for choice in ("data.use=[age,ward]", "data.drop=[dose,patient]"):
+        study.settings = [*QUIET, choice]
+        assert not any(run_in_threads(study, by_site=only_east).values()), choice
 
 
 @pytest.mark.parametrize("change", ["policy.min_count", "the file of labels"])

@@ -23,6 +23,9 @@ FOUR = "data.use=[age,sex,thalach,chol]"
 WORDS = "data.recode={sex:{0:F,1:M},cp:{1:typical,2:atypical,3:other,4:none}}"
 CROSSED = [*ILL, WORDS, "formula='target ~ age + sex*cp + thalach + oldpeak'"]
 CROSSED += ["data.standardize=false"]
+COUNTS = ["data.target=target", "data.use=[sex,chol]"]
+# Hungary's ids begin with the man of 28 and two of 29.
+GREAT = ["data.weights=id", "data.recode={id:{303:1e12,309:1e12,310:1e12},age:{28:1e9,29:1e9}}"]
 # The youngest patient, who is in Hungary.
 THE_MAN = {"age": 28, "sex": 1, "thalach": 185, "chol": 132}
 
@@ -170,6 +173,47 @@ def test_4_or_any_other_edit_of_few_rows(hospitals, settings):
     assert_hungary_refuses(hospitals(*ILL, "data.target=target", FOUR, *settings))
 
 
+@pytest.mark.parametrize(
+    "settings",
+    [
+        ["family=gaussian", "formula='I(age + (age==28)/1e4) ~ sex'"],
+        ["family=poisson", "formula='I(1 + 1000*(id==303)) ~ sex'"],
+        ["family=poisson", *COUNTS, "data.exposure=age", "data.recode={age:{28:1e9}}"],
+        ["family=cox", *ILL, *COUNTS, "data.time=age", "data.recode={age:{28:1}}"],
+        ["family=cox", *ILL, "data.time=age", "formula='target ~ I(chol*(id==303))'"],
+        ["formula='cp ~ I(chol*(id==303))'"],
+        # Three people have a great weight and three a great value, but only one has both.
+        [*GREAT, "formula='target ~ sex + I(chol*(thalach == 185))'", *ILL],
+        [*GREAT, "family=gaussian", "data.target=age", "data.use=[sex,chol]"],
+        [*GREAT, "family=poisson", *COUNTS, "data.exposure=age"],
+    ],
+    ids=str,
+)
+def test_4_or_the_like_in_another_family(hospitals, settings):
+    assert_hungary_refuses(hospitals(*settings))
+
+
+def test_4_or_an_outcome_that_is_a_column_but_for_one_person(hospitals):
+    table = pd.read_csv(hospitals().files["hungarian"])
+    women = table.id[table.sex == 0].tolist()
+    settings = ["data.target=id", "data.many_classes=true", FOUR]
+    allowed = Rehearsal(member_of(hospitals(*settings, f"data.negative={women}"), "hungarian"))
+    assert (allowed.own_error, allowed.refusal()) == (None, None)
+    assert_hungary_refuses(hospitals(*settings, f"data.negative={[303, *women]}"))
+
+
+def test_4_or_two_conditions_that_only_one_person_meets(hospitals, cleveland):
+    one, other = "0,1,2,303,304,305,600,601,602", "3,4,5,303,306,307,603,604,605"
+    terms = f"I((id %in% c({one}))*(age+100*thalach)) + I(1*(id %in% c({other})))"
+    settings = [*ILL, f"formula='target ~ {terms}'", "data.standardize=false", "max_steps=1"]
+    run_unguarded(hospitals(*settings, "solver=tree_newton"))
+    # At the start, each row has the weight 1/4.
+    assert round(4 * cleveland["hessians"][0][1][0, 1]) == 28 + 100 * 185
+    assert_refused(hospitals(*settings), "together with")
+    common = "formula='target ~ I(age >= 60) + I(thalach > 150)'"
+    assert not any(run_in_threads(hospitals(*ILL, common, "max_steps=0")).values())
+
+
 def cells_of(job):
     """Cleveland's columns with the intercept last; where age, thalach and oldpeak are among them;
     and for each cell, the combination of columns that is 1 in it and 0 elsewhere.
@@ -283,6 +327,7 @@ def test_8_a_filter_that_leaves_one_site_alone(hospitals):
         ["data.by_site={va:{scale:{thalach:1e6}}}"],
         ["data.by_site={va:{recode:{sex:{1:1.0001}}}}"],
         ["data.by_site={va:{scale:{age:1e6}}}", "data.weights=age"],
+        ["data.use=[sex]", "data.offset=id", "data.recode={id:{720:1e7,721:1e7,722:1e7}}"],
         ["formula='target ~ I(age*(id>=720))'", "data.use=[]"],
     ],
     ids=str,

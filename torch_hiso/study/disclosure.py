@@ -20,7 +20,9 @@ class RowSet(NamedTuple):
     """Rows that are summed by themselves, as packed `bits`.
 
     The `origin` is "all" for all the training rows, "study" for those that the study picks, as by a
-    condition, and "data" for a class or a category as the file has it.
+    condition, and "data" for a class or a category as the file has it. Any other origin, such as
+    that of the rows in which the study changes a column, is compared only with its like, and only
+    within the same rows.
     """
 
     name: str
@@ -32,12 +34,15 @@ class RowSet(NamedTuple):
         return cls(name, origin, np.packbits(members))
 
 
-def must_differ(origin: str, other: str) -> bool:
-    """Whether two sets within the same rows must be equal, or else far enough apart.
+def must_differ(origin: str, other: str, has_same_rows: bool = True) -> bool:
+    """Whether two sets must be equal, or else far enough apart.
 
     A small class or category is the data's doing, and has rules of its own.
     """
-    return "study" in (origin, other)
+    origins = {origin, other}
+    if not origins <= {"all", "study", "data"}:
+        return has_same_rows and origin == other
+    return "study" in origins or ("all" in origins and not has_same_rows)
 
 
 def count_people(members: np.ndarray, people: np.ndarray | None) -> int:
@@ -45,18 +50,21 @@ def count_people(members: np.ndarray, people: np.ndarray | None) -> int:
     return int(members.sum()) if people is None else len(np.unique(people[members]))
 
 
+def count_packed(bits: np.ndarray, people: np.ndarray | None) -> int:
+    if people is None:
+        return int(np.bitwise_count(bits).sum())
+    return count_people(np.unpackbits(bits, count=len(people)) > 0, people)
+
+
 def near_twins(
     new: RowSet, others: Sequence[RowSet], people: np.ndarray | None, min_count: int
 ) -> Iterator[RowSet]:
     """Those of `others` that differ from `new` by some people, but too few."""
     for other in others:
-        if must_differ(new.origin, other.origin):
-            difference = new.bits ^ other.bits
-            count = int(np.bitwise_count(difference).sum())
-            if count and people is not None:
-                count = count_people(np.unpackbits(difference, count=len(people)) > 0, people)
-            if 0 < count < min_count:
-                yield other
+        if not must_differ(new.origin, other.origin):
+            continue
+        if 0 < count_packed(new.bits ^ other.bits, people) < min_count:
+            yield other
 
 
 def share_of_the_rest(amounts: np.ndarray, people: np.ndarray | None, few: int) -> float:
@@ -70,20 +78,32 @@ def is_dominated(amounts: np.ndarray, people: np.ndarray | None, few: int) -> bo
     return share_of_the_rest(amounts, people, few) < _REST
 
 
+def is_dwarfed(amounts: np.ndarray, people: np.ndarray | None, few: int) -> bool:
+    """As `is_dominated`, for amounts that are uneven by nature."""
+    return share_of_the_rest(amounts, people, few) < _REST**2
+
+
 def _variation(values: np.ndarray) -> np.ndarray:
     deviations = np.nan_to_num(values - np.nanmedian(values))
     return np.square(deviations / (np.abs(deviations).max() or 1))
 
 
 def is_concentrated(
-    values: np.ndarray, inputs: Sequence[np.ndarray], people: np.ndarray | None, few: int
+    values: np.ndarray,
+    inputs: Sequence[np.ndarray],
+    people: np.ndarray | None,
+    few: int,
+    weights: np.ndarray | None = None,
 ) -> bool:
-    """Whether `few` people hold nearly all the variation of `values`.
+    """Whether `few` people hold nearly all the variation of `values`, with `weights` or without.
 
     In a small site that is common enough, so it is held against that of the columns `inputs`.
     """
     usual = min((share_of_the_rest(_variation(x), people, few) for x in inputs), default=0.0)
-    return share_of_the_rest(_variation(values), people, few) < _REST * max(usual, _REST)
+    variation = _variation(values)
+    if weights is not None and is_dwarfed(variation * weights, people, few):
+        return True
+    return share_of_the_rest(variation, people, few) < _REST * max(usual, _REST)
 
 
 def isolates(made: Sequence[np.ndarray], given: Sequence[np.ndarray], few: int) -> bool:

@@ -73,6 +73,12 @@ class _NotingGuard(SiteGuard):
     def check_count(self, what: str) -> None:
         return
 
+    def check_overlap(self, what: str) -> None:
+        return
+
+    def check_unnamed(self, what: str, rows: int, sites: int) -> None:
+        return
+
     def check_cell(self, what: str, people: int) -> None:
         return
 

@@ -50,8 +50,9 @@ class Guard:
 
     min_count: int = 0
     min_cell: int = 0
-    # Once the sites have met: the largest `min_count` of any, and the largest `min_cell` with the
-    # site that has it.
+    # Once the sites have met: the least and the largest `min_count` of any, and the largest
+    # `min_cell` with the site that has it.
+    laxest_count: int = 0
     strictest_count: int = 0
     strictest_cell: tuple[int, str] = (0, "")
     # Whether the model has cells that may be thin, so that Hessians which only steer get noise.
@@ -175,6 +176,7 @@ class SiteExchange(Exchange):
         self._has_keys, self._unsigned = True, self.main.digest
         self.min_count = self.min_sent = max(offer["min_count"] for offer in offers)
         self.guard.strictest_count = self.min_count
+        self.guard.laxest_count = min(offer["min_count"] for offer in offers)
         cells = (offer["min_cell"] for offer in offers)
         self.guard.strictest_cell = max(zip(cells, self.site_names, strict=True))
         return values

@@ -21,26 +21,39 @@ from torch_hiso.base.atomic import private_opener
 from torch_hiso.errors import InputError
 from torch_hiso.files.cells.raw_table import RawTable, cells_of
 from torch_hiso.files.formats import DataFile
-from torch_hiso.study.disclosure import RowSet, must_differ
+from torch_hiso.study.disclosure import RowSet, count_packed, must_differ
 
 FORMAT_VERSION = 1
+# Among a study's terms, the key of its sites. The other keys are columns.
+_SITES = ""
 _SCHEMA = (
     "CREATE TABLE secret (key BLOB)",
-    "CREATE TABLE studies (id INTEGER PRIMARY KEY, day TEXT, fingerprint TEXT, sites TEXT,"
-    " rows BLOB)",
+    "CREATE TABLE studies (id INTEGER PRIMARY KEY, day TEXT, fingerprint TEXT, terms TEXT,"
+    " rows BLOB, people BLOB)",
     "CREATE TABLE sets (study INTEGER, origin TEXT, bits BLOB)",
     f"PRAGMA user_version = {FORMAT_VERSION}",
 )
 
 
 class Conflict(NamedTuple):
-    """With the study of `day`. The set `name` is too near one of its own, or is None if that study
-    had other `sites`.
+    """With the study of `day`. Either the set `name` is too near one of its own, or it had other
+    settings for single sites in the `column`, or else it had other sites.
     """
 
     day: str
-    sites: list[str]
-    name: str | None
+    name: str | None = None
+    column: str | None = None
+
+
+class _Entry(NamedTuple):
+    """A study as the ledger has it. `people` numbers the person of each of its `rows`, if known."""
+
+    number: int
+    day: str
+    fingerprint: str
+    terms: str
+    rows: bytes
+    people: bytes | None
 
 
 def _row_digests(file: DataFile) -> np.ndarray:
@@ -73,6 +86,10 @@ class Ledger:
 
     def __init__(self, path: Path, fingerprint: str, sites: list[str]) -> None:
         self.path, self.fingerprint, self.sites = path, fingerprint, sites
+        # For each column that the study reads, what its `data.by_site` does to it.
+        self.site_edits: dict[str, str] = {}
+        # The person of each row of the file, if `data.cluster` names people.
+        self.people: np.ndarray | None = None
         self._digests = np.arange(0)
         self._keyed: np.ndarray | None = None
 
@@ -99,34 +116,80 @@ class Ledger:
             if self._keyed is None:
                 self._keyed = _digests((row.tobytes() for row in self._digests.astype("<u8")), key)
             rows, own = self._keyed[train], None
-            studies = database.execute("SELECT * FROM studies").fetchall()
-            for number, _, fingerprint, _, earlier in studies:
-                if fingerprint == self.fingerprint and earlier == rows.tobytes():
-                    own = number
+            studies = list(map(_Entry._make, database.execute("SELECT * FROM studies")))
+            for study in studies:
+                if study.fingerprint == self.fingerprint and study.rows == rows.tobytes():
+                    own = study.number
             recorded = "SELECT origin, bits FROM sets WHERE study IS ?"
             # What this very study has asked before, it may ask again.
             asked = set(database.execute(recorded, [own]))
             new = [each for each in sets if (each.origin, each.bits.tobytes()) not in asked]
-            memberships = {}
-            for number, day, _, sites, earlier in studies:
-                theirs = np.frombuffer(earlier, "<u8")
-                if number != own and np.isin(theirs, self._keyed).any():
-                    memberships[sites] = day
-                    their_sets = database.execute(recorded, [number])
-                    if name := _too_near(rows, new, theirs, their_sets, min_count):
-                        return Conflict(day, json.loads(sites), name)
+            earlier_terms: dict[str, dict[str, str]] = {}
+            for study in studies:
+                theirs = np.frombuffer(study.rows, "<u8")
+                if study.number == own or (len(theirs) and not np.isin(theirs, self._keyed).any()):
+                    continue
+                for term, value in json.loads(study.terms).items():
+                    earlier_terms.setdefault(term, {})[value] = study.day
+                their_sets = database.execute(recorded, [study.number])
+                if name := self._too_near(train, new, study, their_sets, min_count):
+                    return Conflict(study.day, name)
             # A site that is left with no rows is as good as absent.
-            sites = json.dumps(sorted(self.sites) if len(rows) else [])
-            if own is None and memberships and sites not in memberships and not other_members:
-                earlier_sites, day = memberships.popitem()
-                return Conflict(day, json.loads(earlier_sites), None)
+            terms = {_SITES: " ".join(sorted(self.sites) if len(rows) else []), **self.site_edits}
+            for term, value in terms.items() if own is None and not other_members else ():
+                if (days := earlier_terms.get(term)) and value not in days:
+                    return Conflict(max(days.values()), column=term)
             if records:
                 if own is None:
-                    entry = str(date.today()), self.fingerprint, sites, rows.tobytes()
-                    added = database.execute("INSERT INTO studies VALUES (NULL, ?, ?, ?, ?)", entry)
-                    own = added.lastrowid
+                    own = self._record(database, train, rows, terms)
                 entries = [(own, each.origin, each.bits.tobytes()) for each in new]
                 database.executemany("INSERT INTO sets VALUES (?, ?, ?)", entries)
+        return None
+
+    def _record(
+        self, database: sqlite3.Connection, train: np.ndarray, rows: np.ndarray, terms: object
+    ) -> int | None:
+        people = None if self.people is None else self.people[train].astype("<i4").tobytes()
+        entry = str(date.today()), self.fingerprint, json.dumps(terms), rows.tobytes(), people
+        return database.execute("INSERT INTO studies VALUES (NULL, ?, ?, ?, ?, ?)", entry).lastrowid
+
+    def _too_near(
+        self,
+        train: np.ndarray,
+        sets: Sequence[RowSet],
+        study: _Entry,
+        their_sets: Iterator[tuple[str, bytes]],
+        min_count: int,
+    ) -> str | None:
+        """The name of one of `sets` that differs from an earlier study's set by too few people."""
+        assert self._keyed is not None
+        theirs = np.frombuffer(study.rows, "<u8")
+        # Both studies' rows have places among those of the file, and those that it has lost since.
+        known = np.union1d(self._keyed, theirs)
+        in_file, in_theirs = known.searchsorted(self._keyed), known.searchsorted(theirs)
+        has_same_rows = np.array_equal(np.sort(in_file[train]), np.sort(in_theirs))
+
+        def placed(places: np.ndarray, bits: np.ndarray) -> np.ndarray:
+            members = np.zeros(len(known), np.uint8)
+            members[places] = np.unpackbits(bits, count=len(places))
+            return np.packbits(members)
+
+        # Either study may know which rows are one person's. Any other row is a person by itself.
+        their_people = None if study.people is None else np.frombuffer(study.people, "<i4")
+        groupings: list[np.ndarray | None] = []
+        for places, people in ((in_file, self.people), (in_theirs, their_people)):
+            if people is not None:
+                groupings.append(grouping := -2 - np.arange(len(known)))
+                grouping[places] = people
+
+        own = [placed(in_file[train], each.bits) for each in sets]
+        for origin, bits in their_sets:
+            earlier = placed(in_theirs, np.frombuffer(bits, np.uint8))
+            for each, members in zip(sets, own, strict=True):
+                if must_differ(origin, each.origin, has_same_rows):
+                    counts = (count_packed(earlier ^ members, g) for g in groupings or [None])
+                    if 0 < min(counts) < min_count:
+                        return each.name
         return None
 
     @contextmanager
@@ -154,28 +217,3 @@ class Ledger:
                 f"Can't use the ledger {self.path}: {error}. Restore it if it is damaged, or give "
                 "policy.ledger a file that this site can write."
             ) from None
-
-
-def _too_near(
-    rows: np.ndarray,
-    sets: Sequence[RowSet],
-    theirs: np.ndarray,
-    their_sets: Iterator[tuple[str, bytes]],
-    min_count: int,
-) -> str | None:
-    """The name of one of `sets` that differs from an earlier study's set by too few rows."""
-    shared, here, there = np.intersect1d(rows, theirs, return_indices=True)
-    has_same_rows = len(shared) == len(rows) == len(theirs)
-    for origin, bits in their_sets:
-        members = np.unpackbits(np.frombuffer(bits, np.uint8), count=len(theirs))
-        moved = np.zeros(len(rows), np.uint8)
-        moved[here] = members[there]
-        outside, packed = int(members.sum() - moved.sum()), np.packbits(moved)
-        for each in sets:
-            if must_differ(origin, each.origin) or (
-                not has_same_rows and "all" in (origin, each.origin)
-            ):
-                difference = outside + int(np.bitwise_count(packed ^ each.bits).sum())
-                if 0 < difference < min_count:
-                    return each.name
-    return None

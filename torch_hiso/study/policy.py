@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_hiso.base.remarks import Remarks, counted, listed
+from torch_hiso.base.remarks import Remarks, counted, listed, quoted
 from torch_hiso.base.settings.data import Dialect, Edits, Site
 from torch_hiso.base.settings.site import Policy
 from torch_hiso.encoding.agreement.outcomes import OTHER_FAMILIES
@@ -172,6 +172,19 @@ class SiteGuard(Guard):
         cause = f"{what} would rest on fewer than {self.min_count} people of all sites"
         raise Refusal("policy.min_count", cause, "Ask for a study without that term.")
 
+    def check_overlap(self, what: str) -> None:
+        """Too few of this site's people meet two conditions, and too few of the others'."""
+        cause = f"{what} could pick out fewer than {self.min_count} people"
+        raise Refusal("policy.min_count", cause, "Ask for a study without one of the two.")
+
+    def check_unnamed(self, what: str, rows: int, sites: int) -> None:
+        """This site has too few `rows` in a category, which so many other `sites` have named.
+
+        Whichever of two takes its own away, these rows are hidden among those of the other.
+        """
+        if sites < 2 or rows + self.laxest_count < self.min_count:
+            _require_count(self.policy, what, rows)
+
     def check_cell(self, what: str, people: int) -> None:
         """Too few people would be left in `what`, under the strictest site's rule."""
         needed, site = self.strictest_cell
@@ -197,10 +210,12 @@ class SiteGuard(Guard):
             remedy = "Ask for a study of just the same rows, or of rows that differ by more."
             self.refuse(Refusal("policy.ledger and policy.min_count", cause, remedy))
         elif conflict:
-            sites = listed(conflict.sites, 12, str)
+            other = "other sites, or none of this site's rows"
+            if conflict.column:
+                other = f"another data.by_site for the column {quoted(conflict.column)}"
             cause = (
-                f"on {conflict.day} these rows were in a study of {sites}, so subtracting would "
-                "give the sums of a site that is absent, new or left empty"
+                f"the study of {conflict.day} had {other}, so subtracting would give the sums of "
+                "a site that is absent, new, left empty or changed"
             )
             remedy = "If that site agrees, set policy.other_members=true."
             self.refuse(Refusal("policy.other_members", cause, remedy))

@@ -6,8 +6,9 @@ is counted over the sites under masks.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from itertools import combinations, compress
 
 import numpy as np
 
@@ -15,12 +16,12 @@ from torch_hiso.base.remarks import Remarks, listed, quoted
 from torch_hiso.base.small_counts import is_small
 from torch_hiso.encoding.agreement.columns import Columns
 from torch_hiso.encoding.agreement.outcomes import FEW_CLASSES, OTHER_FAMILIES, check_discrete
-from torch_hiso.encoding.agreement.roles import SiteTable
+from torch_hiso.encoding.agreement.roles import FEW_VALUES, SiteTable
 from torch_hiso.encoding.agreement.setup import Screening, Setup
 from torch_hiso.encoding.features.columns import Finder, cell_rules, resolve
 from torch_hiso.encoding.features.layout import Field
 from torch_hiso.encoding.features.moments import Moments
-from torch_hiso.encoding.features.row_roles import Roles, offset_of
+from torch_hiso.encoding.features.row_roles import Roles, label_values, offset_of
 from torch_hiso.encoding.formulas.design import Formula
 from torch_hiso.encoding.formulas.expressions import (
     Centres,
@@ -37,7 +38,7 @@ from torch_hiso.exchange.catalogue import CELL_COUNTS, CODINGS, LABELS, SANDWICH
 from torch_hiso.exchange.steps import Steps, together, total
 from torch_hiso.files.cells.column import CellRules, Column
 from torch_hiso.files.cells.numbers import is_number
-from torch_hiso.files.cells.raw_table import RawColumn, RawTable
+from torch_hiso.files.cells.raw_table import RawColumn, RawLabels, RawTable
 from torch_hiso.files.cells.spelling import column_key, find_value
 from torch_hiso.files.cells.table import read_cells
 from torch_hiso.files.formats import DataFile
@@ -60,12 +61,20 @@ class SiteScreening(Screening):
     def __init__(self, guard: SiteGuard) -> None:
         self._guard, self._policy = guard, guard.policy
         self._few = max(0, guard.policy.min_count - 1)
-        # The file as it was read, until its edits have been checked.
+        # The file as it was read, and the rules for its cells, until its columns have been checked.
         self._raw: RawTable | None = None
+        self._rules: Mapping[int, CellRules] = {}
         self._lines = self._train = np.arange(0)
         # [R]: the person of each training row, if `data.cluster` names people.
         self._people: np.ndarray | None = None
         self._sets: list[RowSet] = []
+        self._negative: Collection[object] = ()
+        # [R]: the weights of the training rows, if they have any.
+        self._weights: np.ndarray | None = None
+        # For each text column, the categories that this site leaves to others to name.
+        self._unnamed: dict[str, dict[str, int]] = {}
+        # The values of each part of the study's expressions.
+        self._parts: dict[str, np.ndarray] = {}
         # For each interaction with categories, its number of cells and each training row's.
         self._cells: dict[str, tuple[int, np.ndarray]] = {}
 
@@ -166,21 +175,33 @@ class SiteScreening(Screening):
         roles: Roles,
     ) -> Steps[None]:
         assert self._raw is not None
+        raw = replace(self._raw, source=replace(self._raw.source, remarks=Remarks()))
+        self._raw, self._rules = raw, rules
         self._train = np.searchsorted(self._lines, site.table.lines[site.train])
         roles = {key: values[site.train] for key, values in roles.items()}
+        self._negative, self._weights = setup.options.classes.negative, roles.get("weights")
+        ledger = self._guard.ledger
         if "cluster" in roles:
             self._people = roles["cluster"].astype(int)
-        raw, self._raw = take_rows(self._raw, self._train), None
-        raw = replace(raw, source=replace(raw.source, remarks=Remarks()))
-        self.matrix(self._train)
+            if ledger:
+                at = site.positions[columns.roles["cluster"]]
+                ledger.people = read_cells(raw, {at: rules[at]}).columns[at].as_names()[1]
+        raw = take_rows(raw, self._train)
         finder = Finder(columns.names, columns.named, Remarks())
+        if ledger:
+            # The study can give a column another name, but not change the one in the file.
+            edits = self._site_edits(columns, finder).items()
+            ledger.site_edits = {column_key(raw.names[site.positions[i]]): e for i, e in edits}
+        self.matrix(self._train)
         self._check_edits(
             raw, {at: rules[at] for at in site.positions if at in rules}, finder, site
         )
         self._check_roles(roles)
         sizes = self._sizes_of_edited(site, columns, finder)
         sizes |= {
-            f"data.{key}": _mean(roles[key]) for key in ("weights", "exposure") if key in roles
+            f"data.{key}": _mean(np.abs(roles[key]))
+            for key in ("weights", "exposure", "offset")
+            if key in roles
         }
         outcome = parse_formula(setup.options.formula).outcome if setup.options.formula else None
         if outcome:
@@ -190,6 +211,21 @@ class SiteScreening(Screening):
             sizes |= self._check_parts(variables, [outcome], {}, np.arange(len(raw.lines)))
         return self._require_company(sizes)
 
+    def _site_edits(self, columns: Columns, finder: Finder) -> dict[int, str]:
+        """What the study's settings for single sites do to each column that it reads."""
+        used = (index for index in range(len(columns.names)) if columns.chosen.get(index) != "drop")
+        found = dict.fromkeys(used, "")
+        for site, entry in sorted(self._guard.by_site.items()):
+            edits = resolve(entry.edits, finder.name_of)
+            sources = {finder.by_name(new): old for old, new in edits.rename.items()}
+            for index in found:
+                by_column = edits.scale, edits.recode, edits.missing
+                done: list[object] = [each.get(columns.names[index]) for each in by_column]
+                done += [sources.get(index), entry.dialect.missing]
+                if any(each is not None for each in done):
+                    found[index] += repr([site, *done])
+        return found
+
     def _check_edits(
         self, raw: RawTable, rules: Mapping[int, CellRules], finder: Finder, site: SiteTable
     ) -> None:
@@ -197,11 +233,15 @@ class SiteScreening(Screening):
         own, dialect = resolve(self._guard.own_edits, finder.name_of), raw.source.dialect
         trusted = replace(dialect, missing=self._guard.own_marks)
         unedited = replace(raw, source=replace(raw.source, dialect=trusted))
+        sets, changed = [], {}
         for index, at in enumerate(site.positions):
             name, rule = finder.names[index], rules.get(at)
             alone = cell_rules(name, [own])
             before = rule and replace(rule, missing=alone.missing, recodes=alone.recodes)
-            if not (rule and before) or (before == rule and trusted == dialect):
+            if not (rule and before):
+                continue
+            changed[at] = np.zeros(len(raw.lines), bool)
+            if before == rule and trusted == dialect:
                 continue
             old_names, old = read_cells(unedited, {at: before}).columns[at].as_names()
             column = read_cells(raw, {at: rule}).columns[at]
@@ -209,25 +249,38 @@ class SiteScreening(Screening):
             if self._guard.has_own_settings and len(old_names) > 1 and not names:
                 cause = f"the study's data.by_site would blank the column {quoted(name)} here"
                 self._refuse("min_sites", f"{cause}, which leaves it to other sites", _CHANGE_IT)
-            is_changed = np.array([*old_names, ""])[old] != np.array([*names, ""])[new]
-            for code in np.unique(new[is_changed]):
+            changed[at] = np.array([*old_names, ""])[old] != np.array([*names, ""])[new]
+            are_words = not any(map(is_number, names))
+            for code in np.unique(new[changed[at]]):
                 members = new == code
                 value = quoted(names[code]) if code >= 0 else "missing"
                 what = f"the rows in which the study makes the column {quoted(name)} {value}"
-                self._require_people(what, members)
                 # A value that only gets another name picks no rows of its own.
-                if not np.array_equal(members, old == old[members][0]):
+                is_renamed = np.array_equal(members, old == old[members][0])
+                # Categories have their own rule.
+                if not (is_renamed and are_words and code >= 0):
+                    self._require_people(what, members)
+                    self._require_weight(what, members)
+                if is_renamed:
+                    sets.append(RowSet.of(what, "data", members))
+                else:
                     self._add_condition(what, members)
+        # Beside a study that left them as they were, the changed cells stand alone.
+        for at, members in changed.items():
+            what = f"the rows in which the study changes the column {quoted(raw.names[at])}"
+            sets.append(RowSet.of(what, f"changes of {column_key(raw.names[at])}", members))
+        self._add(sets)
 
     def _check_roles(self, roles: Roles) -> None:
         offset = offset_of(roles)
         if not len(self._train):
             return
-        amounts = {"the weight": roles.get("weights")}
+        amounts = {"the weight": self._weights}
         if offset is not None and self._guard.plan.job.model.family == "gaussian":
             self._require_spread("the offset", offset, [])
         elif offset is not None:
-            amounts["the offset's or the exposure's effect"] = np.exp(offset - offset.max())
+            effects = np.exp(offset - offset.max()) * roles.get("weights", 1)
+            amounts["the offset's or the exposure's effect"] = effects
         for what, values in amounts.items():
             if values is not None and disclosure.is_dominated(values, self._people, self._few):
                 self._refuse_few(f"nearly all {what} would be that of")
@@ -255,10 +308,14 @@ class SiteScreening(Screening):
         has_classes, groups = LABELS.applies(self._guard.plan), {}
         for index, field in enumerate(fields):
             what, column = f"column {quoted(field.name)}", site.column(index)
-            if field.role == "text" or (field.role == "label" and has_classes):
+            if field.role == "label" and self._negative:
+                self._check_merged(*column.as_names(site.rows))
+            elif field.role == "text" or (field.role == "label" and has_classes):
                 names, codes = column.as_names(site.rows)
                 if field.role == "text":
                     self._require_few_names(what, len(names))
+                    counts = RawLabels(names, codes).counts()
+                    self._unnamed[field.name] = self._thinned(site.positions[index], counts)
                 for code, name in enumerate(names[:_MOST_SETS]):
                     groups[f"{quoted(name)} in the {what}"] = members = codes == code
                     self._require_clusters(f"{quoted(name)} in the {what}", members)
@@ -269,6 +326,35 @@ class SiteScreening(Screening):
                 if len(found := np.unique(values[~np.isnan(values)])) == 2:
                     groups |= {f"{value:g} in the {what}": values == value for value in found}
         self._add([RowSet.of(name, "data", members) for name, members in groups.items()])
+        self._raw = None
+
+    def _check_merged(self, names: list[str], codes: np.ndarray) -> None:
+        """From a column of many values, such as ids, `data.negative` can pick any rows at all."""
+        what = "the outcome that data.negative makes"
+        is_case = label_values(names, self._negative)[codes] == 1
+        if len(names) > FEW_VALUES:
+            return self._add_condition(what, is_case)
+        for side in (is_case, ~is_case):
+            self._require_clusters(f"one side of {what}", side)
+            self._add([RowSet.of(what, origin, side) for origin in ("data", "outcome")])
+
+    def _thinned(self, at: int, counts: Mapping[str, int]) -> dict[str, int]:
+        """The categories of a column that are rare in the training rows, but not in the file."""
+        assert self._raw is not None
+        rare = {name: rows for name, rows in counts.items() if 0 < rows <= self._few}
+        if not rare:
+            return {}
+        column = read_cells(self._raw, {at: self._rules[at]}).columns[at]
+        in_file = RawLabels(*column.as_names()).counts()
+        return {name: rows for name, rows in rare.items() if in_file.get(name, 0) > self._few}
+
+    def nameable(self, column: str, counts: Mapping[str, int]) -> Mapping[str, int]:
+        return {name: rows for name, rows in counts.items() if name not in self._unnamed[column]}
+
+    def named(self, column: str, by_site: Sequence[Sequence[str]]) -> None:
+        for name, rows in self._unnamed[column].items():
+            what = f"the category {quoted(name)} of the column {quoted(column)}"
+            self._guard.check_unnamed(what, rows, sum(name in names for names in by_site))
 
     def _require_clusters(self, what: str, members: np.ndarray) -> None:
         """Each message is checked for its rows, but those may be fewer people."""
@@ -291,8 +377,9 @@ class SiteScreening(Screening):
             parts: dict[str, np.ndarray] = {}
             values = evaluate(text, variables, centres, parts.__setitem__)[rows]
             sizes[f"the term {quoted(text)}"] = _deviation(values)
-            for part, values in parts.items() if len(rows) else ():
-                values, what = values[rows], f"the expression {quoted(part)}"
+            self._parts |= {part: values[rows] for part, values in parts.items()}
+            for part in parts if len(rows) else ():
+                values, what = self._parts[part], f"the expression {quoted(part)}"
                 if len(np.unique(values)) == 2:
                     self._add_condition(what, values == values[0])
                 self._require_spread(what, values, _inputs(part, variables, rows))
@@ -309,8 +396,15 @@ class SiteScreening(Screening):
             self._check_combinations(formula, variables, values, rows)
         sizes, codes = [len(factor.categories) for factor in formula.factors], list(values)
         # A number with two values makes cells too.
-        others = yield from total(CODINGS, [[int(_has_other_values(x)) for x in values]])
-        for index in np.flatnonzero((others.sum == 0) & (np.array(sizes) == 0)):
+        flags = [int(_has_other_values(x)) for x in (*values, *self._parts.values())]
+        has_two, are_conditions = np.split(
+            (yield from total(CODINGS, [flags])).sum == 0, [len(values)]
+        )
+        conditions = {
+            part: self._parts[part] == 1 for part in compress(self._parts, are_conditions)
+        }
+        self._parts = {}
+        for index in np.flatnonzero(has_two & (np.array(sizes) == 0)):
             sizes[index], codes[index] = 2, values[index] == 1
         columns = dict(zip(formula.columns, formula.matrix(values).T, strict=True))
         alone, crossed = {}, {}
@@ -328,7 +422,27 @@ class SiteScreening(Screening):
             if categorical:
                 self._cells[f"the interaction {name}"] = math.prod(shape), cells
                 self._guard.blurs_hessians = self._guard.strictest_cell[0] > 0
-        yield from together(self._require_counts(alone), self._require_cells(crossed))
+        yield from together(
+            self._require_counts(alone),
+            self._require_cells(crossed),
+            self._require_overlaps(conditions),
+        )
+
+    def _require_overlaps(self, conditions: Mapping[str, np.ndarray]) -> Steps[None]:
+        """A Hessian has the product of any two terms, and so sums the rows that meet both of two
+        conditions. If those are few here, other sites must have enough of them.
+        """
+        counts = {
+            f"{quoted(a)} together with {quoted(b)}": self._people_by_cell(
+                2 * conditions[a] + conditions[b], 4
+            )
+            for a, b in combinations(conditions, 2)
+        }
+        if needed := self._guard.strictest_count:
+            for what, pooled in (yield from _capped_totals(counts, needed)).items():
+                is_thin = is_small(np.array(counts[what]), self._policy.min_count)
+                if (is_thin & (pooled < 2 * needed)).any():
+                    self._guard.check_overlap(what)
 
     def _require_counts(self, counts: Mapping[str, list[int]]) -> Steps[None]:
         """The pooled counts of a term by itself, such as of a flag that one person has."""
@@ -429,8 +543,14 @@ class SiteScreening(Screening):
         if 0 < disclosure.count_people(members, self._people) < self._policy.min_count:
             self._refuse_few(f"{what} would rest on")
 
+    def _require_weight(self, what: str, members: np.ndarray) -> None:
+        if self._weights is None:
+            return
+        if disclosure.is_dwarfed(self._weights * members, self._people, self._few):
+            self._refuse_few(f"nearly all the weight of {what} would be that of")
+
     def _require_spread(self, what: str, values: np.ndarray, inputs: list[np.ndarray]) -> None:
-        if disclosure.is_concentrated(values, inputs, self._people, self._few):
+        if disclosure.is_concentrated(values, inputs, self._people, self._few, self._weights):
             self._refuse_few(f"nearly all the variation of {what} would be that of")
 
     def _refuse_few(self, cause: str) -> None:

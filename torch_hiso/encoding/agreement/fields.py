@@ -4,6 +4,7 @@ A column's values are shared only once it is known to hold categories.
 """
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -97,12 +98,15 @@ def _agree_categories(
     text = [index for index, field in enumerate(roles) if field.role == "text"]
     counts = [[RawLabels(*s.column(i).as_names(s.rows)).counts() for i in text] for s in sites]
     declared = [[site.column(index).order for index in text] for site in sites]
+    titles = [roles[index].name for index in text]
+    nameable = [list(map(setup.screening.nameable, titles, site)) for site in counts]
     revealed, declarers = yield from together(
-        _reveal_categories([roles[index].name for index in text], counts),
-        count_declarers(declared),
+        _reveal_categories(titles, nameable), count_declarers(declared)
     )
     held = list(zip(*revealed, strict=True))
-    names = list(map(union, held))
+    for title, by_name in zip(titles, held, strict=True):
+        setup.screening.named(title, by_name)
+    names = [union([*by_name, own]) for by_name, own in zip(held, counts[0], strict=True)]
     terms = (
         [own.get(name, 0) for own, known in zip(site, names, strict=True) for name in known]
         for site in counts
@@ -129,7 +133,7 @@ def _agree_categories(
 
 
 def _reveal_categories(
-    columns: list[str], counts: list[list[dict[str, int]]]
+    columns: list[str], counts: list[list[Mapping[str, int]]]
 ) -> Steps[list[list[list[str]]]]:
     first = dict(zip(columns, counts[0], strict=True))
     supports = [

@@ -63,6 +63,13 @@ class Screening:
     def fields(self, site: "SiteTable", fields: Sequence[Field]) -> None:
         """Which columns are numbers, and which have categories that will be named."""
 
+    def nameable(self, column: str, counts: Mapping[str, int]) -> Mapping[str, int]:
+        """Those of a text column's categories, with their rows, that this site names."""
+        return counts
+
+    def named(self, column: str, by_site: Sequence[Sequence[str]]) -> None:
+        """The categories that each of all sites has named."""
+
     def moments(self, names: Sequence[str], moments: Moments) -> None:
         """The moments of some columns."""
 
@@ -111,7 +118,9 @@ class Setup:
                 by_site.append({n: (int(rest[place[n]]) + served[n]) // holders[n] for n in own})
                 served.update(own)
             else:
-                by_site.append({name: int(term[place[name]]) for name in own})
+                # A site also counts the rare categories that it has left to others to name.
+                filled = (names[at] for at in np.flatnonzero(term[start : start + len(names)]))
+                by_site.append({name: int(term[place[name]]) for name in (*own, *filled)})
         return by_site
 
 
