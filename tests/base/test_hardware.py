@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 from oracles import blobs, distance, optimum
@@ -5,6 +6,7 @@ from oracles import blobs, distance, optimum
 from torch_hiso import CustomProblem, HISOClassifier, solve
 from torch_hiso.base import hardware
 from torch_hiso.errors import InputError
+from torch_hiso.models.rows.parts import block_bytes
 
 
 @pytest.fixture
@@ -60,3 +62,45 @@ def test_autocast_changes_nothing():
     assert distance(torch.tensor([*model.coef_[0], *model.intercept_]), optimum(X, y)) < 1e-3
     best = torch.linalg.lstsq(rows.flatten(0, 1), torch.ones(15)).solution
     assert distance(solution.x, best) < 1e-3
+
+
+@pytest.mark.parametrize("device", ["cpu", "cuda"])
+@pytest.mark.parametrize("own", ["none", "tf32"])
+def test_the_callers_precision_is_left_as_it_was(device, own):
+    backends = torch.backends
+    try:
+        backends.fp32_precision, backends.cuda.matmul.fp32_precision = "tf32", own
+        with hardware.full_precision(torch.device(device)):
+            inside = backends.cuda.matmul, backends.mkldnn.matmul, backends.cudnn.conv
+            assert {setting.fp32_precision for setting in inside} == {"ieee"}
+        assert backends.mkldnn.matmul.fp32_precision == "tf32"
+        backends.fp32_precision = "ieee"
+        assert backends.mkldnn.matmul.fp32_precision == "ieee"
+        assert backends.cuda.matmul.fp32_precision == ("ieee" if own == "none" else own)
+    finally:
+        backends.fp32_precision = backends.cuda.matmul.fp32_precision = "none"
+
+
+def test_a_gpus_convolutions_are_exact_though_tf32_is_their_default():
+    with hardware.full_precision(torch.device("cuda")):
+        assert torch.backends.cudnn.conv.fp32_precision == "ieee"
+    assert torch.backends.cudnn.allow_tf32
+
+
+def test_one_process_without_room_takes_all_to_the_cpu(capsys):
+    gpu = torch.device("cuda")
+    assert hardware.roomy_device(gpu, lambda: None, lambda own: [own, True]) == gpu
+    assert hardware.roomy_device(gpu, lambda: None, lambda own: [own, False]) == hardware.CPU
+    assert capsys.readouterr().err.count("does not fit") == 1
+
+
+def test_a_refusal_on_a_gpu_names_the_cpu(monkeypatch):
+    monkeypatch.setattr(hardware, "free_memory", lambda device: 1e9)
+    with pytest.raises(InputError, match=r"2\.0 GB.*device=cpu"):
+        hardware.require_memory(2e9, torch.device("cuda"), "The data", "Use fewer rows.")
+
+
+def test_float32_rows_are_charged_little_more_than_they_take():
+    rows = np.broadcast_to(np.float32(1), (10**7, 1000))
+    like = torch.empty(0, dtype=torch.float64, device="meta")
+    assert 4 <= block_bytes(rows, like) / rows.size < 4.1
