@@ -51,7 +51,7 @@ class LinearModel(Problem):
 
         rows = self.family.standardised(design.response, design.null_model)
         rows = replace(rows, weights=rows.weights.astype(float), owners=rows.owners - own.start)
-        sizes = np.bincount(rows.owners, minlength=self.agents)
+        self.row_counts = sizes = np.bincount(rows.owners, minlength=self.agents)
         self._shapes = Shapes(sizes, *self._shape, entries=columns.size + len(rows.values))
         weight = design.total_weight or rows.weights.sum()
         self._rows = RowStore(
