@@ -9,6 +9,7 @@ FAMILIES = {
     "sends Hessians": ("nrc", "nrc_robust"),
     "local Hessians": ("admm", "dqm", "network_dane", "network_giant", "network_newton"),
     "first order": ("opapc", "nids", "gradient_tracking", "dgd_kia", "dgd_sign"),
+    "mini-batches": ("dsgd", "fedavg", "choco"),
 }
 _READABLE = 8
 

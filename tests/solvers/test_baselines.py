@@ -181,9 +181,11 @@ def test_nrc_robust_loses_no_mass_on_failing_links():
 
 
 @pytest.mark.parametrize("name", [name for name in BASELINES if name not in LOSSY])
-def test_the_others_refuse_link_loss(name):
-    with pytest.raises(InputError, match=r"link_loss=0.*nrc_robust"):
-        fit(Quadratics().problem, kite(link_loss=0.1), make_solver(name))
+def test_the_others_run_under_link_loss_with_a_warning(name):
+    solution = fit(Quadratics().problem, kite(link_loss=0.1), make_solver(name), max_steps=5)
+    assert solution.steps == 5
+    assert "no guarantee where links fail" in solution.message
+    assert "guarantee" not in Quadratics().after(1, name).message
 
 
 # On the kite a round moves 8 messages of 8 bytes a number, and x has 3 numbers.

@@ -88,11 +88,14 @@ def job(solver, form, layout, classes, **options):
 def test_steps_stay_on_the_device_and_rarely_read_from_it(on_meta, name, form, layout, classes):
     solver = make_solver(name)
     problem, network = job(solver, form, layout, classes, device=META)
+    batches, estimate = [], problem.batch_gradients
+    problem.batch_gradients = lambda x, draws: batches.append(draws) or estimate(x, draws)
     state = solver.init(problem, network)
     for _ in range(2):
         state = solver.step(problem, network, state)
     assert {value.device for value in state.values() if torch.is_tensor(value)} == {META}
-    assert on_meta.host_reads == HOST_READS.get(name, 0)
+    # A batch of sparse rows asks how many entries it has.
+    assert on_meta.host_reads == HOST_READS.get(name, 0) + len(batches) * (layout is not np.asarray)
 
 
 def test_the_check_catches_a_tensor_on_the_wrong_device(on_meta):

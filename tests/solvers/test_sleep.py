@@ -14,6 +14,7 @@ from scipy.linalg import block_diag
 from torch_hiso import solve
 from torch_hiso.errors import InputError
 from torch_hiso.solvers import SOLVERS, make_solver
+from torch_hiso.solvers.baselines import BASELINES
 from torch_hiso.solvers.fit import fit, iterate
 
 
@@ -90,15 +91,15 @@ def test_asynchronous_network_newton_descends_at_its_defaults(agent_sleep, graph
     assert solution.objective < 60 * np.log(2)
 
 
-@pytest.mark.parametrize("name", [n for n, kind in SOLVERS.items() if not kind.survives_sleep])
-def test_the_others_refuse_sleep(name):
-    with pytest.raises(InputError, match=r"agent_sleep=0.*nrc_robust.*network_newton"):
-        solve(Quadratics().problem, KITE, name, agent_sleep=0.1)
+@pytest.mark.parametrize("name", [n for n, kind in BASELINES.items() if not kind.survives_sleep])
+def test_the_other_rivals_run_with_a_warning(name):
+    with pytest.warns(UserWarning, match="no guarantee where agents sleep"):
+        assert solve(Quadratics().problem, KITE, name, agent_sleep=0.1, max_steps=5).steps == 5
 
 
 def test_a_refusal_names_only_solvers_that_bear_both_faults():
-    with pytest.raises(InputError, match="nrc_robust") as refusal:
-        solve(Quadratics().problem, KITE, "nids", agent_sleep=0.1, link_loss=0.1)
+    with pytest.raises(InputError, match=r"agent_sleep=0.*nrc_robust") as refusal:
+        solve(Quadratics().problem, KITE, "dhiso", agent_sleep=0.1, link_loss=0.1)
     assert "network_newton" not in str(refusal.value)
     assert "dgd_sign" not in str(refusal.value)
 

@@ -12,6 +12,9 @@ from torch_hiso.solvers.baselines.nids import Nids
 from torch_hiso.solvers.baselines.nrc import Nrc
 from torch_hiso.solvers.baselines.nrc_robust import NrcRobust
 from torch_hiso.solvers.baselines.opapc import Opapc
+from torch_hiso.solvers.baselines.stochastic.choco import Choco
+from torch_hiso.solvers.baselines.stochastic.dsgd import Dsgd
+from torch_hiso.solvers.baselines.stochastic.fedavg import FedAvg
 from torch_hiso.solvers.baselines.tree_lbfgs import TreeLbfgs
 from torch_hiso.solvers.baselines.tree_newton import TreeNewton
 from torch_hiso.solvers.solver import Solver
@@ -31,4 +34,7 @@ BASELINES: dict[str, type[Solver]] = {
     "dqm": Dqm,
     "network_dane": NetworkDane,
     "opapc": Opapc,
+    "dsgd": Dsgd,
+    "fedavg": FedAvg,
+    "choco": Choco,
 }

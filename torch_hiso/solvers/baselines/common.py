@@ -69,8 +69,26 @@ def tracking_limit(graph: Graph) -> float:
     return min(1.0, (1 + lowest) ** 2 / (2 * lowest**2)) if lowest < 0 else 1.0
 
 
+class Rival(Solver):
+    """Runs under faults that it was not made for, since a comparison is meant to show those too."""
+
+    def caveat(self, network: Network) -> str:
+        traffic, troubles, sleep = network.traffic, [], ""
+        if traffic.link_loss and not self.survives_link_loss:
+            troubles.append("links fail (link_loss)")
+        if traffic.agent_sleep and not self.survives_sleep:
+            troubles.append("agents sleep (agent_sleep)")
+            sleep = " A sleeping agent sends and hears nothing, but still takes its own step."
+        if not troubles:
+            return ""
+        return (
+            f"This solver's paper gives no guarantee where {' or '.join(troubles)}, so it may "
+            f"stall, diverge or settle at a wrong point.{sleep}"
+        )
+
+
 @dataclass(frozen=True)
-class Baseline(Solver):
+class Baseline(Rival):
     """Each setting whose default is None is either above 0, or left for `init` to derive."""
 
     def __post_init__(self) -> None:

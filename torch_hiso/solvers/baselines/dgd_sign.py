@@ -8,14 +8,14 @@ from torch import Tensor
 from torch_hiso.base.checks import number
 from torch_hiso.exchange.network import Network
 from torch_hiso.models.problem import Problem
-from torch_hiso.solvers.baselines.common import given_or, smoothness
+from torch_hiso.solvers.baselines.common import Rival, given_or, smoothness
 from torch_hiso.solvers.dhiso import Dhiso
 from torch_hiso.solvers.local_search import evaluated
 from torch_hiso.solvers.solver import State
 
 
 @dataclass(frozen=True)
-class DgdSign(Dhiso):
+class DgdSign(Rival, Dhiso):
     """H = `scale`·I. None is S for the semi-implicit form, and the paper's 1 for the others."""
 
     # No setting here, since there are no Hessians to take a metric from.

@@ -1,0 +1,1 @@
+"""The rivals that descend along gradients of mini-batches."""
