@@ -143,7 +143,7 @@ def test_with_a_decay_they_come_near_the_pooled_model(name, settings):
 
 @pytest.mark.parametrize("fault", ["link_loss", "agent_sleep"])
 def test_chocos_gossip_keeps_the_mean_where_messages_are_lost(fault):
-    """With all rows in a batch and one Hessian for all, the mean then takes plain gradient steps."""
+    """Where all agents have one Hessian, their mean then takes plain gradient steps."""
     costs = Quadratics()
     costs.A[:] = costs.A[0]
     with pytest.warns(UserWarning, match=f"no guarantee.*{fault}"):

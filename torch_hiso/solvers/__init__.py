@@ -1,13 +1,10 @@
 """The table of solvers, and the building of one from its name or from a user's own class."""
 
-import importlib
 import inspect
-import os
-import sys
 from collections.abc import Mapping
-from types import ModuleType
 from typing import Any
 
+from torch_hiso.base.own_code import find_named
 from torch_hiso.base.settings.keys import near_name
 from torch_hiso.errors import InputError
 from torch_hiso.solvers.adaptive.solver import DhisoAdaptive
@@ -45,41 +42,7 @@ def make_solver(solver: str | Solver | type[Solver], /, **settings: Any) -> Solv
             f"solver is {solver!r}. Set it to one of: {', '.join(SOLVERS)}; or to a class of your "
             "own, as my_file.MySolver."
         )
-    return build(solver, SOLVERS.get(solver) or find_class(solver), settings)
-
-
-def find_class(target: str) -> Any:
-    """Import the class that a name such as `my_file.MySolver` stands for."""
-    module_name, _, class_name = target.rpartition(".")
-    if not module_name or class_name == "py" or not all(map(str.isidentifier, target.split("."))):
-        raise InputError(
-            f"Can't read the solver {target!r}. Write my_file.MySolver for the class MySolver in "
-            "my_file.py."
-        )
-    try:
-        module = _import_from_here(module_name)
-    except ModuleNotFoundError as error:
-        if not f"{module_name}.".startswith(f"{error.name}."):
-            raise InputError(f"Can't load {target}: {error}. Install that module.") from error
-        raise InputError(
-            f"Can't load {target}: there is no module {module_name}. Run from the folder that "
-            f"holds {module_name.replace('.', '/')}.py, or add that folder to PYTHONPATH."
-        ) from None
-    if not hasattr(module, class_name):
-        where = getattr(module, "__file__", None) or module_name
-        raise InputError(f"{where} has no class {class_name}. Name a Solver that it defines.")
-    return getattr(module, class_name)
-
-
-def _import_from_here(name: str) -> ModuleType:
-    # A script, unlike `python -m`, does not have the working directory on its path.
-    here = os.getcwd()
-    sys.path.insert(0, here)
-    importlib.invalidate_caches()
-    try:
-        return importlib.import_module(name)
-    finally:
-        sys.path.remove(here)
+    return build(solver, SOLVERS.get(solver) or find_named(solver, "solver", "MySolver"), settings)
 
 
 def build(label: str, kind: Any, settings: Mapping[str, Any]) -> Solver:

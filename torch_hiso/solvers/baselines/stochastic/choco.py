@@ -95,7 +95,7 @@ _CODES = {"top_k": _TopK, "sign": _Sign, "bits": _Levels}
 
 @dataclass(frozen=True)
 class Choco(Stochastic):
-    """`compress` names Q: top_k keeps a `fraction` of the entries, and bits has so many `bits` each.
+    """`compress` names Q: top_k keeps a `fraction` of the entries, and bits gives each `bits`.
 
     `consensus_gain` is γ; None is one that suits Q. An α of None is 1/(2S), for the S of a batch.
     """
