@@ -150,7 +150,7 @@ def test_stopping_short_warns_and_a_second_run_keeps_the_first(tmp_path, capsys)
         ("class_weight={7:2}", "7"),
         ("class_weight={1:0}", "above 0"),
         ("class_weight=heavy", "balanced"),
-        ("solver=nids link_loss=0.1", "link_loss=0, or use one of: dhiso_qn, dhiso"),
+        ("solver=dhiso agent_sleep=0.1", "agent_sleep=0, or use one of: dhiso_qn, dhiso"),
         ("resume=nowhere", "no whole checkpoint"),
         pytest.param(
             "device=cuda",
