@@ -63,6 +63,8 @@ class MetaStandIns(TorchFunctionMode):
 def on_meta(monkeypatch):
     from torch_hiso.exchange import neighbours
 
+    # Fake tensors are slow, and more of these steps would show nothing more.
+    monkeypatch.setattr("torch_hiso.solvers.baselines.stochastic.descent._POWER_STEPS", 1)
     # The dense stand-in for a sparse adjacency would be taken for an edge_index.
     propagate = neighbours._Passing.forward
     monkeypatch.setattr(

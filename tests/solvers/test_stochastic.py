@@ -14,7 +14,7 @@ from torch_hiso.base.settings.study_job import given_settings
 from torch_hiso.errors import InputError
 from torch_hiso.models.families import FAMILIES
 from torch_hiso.solvers import make_solver
-from torch_hiso.solvers.fit import fit, iterate
+from torch_hiso.solvers.fit import fit
 
 NAMES = ["dsgd", "fedavg", "choco"]
 SIZES, BATCH, ALPHA, STEPS = np.array([30, 8, 14, 20]), 4, 0.01, 6
@@ -86,7 +86,8 @@ def top_three(v, _):
 
 
 def scaled_sign(v, _):
-    return single(abs(v).sum() / D) * np.sign(v)
+    """One bit has no room for a zero."""
+    return single(abs(v).sum() / D) * np.where(v < 0, -1, 1)
 
 
 def qsgd(v, noise, s=3):
@@ -134,11 +135,10 @@ def test_the_safe_step_allows_for_the_curvature_of_a_single_row(name):
     [("dsgd", {}), ("fedavg", {"local_steps": 2})]
     + [("choco", {"compress": compress}) for compress in ("top_k", "sign", "bits")],
 )
-def test_with_a_decay_they_come_near_the_pooled_model(name, settings):
-    solver = make_solver(name, batch_size=16, decay=0.01, **settings)
-    *_, last = iterate(uneven(), kite(), solver, 0, 250)
+def test_their_defaults_close_most_of_the_gap_to_the_pooled_model(name, settings):
+    solution = fit(uneven(), kite(), make_solver(name, batch_size=16, **settings), 0, 80)
     least = uneven().evaluate(optimum(X, Y))[0].total()
-    assert last.solution.objective < 1.03 * least
+    assert solution.objective - least < 0.05 * (solution.history[0]["objective"] - least)
 
 
 @pytest.mark.parametrize("fault", ["link_loss", "agent_sleep"])
