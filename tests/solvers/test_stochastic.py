@@ -8,8 +8,9 @@ import torch
 from oracles import blobs, linear_model, optimum
 from quadratics import KITE, Quadratics, W, assert_at, kite
 from scipy import special
+from torch import nn
 
-from torch_hiso import solve
+from torch_hiso import fit_module, solve
 from torch_hiso.base.settings.study_job import given_settings
 from torch_hiso.errors import InputError
 from torch_hiso.models.families import FAMILIES
@@ -172,3 +173,17 @@ def test_a_study_refuses_them_by_name(name):
     for settings in ((f"solver={name}",), {"solver": {"name": name}}):
         with pytest.raises(InputError, match=f"solver={name}.*few people"):
             given_settings(settings)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_their_defaults_train_a_relu_network_in_float32(name):
+    inputs = torch.from_numpy(X[:, :2]).float()
+    labels = (inputs.prod(1) > 0).long()
+    datasets = list(zip(*(part.split(SIZES.tolist()) for part in (inputs, labels)), strict=True))
+    torch.manual_seed(0)
+    module = nn.Sequential(nn.Linear(2, 16), nn.ReLU(), nn.Linear(16, 2))
+    steps = 60 // make_solver(name).local_steps
+    solution = fit_module(module, nn.CrossEntropyLoss(), datasets, KITE, name, 0.1, steps)
+    # No linear model does much better than chance on these labels.
+    assert (module(inputs).argmax(1) == labels).float().mean() > 0.8
+    assert solution.objective < 0.7 * solution.history[0]["objective"]
