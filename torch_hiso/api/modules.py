@@ -16,6 +16,9 @@ from torch_hiso.models.modules.rows import AgentRows
 from torch_hiso.solvers.fit import Callback, Solution
 from torch_hiso.solvers.solver import Solver
 
+# As many digits as a float32 parameter holds.
+_CONVEX_TOL = 1e-7
+
 
 def fit_module(
     module: nn.Module,
@@ -61,6 +64,8 @@ def fit_module(
             layer.training = is_training
         return answer
 
+    if problem.is_convex and problem.x0.dtype == torch.float64:
+        options.setdefault("tol", _CONVEX_TOL)
     solution = solve(problem, graph, solver, max_steps=max_steps, callback=watch, **options)
     if solution.status == "diverged":
         problem.write(problem.x0)

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.func import functional_call, vmap
+from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.modules.dropout import _DropoutNd
 
@@ -72,7 +73,8 @@ class FlatModule:
     def over_tiles(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Map a `function` of one tile over the first axis of all tensors in the `arguments`."""
         if self._is_batchable:
-            return vmap(function)(*arguments)
+            with sdpa_kernel(SDPBackend.MATH):  # fused attention has no batching rule
+                return vmap(function)(*arguments)
         tree_map = torch.utils._pytree.tree_map
         tiles = range(len(arguments[-1]))
         results = [function(*tree_map(lambda t, i=i: t[i], arguments)) for i in tiles]
@@ -110,7 +112,7 @@ class FlatModule:
             )
         try:
             tiled = self.parameters(self.x0.expand(2, -1).clone().requires_grad_())
-            vmap(self)(tiled, torch.stack([inputs[:2]] * 2)).sum().backward()
+            self.over_tiles(self, tiled, torch.stack([inputs[:2]] * 2)).sum().backward()
         except RuntimeError:
             # Recurrent layers, and Python's `if` on a tensor, have no batching rule.
             self._is_batchable = False

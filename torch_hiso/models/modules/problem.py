@@ -242,8 +242,12 @@ class ModuleProblem(Problem):
         remedies = ["standardise the inputs", f"raise l2 from {self.l2:g}"]
         if not self.is_convex:
             return Advice(remedies, "", "A cost that is not convex may go on falling for long.")
-        cause = "There is no optimum if a class has no rows, or if l2=0 and rows can be separated."
-        return Advice(remedies, cause, cause)
+        cause = "With l2=0, classes that can be separated have no optimum."
+        return (
+            Advice(remedies, "Rounding may hide the optimum.")
+            if self.l2
+            else Advice(remedies, cause, cause)
+        )
 
     def normalised(self, x: Tensor) -> Tensor:
         return x - (x @ self._level)[..., None] * self._level

@@ -186,6 +186,17 @@ class AgentRows:
             ]
             weights = np.ones(len(numbers)) if self._weights is None else self._weights[numbers]
         inputs, targets = (_joined(parts) for parts in zip(*pairs, strict=True))
+        for part in (inputs, targets):
+            if (
+                part.is_floating_point()
+                and (bad := part.isnan().reshape(len(part), -1).any(1)).any()
+            ):
+                agent = np.searchsorted(
+                    self.sizes.cumsum(), numbers[int(bad.int().argmax())], "right"
+                )
+                raise InputError(
+                    f"The rows of agent {agent} hold NaN. Fill or remove those values."
+                )
         # PyTorch's losses take classes in 64 bits only.
         targets = targets if targets.is_floating_point() else targets.long()
         parts = inputs, targets, torch.from_numpy(weights).double()
