@@ -16,6 +16,7 @@ EXAMPLES = re.findall(r"```python\n(.*?)```", text_of("python.md"), re.S)
 PAGE_OF_CONFIG = {
     "train": "configuration.md",
     "graph": "configuration.md",
+    "model": "configuration.md",
     "data": "data.md",
     "predict": "model.md",
     "site": "sites.md",
@@ -45,6 +46,12 @@ def test_the_own_cost_example_finds_scikit_learns_model():
         alpha=1.2 / len(rows), fit_intercept=False, solver="newton-cholesky", tol=1e-10
     ).fit(rows, counts)
     np.testing.assert_allclose(names["solution"].x, np.tile(pooled.coef_, (6, 1)), atol=1e-5)
+
+
+def test_the_module_guide_passes_its_own_assertions():
+    names = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", text_of("modules.md"), re.S)), names)
+    assert names["solution"].history[-1]["step"] == names["solution"].steps > 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
