@@ -2,6 +2,7 @@
 """Compare the solvers on one job, each tuned, by steps, rounds, bytes and seconds.
 
   python scripts/compare.py data=breast_cancer graph=grid split=sorted
+  python scripts/compare.py data=wine seed=0,1,2 --solvers dhiso_adaptive nids
   python scripts/compare.py data=file data.path=a9a --solvers dhiso_qn nrc network_newton:hops=2
   python scripts/compare.py data=wine --solvers dhiso_adaptive my_file.MySolver:step_size=0.1
 
@@ -11,7 +12,7 @@ docs/comparison.md says how the solvers are tuned.
 import argparse
 import shlex
 import sys
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 from torch_hiso.base.checks import number, whole_number
@@ -28,7 +29,7 @@ def parse_arguments(arguments: list[str]) -> argparse.Namespace:
         "overrides",
         nargs="*",
         metavar="KEY=VALUE",
-        help="as for train: data, graph, agents, split, l2, seed, link_loss, agent_sleep, ...",
+        help="as for train: data, graph, agents, split, l2, link_loss, ...; seed may be 0,1,2",
     )
     add("--solvers", nargs="+", metavar="NAME[:KEY=VALUE]", help="which to run (all of them)")
     add("--target", type=float, default=1e-6, help="the relative error to reach (%(default)g)")
@@ -66,26 +67,28 @@ def main(arguments: list[str]) -> None:
     # PyTorch takes seconds to import, which --help should not wait for.
     from comparing.entries import compare, make_course, parse_solvers
     from comparing.outputs import summary_table, write_report
-    from comparing.overrides import train_settings
+    from comparing.overrides import settings_by_seed
 
     from torch_hiso.solvers import SOLVERS
     from torch_hiso.statistics.job import build_job
 
     solvers = parse_solvers(options.solvers or list(SOLVERS))
-    settings = train_settings(options.overrides)
-    job = build_job(settings)
-    course = make_course(job, settings.seed, options.target, options.max_steps)
-    options.output.mkdir(parents=True, exist_ok=True)
-    title = describe(settings, job.network.graph.agents)
+    jobs = settings_by_seed(options.overrides)
     command = shlex.join(["python", "scripts/compare.py", *arguments])
 
     entries = []
-    for entry in compare(course, solvers, tuned=not options.untuned):
-        entries.append(entry)
-        # After each solver, so that an interrupted comparison keeps what it has.
-        write_report(options.output, entries, course, title, command)
-        outcome = entry.curve.outcome if entry.curve else f"refused. {entry.refusal}"
-        print(f"[{len(entries)}/{len(solvers)}] {entry.label}: {outcome}", file=sys.stderr)
+    for settings in jobs:
+        job, seed = build_job(settings), settings.seed
+        course = make_course(job, seed, options.target, options.max_steps)
+        options.output.mkdir(parents=True, exist_ok=True)
+        title = describe(settings, job.network.graph.agents)
+        for entry in compare(course, solvers, tuned=not options.untuned):
+            entries.append(replace(entry, seed=seed))
+            # After each solver, so that an interrupted comparison keeps what it has.
+            write_report(options.output, entries, course, title, command)
+            outcome = entry.curve.outcome if entry.curve else f"refused. {entry.refusal}"
+            name = entry.label + f", seed {seed}" * (len(jobs) > 1)
+            print(f"[{len(entries)}/{len(solvers) * len(jobs)}] {name}: {outcome}", file=sys.stderr)
     print(f"{title}\n\n{summary_table(entries)}\nThe tables and the figure are in {options.output}")
 
 

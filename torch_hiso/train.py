@@ -4,32 +4,31 @@ import gc
 import os
 import sys
 import traceback
-from contextlib import nullcontext
+from collections.abc import Mapping
+from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 from hydra.conf import HydraConf
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
 
 from torch_hiso.base.settings.command_line import (
     admit,
     config_flags,
+    escaped,
     hydra_main,
+    key_of,
     loading_libraries,
     run_command,
 )
 from torch_hiso.base.settings.job import TrainSettings, Waiting
 from torch_hiso.base.settings.keys import read
+from torch_hiso.base.settings.sweep_plan import planned_sweeps
 from torch_hiso.errors import HisoError, InputError
-from torch_hiso.run.storage.folders import Launch
-from torch_hiso.run.storage.sweep import (
-    SweepJob,
-    SweepLog,
-    closing_table,
-    named_lines,
-    varied,
-    worded,
-)
+from torch_hiso.run.storage.folders import PARTS, Launch
+from torch_hiso.run.storage.sweep import SweepJob, SweepLog, logged, named_lines
 
 _sweep_log = SweepLog()
 
@@ -40,28 +39,45 @@ def main(config: DictConfig, context: HydraConf) -> float:
     if context.mode != RunMode.MULTIRUN:
         return _train(config, context, None)
 
-    ranges = [f"{key}={value}" for key, value in (context.sweeper.get("params") or {}).items()]
-    typed = ranges + sys.argv[1:]
-    changes = varied(context.overrides.task, typed)
-    job = SweepJob(Path(context.sweep.dir), context.job.num, changes, worded(typed))
-    runs_in_turn = context.launcher["_target_"].endswith(".BasicLauncher")
-    with nullcontext() if runs_in_turn else named_lines(job.number):
+    plan: Any = OmegaConf.to_container(context.job.plan, resolve=True)  # type: ignore[attr-defined]
+    job = _sweep_job(context, plan)
+    with ExitStack() as stack:
+        if not context.launcher["_target_"].endswith(".BasicLauncher"):
+            stack.enter_context(named_lines(job.number))
+        if os.environ.get("RANK", "0") == "0":
+            stack.enter_context(logged(Path(job.folder)))
+            stack.callback(job.report, Path(plan["records"]))
         try:
+            if plan["error"]:
+                raise InputError(plan["error"])
+            if plan["resume"]:
+                earlier = Path(plan["resume"], os.path.relpath(job.folder, job.sweep_folder))
+                config.resume = escaped(str(earlier)) if any(earlier.glob(PARTS)) else None
             return _train(config, context, job)
-        except (SystemExit, KeyboardInterrupt):
-            job.record({"status": "interrupted"})
-            raise
-        except (HisoError, OSError) as error:
-            job.record({"status": "failed"})
+        except (HisoError, OSError, OmegaConfBaseException) as error:
+            job.message = str(error)
             print(f"error: {error}", file=sys.stderr)
         except Exception as error:
-            job.record({"status": "failed"})
-            traceback.clear_frames(error.__traceback__)
-            raise
+            job.message = f"{type(error).__name__}: {error}"
+            traceback.print_exc()
     # Hydra keeps each failure until all jobs have run, and then raises the first alone. So this
     # one is raised where it holds no frame of the job, and with that none of its tensors.
     gc.collect()
     raise HisoError(f"job {job.number} of the sweep failed: see above.")
+
+
+def _sweep_job(context: HydraConf, plan: Mapping[str, Any]) -> SweepJob:
+    words: Any = OmegaConf.to_container(context.overrides.task)
+    overrides = {key_of(word): word.partition("=")[2] for word in words}
+    return SweepJob(
+        number=context.job.num,
+        folder=context.runtime.output_dir,
+        overrides=overrides,
+        swept=plan["swept"],
+        varied={key: value for key, value in overrides.items() if key not in plan["fixed"]},
+        sweep_folder=Path(context.sweep.dir),
+        worded=plan["worded"],
+    )
 
 
 def _train(config: DictConfig, context: HydraConf, job: SweepJob | None) -> float:
@@ -85,6 +101,8 @@ def _train(config: DictConfig, context: HydraConf, job: SweepJob | None) -> floa
 
         load_libraries(message_passing=False)
 
+    if job:
+        job.tol, job.dtype = settings.stopping.tol, settings.job.computing.dtype
     is_time_stamped = OmegaConf.is_interpolation(context.sweep if job else context.run, "dir")
     folder = Path(context.runtime.output_dir)
     launch = Launch(folder, is_time_stamped, record, job, _sweep_log, config_flags())
@@ -94,6 +112,8 @@ def _train(config: DictConfig, context: HydraConf, job: SweepJob | None) -> floa
         if direction is None:
             raise
         # A search is bound to try some bad values, and a failure would end it.
+        assert job is not None
+        job.message = str(error)
         print(f"warning: {error}", file=sys.stderr)
         return settings.reporting.score(None)
 
@@ -101,8 +121,15 @@ def _train(config: DictConfig, context: HydraConf, job: SweepJob | None) -> floa
 def _main_with_table() -> None:
     global _sweep_log
     _sweep_log = SweepLog()
-    with closing_table():
-        main()
+    with planned_sweeps() as loaders:
+        try:
+            main()
+        finally:
+            for loader in loaders:
+                if loader.records and loader.records.exists():
+                    from torch_hiso.run.display.sweep_summary import close_sweep
+
+                    close_sweep(loader.records, loader.resumes is not None)
 
 
 def command() -> None:

@@ -28,6 +28,7 @@ class Entry:
     curve: Curve | None = None
     tuning: Tuning | None = None
     refusal: str = ""
+    seed: int = 0
 
 
 class Spec(NamedTuple):

@@ -1,7 +1,9 @@
 """What a comparison leaves: its table, its curves, its trials and its figure."""
 
 import math
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -31,54 +33,86 @@ def write_report(
         f"The error is the farthest agent's ‖xᵢ − x\\*‖ / ‖x\\*‖. A run arrives at "
         f"{course.target:g}, and has {course.max_steps:,} steps to do so.\n",
         summary_table(entries),
-        *(f"{as_text(e.label)} was refused: {as_text(e.refusal)}\n" for e in entries if e.refusal),
+        *dict.fromkeys(
+            f"{as_text(e.label)} was refused: {as_text(e.refusal)}\n" for e in entries if e.refusal
+        ),
         "![Error against steps, rounds, bytes and seconds](comparison.png)\n",
     ]
     (folder / "table.md").write_text("\n".join(text), encoding="utf-8")
     write_csv(
         folder / "table.csv",
-        ["solver", "outcome", "step_size", *_COUNTS, *_TUNING, "setting"],
-        ([*_csv_row(entry), _setting(entry)] for entry in entries),
+        ["solver", "outcome", "step_size", *_COUNTS, *_TUNING, "setting", "seed"],
+        ([*_csv_row(entry), _setting(entry), entry.seed] for entry in entries),
     )
     write_csv(
         folder / "trials.csv",
-        ["solver", "outcome", "step_size", *_COUNTS, "setting"],
-        ([e.label, *_ending(t), _setting(e)] for e in entries if e.tuning for t in e.tuning.trials),
+        ["solver", "outcome", "step_size", *_COUNTS, "setting", "seed"],
+        (
+            [e.label, *_ending(t), _setting(e), e.seed]
+            for e in entries
+            if e.tuning
+            for t in e.tuning.trials
+        ),
     )
     write_csv(
         folder / "curves.csv",
-        ["solver", *_COUNTS],
-        ([e.label, *_at(e.curve, k)] for e in entries if e.curve for k in _thinned(e.curve)),
+        ["solver", *_COUNTS, "seed"],
+        (
+            [e.label, *_at(e.curve, k), e.seed]
+            for e in entries
+            if e.curve
+            for k in _thinned(e.curve)
+        ),
     )
     _draw(folder / "comparison.png", entries, course.target, title)
 
 
+def _by_label(entries: Sequence[Entry]) -> dict[str, list[Entry]]:
+    """Each solver's entries, one for each seed."""
+    return {entry.label: [e for e in entries if e.label == entry.label] for entry in entries}
+
+
 def summary_table(entries: Sequence[Entry]) -> str:
     header = ["solver", "outcome", "error", "steps", "rounds", "MB", "seconds", "step", "tried"]
-    return markdown_table(header, map(_markdown_row, entries))
+    table = markdown_table(header, map(_markdown_row, _by_label(entries).values()))
+    if (seeds := len({entry.seed for entry in entries})) > 1:
+        table += f"\nEach figure is the median of {seeds} seeds, with their range.\n"
+    return table
 
 
-def _markdown_row(entry: Entry) -> list[str]:
+def _markdown_row(entries: Sequence[Entry]) -> list[str]:
     # A label has passed as a solver's name and settings, so it holds no Markdown.
-    label, curve, tuning = f"`{entry.label}`", entry.curve, entry.tuning
-    if curve is None:
-        return [label, "refused", *[""] * 7]
+    label, curves = f"`{entries[0].label}`", [entry.curve for entry in entries if entry.curve]
+    counts = Counter(entry.curve.outcome if entry.curve else "refused" for entry in entries)
+    outcome = ", ".join(f"{n} {word}" if len(entries) > 1 else word for word, n in counts.items())
+    if not curves:
+        return [label, outcome, *[""] * 7]
     tried = "not tuned"
-    if tuning:
-        tried = " to ".join(_short(tuning.trials[k].step_size, 2) for k in (0, -1))
-        tried += ", best at the edge" if tuning.at_edge else ""
-    megabytes, name = curve.bytes_sent[-1] / 1e6, _setting(entry)
+    if tunings := [entry.tuning for entry in entries if entry.tuning]:
+        values = [trial.step_size for tuning in tunings for trial in tuning.trials]
+        tried = f"{_short(min(values), 2)} to {_short(max(values), 2)}"
+        tried += ", best at the edge" * any(tuning.at_edge for tuning in tunings)
+    name, whole = max(map(_setting, entries)), "{:,.0f}".format
+    step = _spread([curve.step_size for curve in curves], partial(_short, digits=3))
     return [
         label,
-        curve.outcome,
-        f"{curve.error:.1e}",
-        f"{curve.steps:,}",
-        f"{curve.rounds[-1]:,}",
-        _short(megabytes, 3),
-        f"{curve.seconds[-1]:.2f}",
-        f"{name} {_short(curve.step_size, 3)}".removeprefix("step_size ") if name else "",
+        outcome,
+        _spread([curve.error for curve in curves], "{:.1e}".format),
+        _spread([curve.steps for curve in curves], whole),
+        _spread([curve.rounds[-1] for curve in curves], whole),
+        _spread([curve.bytes_sent[-1] / 1e6 for curve in curves], partial(_short, digits=3)),
+        _spread([curve.seconds[-1] for curve in curves], "{:.2f}".format),
+        f"{name} {step}".removeprefix("step_size ") if name else "",
         tried,
     ]
+
+
+def _spread(values: Sequence[float], written: Callable[[float], str]) -> str:
+    """The median, and the range if there is one. NaN counts as the largest."""
+    ranked = np.sort(values)
+    middle = (ranked[(len(ranked) - 1) // 2] + ranked[len(ranked) // 2]) / 2
+    low, high = written(ranked[0]), written(ranked[-1])
+    return written(middle) + f" ({low} to {high})" * (low != high)
 
 
 def _short(value: float, digits: int) -> str:
@@ -122,16 +156,17 @@ def _thinned(curve: Curve) -> list[int]:
 
 def _draw(path: Path, entries: Sequence[Entry], target: float, title: str) -> None:
     figure, axes = drawing.panels(2, 2, height=7.6)
-    curves = {entry.label: entry.curve for entry in entries if entry.curve and entry.curve.steps}
-    shown, highest = worth_drawing(curves), 1.0
+    groups = _by_label([entry for entry in entries if entry.curve and entry.curve.steps])
+    curves = {label: [e.curve for e in own if e.curve] for label, own in groups.items()}
+    shown, highest = worth_drawing({label: own[0] for label, own in curves.items()}), 1.0
     for label in shown:
-        *costs, errors = np.array([_at(curves[label], k) for k in _thinned(curves[label])[1:]]).T
-        highest = max(highest, errors[np.isfinite(errors)].max(initial=0))
+        runs = [np.array([_at(c, k) for k in _thinned(c)]).T for c in curves[label]]
+        highest = max(highest, *(run[-1][np.isfinite(run[-1])].max(initial=0) for run in runs))
         legend = f"{label} ({family})" if (family := family_of(label)) else label
-        for panel, cost in zip(axes, costs, strict=True):
-            # A lone agent sends nothing, and 0 has no place on these axes.
-            if cost.all():
-                panel.plot(cost, errors, label=legend, **_look(label, shown))
+        for cost, panel in enumerate(axes):
+            drawing.band(panel, [(run[cost], run[-1]) for run in runs], legend, _look(label, shown))
+    if (seeds := len({entry.seed for entry in entries})) > 1:
+        title += f", the median and the range of {seeds} seeds"
     if len(shown) < len(curves):
         title += ": the best rivals of each family"
     names = ["steps", "rounds of messages", "bytes sent, over all links", "seconds"]

@@ -1,8 +1,10 @@
 """The settings of `train` from its Hydra overrides, for a command that is not a Hydra app."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 from hydra import compose, initialize_config_dir
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 
@@ -22,6 +24,19 @@ _REPLACED = {
         "Leave it out.",
     ),
 }
+
+
+def settings_by_seed(overrides: Sequence[str]) -> list[JobSettings]:
+    """One job, or one for each seed of an override such as seed=0,1,2 or seed=range(5)."""
+    others = [word for word in overrides if key_of(word) != "seed"]
+    for word in [word for word in overrides if word not in others][-1:]:
+        # `train_settings` has the message for what can't be read.
+        with suppress(HydraException):
+            if (seeds := OverridesParser.create().parse_override(word)).is_discrete_sweep():
+                if not (values := dict.fromkeys(seeds.sweep_string_iterator())):
+                    raise InputError(f"{word} has no seed in it. Write seed=0,1,2.")
+                return [train_settings([*others, f"seed={value}"]) for value in values]
+    return [train_settings(overrides)]
 
 
 def train_settings(overrides: Sequence[str]) -> JobSettings:

@@ -1,14 +1,16 @@
 """What a sweep prints, names and logs, and what it gives back to a sweeper."""
 
 import math
+import re
 import signal
 import weakref
 from itertools import count
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
-from commands import SMALL, command, command_here, curves_of, result_of, train_here
+from commands import SMALL, command_here, curves_of, result_of, train_here
 from guides import follow
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -17,15 +19,23 @@ from tensorboard.plugins.hparams import metadata
 
 from torch_hiso.run import process_host, run
 from torch_hiso.run.display import console as progress
-from torch_hiso.run.display import graph_picture
+from torch_hiso.run.display import drawing, graph_picture
 from torch_hiso.run.process_host import ProcessHost
-from torch_hiso.run.storage.sweep import closing_table, varied
+from torch_hiso.run.storage.sweep import named_lines
 
 EULER = ["solver=dhiso", "solver.form=euler", "max_steps=40"]
 
 
 @pytest.fixture
-def sweep(tmp_path, monkeypatch):
+def drawn(monkeypatch):
+    """The first panel of each figure that a sweep would have saved, which is slow."""
+    panels = []
+    monkeypatch.setattr(drawing, "save", lambda figure, *_, **__: panels.append(figure.axes[0]))
+    return panels
+
+
+@pytest.fixture
+def sweep(tmp_path, monkeypatch, drawn):
     monkeypatch.chdir(tmp_path)
     return lambda *typed: command_here(
         "torch_hiso.train", "-m", *SMALL, "hydra.sweep.dir=s", *typed
@@ -119,24 +129,10 @@ def test_a_sweep_lets_go_of_a_job_that_diverged(sweep, monkeypatch):
     assert alive == [0, 0, 0]
 
 
-def test_jobs_in_other_processes_name_their_lines_and_fill_the_table(tmp_path, capsys):
-    job = (
-        "from torch_hiso.run.storage.sweep import SweepJob, named_lines\n"
-        "with named_lines(7): print('one', 'two', sep='\\n')\n"
-        "SweepJob(None, 7, {'l2': 'cv'}).record({'status': 'converged', 'steps': 12})"
-    )
-    with closing_table():
-        assert command(["-c", job], tmp_path) == "[job 7] one\n[job 7] two\n"
-    assert capsys.readouterr().out.split() == [
-        "job",
-        "l2",
-        "status",
-        "steps",
-        "7",
-        "cv",
-        "converged",
-        "12",
-    ]
+def test_jobs_that_share_a_terminal_name_their_lines(capsys):
+    with named_lines(7):
+        print("one", "two", sep="\n")
+    assert capsys.readouterr().out == "[job 7] one\n[job 7] two\n"
 
 
 def test_a_name_stays_inside_the_sweep_and_follows_a_folder_that_is_used_again(sweep):
@@ -155,10 +151,149 @@ def test_without_links_tensorboard_gets_the_numbered_folders(sweep, monkeypatch,
     assert capsys.readouterr().out.endswith("--logdir s\n")
 
 
-def test_a_list_or_a_quoted_comma_is_not_a_range():
-    job = ["data.drop=[a,b]", "data.path='a,(1)'", "+l=1", "seed=2", "graph=ring"]
-    typed = ["graph=ring,star", "-m", *job[:2], "+l=interval(1,2)", "seed=range(3)", "graph=ring"]
-    assert varied(job, typed) == {"l": "1", "seed": "2"}
+def summary_of(folder="s"):
+    return pd.read_csv(f"{folder}/summary.csv", dtype=str, keep_default_na=False)
+
+
+@pytest.fixture
+def planned(sweep, monkeypatch):
+    """Sweep without training. Returns the jobs' varied keys, or the sweep's refusal."""
+    jobs = []
+    monkeypatch.setattr("torch_hiso.train._train", lambda _, __, job: jobs.append(dict(job.varied)))
+    return lambda *typed: sweep(*typed) or jobs
+
+
+def test_a_list_or_a_quoted_comma_is_not_a_range(planned):
+    typed = ["graph=ring,star", "+a=[1,2]", "+b='a,(1)'", "seed=range(2)", "graph=ring"]
+    assert planned(*typed) == [{"seed": "0"}, {"seed": "1"}]
+
+
+@pytest.mark.parametrize(
+    ("typed", "jobs"),
+    [
+        (
+            "solver=lazy_newton,nids solver.step_size=1,2",
+            ["lazy_newton", "nids 1", "nids 2"],
+        ),
+        ("solver=admm,nids solver.penalty=3", ["admm", "nids"]),
+        ("split=iid,dirichlet split_alpha=1,2", ["iid", "dirichlet 1", "dirichlet 2"]),
+        (
+            "solver=nids,nrc,dqm solver.nids.step_size=1,2 solver.step_size=3 solver.dqm.penalty=4",
+            ["nids 1", "nids 2", "nrc 3", "dqm 4"],
+        ),
+    ],
+)
+def test_a_job_gets_the_keys_that_apply_to_it_and_runs_once(planned, typed, jobs):
+    assert [" ".join(job.values()) for job in planned(*typed.split())] == jobs
+
+
+@pytest.mark.parametrize(
+    ("typed", "message"),
+    [
+        ("split_alpha=1,2", "needs split=dirichlet"),
+        ("experiment=skew split=sorted", "give it one value"),
+        ("l2=1,2 cv_folds=3,4", "needs l2=cv"),
+        ("dtype=float32 mixed_precision=true,false", "needs dtype=float64"),
+        ("solver=nids,nrc solver.penalty=1", "needs a choice of solver that has it"),
+        ("solver=nids,nrc solver.dqm.penalty=1", "needs solver=dqm"),
+        ("solver=nids,nrc solver.stepsize=1", "Did you mean solver.step_size?"),
+        ("sead=0,1", "Did you mean seed?"),
+        ("solver=this,that", "solver/this"),
+    ],
+)
+def test_a_key_that_does_nothing_in_any_job_is_refused_before_the_first(planned, typed, message):
+    assert message in planned(*typed.split())
+    assert not Path("s").exists()
+
+
+def test_every_failed_job_has_its_row_its_message_and_its_log(sweep, monkeypatch):
+    plain = ProcessHost.after_step
+
+    def failing(self, progress, curves):
+        if self.launch.sweep_job.number == 2 and progress.snapshot.steps == 2:
+            raise ZeroDivisionError("=halfway")
+        plain(self, progress, curves)
+
+    monkeypatch.setattr(ProcessHost, "after_step", failing)
+    solvers = "solver=absent,dqm,nrc,nids"
+    assert "failed" in sweep(solvers, "solver.penalty=-1", "max_steps=3", "report=false")
+    table = summary_of()
+    assert list(table.status) == ["failed", "failed", "failed", "max_steps"]
+    assert list(table["solver.penalty"]) == ["-1", "-1", "", ""]
+    for job, cause in enumerate(["solver/absent", "penalty is -1", "ZeroDivisionError: =halfway"]):
+        assert cause in table.message[job]
+        assert cause in Path(f"s/{job}/train.log").read_text()
+    assert list(pd.read_csv("s/2/curves.csv").step) == [0, 1, 2]
+    for key, value in result_of(Path("s/3")).items():
+        if not isinstance(value, list | dict):
+            assert table[key][3] == ("" if value is None else str(value))
+
+
+def test_a_sweep_resumes_each_job_where_it_was(sweep, monkeypatch, capsys):
+    plain, stops = ProcessHost.after_step, [(1, 3)]
+
+    def signalled(self, progress, curves):
+        if [(self.launch.sweep_job.number, progress.snapshot.steps)] == stops:
+            stops.clear()
+            signal.raise_signal(signal.SIGINT)
+        plain(self, progress, curves)
+
+    monkeypatch.setattr(ProcessHost, "after_step", signalled)
+    jobs = ["-m", *SMALL, "seed=0,1,2", "solver=nids", "max_steps=6", "report=false"]
+    assert sweep(*jobs[4:]) == 128 + signal.SIGINT
+    assert "add resume=s\n" in capsys.readouterr().err
+    assert command_here("torch_hiso.train", *jobs, "resume=s") == 0
+    assert re.findall(r"Resuming from step (\d)", capsys.readouterr().out) == ["6", "3"]
+    assert list(summary_of().steps) == ["6"] * 3
+    assert not list(Path("s").rglob("earlier-*"))
+
+    monkeypatch.setattr(ProcessHost, "after_step", plain)
+    train_here(Path("whole"), *SMALL, "seed=1", "solver=nids", "max_steps=6")
+    whole, resumed = (pd.read_csv(f"{folder}/curves.csv") for folder in ("whole", "s/1"))
+    assert list(resumed)[:4] == ["step", "rounds", "bytes", "seconds"]
+    assert resumed.pop("seconds").is_monotonic_increasing
+    pd.testing.assert_frame_equal(resumed, whole.drop(columns="seconds"))
+
+
+def test_the_gap_is_from_the_minimum_of_each_seeds_own_rows(sweep, drawn):
+    jobs = ["solver=nids,tree_newton", "seed=0,1", "max_steps=9", "report=false"]
+    assert sweep(*jobs) == 0
+    # scikit-learn gives the minimum here, and the converged tree_newton there.
+    gaps = []
+    for seed in (0, 1):
+        typed = ["solver=nids", "max_steps=9", f"seed={seed}", "log_distance=true"]
+        result = train_here(Path(f"{seed}"), *SMALL, *typed)
+        curves = pd.read_csv(f"{seed}/curves.csv").iloc[-1]
+        assert result["distance"] == pytest.approx(curves["convergence/distance"])
+        gaps.append(curves["convergence/objective_gap"])
+    line, band = drawn[0].lines[0], drawn[0].collections[0].get_paths()[0].vertices
+    assert (line.get_label(), line.get_ydata()[-1]) == ("nids", pytest.approx(np.mean(gaps)))
+    assert np.unique(band[band[:, 0] == band[:, 0].max(), 1]) == pytest.approx(sorted(gaps))
+
+
+@pytest.mark.parametrize("typed", [["max_steps=2,3"], ["tol=0.3"]])
+def test_no_rough_run_stands_in_for_the_minimum(sweep, drawn, typed):
+    assert sweep(*typed, "report=false") == 0
+    assert drawn[0].get_ylabel() == "objective"
+
+
+@pytest.mark.parametrize("name", ["summary.csv", "curves.png"])
+def test_a_users_file_is_not_taken_for_the_sweeps(sweep, name):
+    Path("s").mkdir()
+    Path("s", name).write_text("job,mine")
+    assert "would overwrite" in sweep("seed=0,1")
+    assert Path("s", name).read_text() == "job,mine"
+
+
+def test_a_result_has_the_seed_and_the_graph_and_the_report_each_agents_labels(tmp_path):
+    typed = ["data=wine", "data.test_fraction=0", "agents=4", "split=sorted", "seed=5"]
+    result = train_here(tmp_path, *typed, "max_steps=0", "report=true")
+    # A ring of N has λ₂ = 2 − 2 cos(2π / N).
+    assert (result["seed"], result["graph"], result["lambda2"]) == (5, "ring", pytest.approx(2))
+    table = (tmp_path / "report.html").read_text().partition('id="agents"')[2].split("</table>")[0]
+    # The wines are 59, 71 and 48 of the three kinds.
+    rows = [[45, 45, 0, 0], [44, 14, 30, 0], [45, 0, 41, 4], [44, 0, 0, 44]]
+    assert np.reshape(re.findall(r"<td>(\d+)</td>", table), (4, 4)).astype(int).tolist() == rows
 
 
 def test_the_sweeper_gets_the_metric_and_stopping_short_is_never_cheap(sweep, returned):

@@ -155,6 +155,18 @@ def test_compare_writes_tables_that_agree_and_a_figure(tmp_path, capsys):
     assert imread(tmp_path / "comparison.png").std() > 0.05
 
 
+def test_each_of_several_seeds_is_a_comparison_of_its_own(tmp_path, capsys):
+    options = [*SMALL, "--untuned", "--solvers", "nrc", "--output"]
+    compare.main(["seed=3,4,5", *options, str(tmp_path / "all")])
+    table = read_csv(tmp_path / "all/table.csv")
+    assert [row["seed"] for row in table] == ["3", "4", "5"]
+    low, middle, high = sorted(int(row["steps"]) for row in table)
+    assert "| `nrc` | 3 arrived |" in (printed := capsys.readouterr().out)
+    assert f"| {middle} ({low} to {high}) |" in printed
+    compare.main(["seed=4", *options, str(tmp_path / "one")])
+    assert read_csv(tmp_path / "one/table.csv")[0]["error"] == table[1]["error"]
+
+
 def test_under_link_loss_a_solver_that_cannot_run_is_shown_as_refused(tmp_path):
     options = ["--untuned", "--output", str(tmp_path), "--solvers", "nids", "nrc_robust"]
     compare.main([*SMALL, "link_loss=0.3", *options])
@@ -193,6 +205,7 @@ def test_text_is_inert_in_csv_and_markdown(tmp_path):
         (["graph=moebius"], "moebius"),
         (["agnets=3"], "agnets"),
         (["agents=3,4"], "one value"),
+        (["seed=0,-1"], "seed is -1"),
         (["wine"], "KEY=VALUE"),
         (["data=wine", "l2=0"], "l2 above 0"),
     ],

@@ -138,6 +138,7 @@ class CurveRecorder:
             "convergence/consensus_error": seen.consensus_error,
             "traffic/rounds": snapshot.rounds,
             "traffic/bytes_sent": snapshot.bytes_sent,
+            **{f"log/{name}": value for name, value in seen.logged.items()},
         }
         x, histograms = snapshot.state["x"], {}
         if self._optimum is not None:

@@ -22,11 +22,15 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary as summaries
 
 from torch_hiso.base.settings.command_line import key_of
+from torch_hiso.base.settings.needs import unmet_need
 from torch_hiso.run.storage.folders import EVENT_FILES, Launch, own_files
 from torch_hiso.statistics.job import Job
 from torch_hiso.statistics.result import connectivity
 
-_MAIN_KEYS = ("data", "solver", "graph", "lambda2", "agents", "split", "l2", "l2_by_cv", "seed")
+_MAIN_KEYS = (
+    *("data", "model", "solver", "graph", "lambda2"),
+    *("agents", "split", "l2", "l2_by_cv", "seed"),
+)
 _FINAL = (
     *("rounds", "bytes_sent", "converged", "objective"),
     *("grad_norm", "distance", "steps", "seconds"),
@@ -129,16 +133,22 @@ def _settings(launch: Launch, job: Job) -> dict[str, float | str]:
         # As typed, since two options of a group may share a name.
         if isinstance(row.get(key), str) or (sweep_job and key in sweep_job.worded):
             row[key] = typed
+    # The default of a varied key that does not apply would look like one of the sweep's values.
+    for key in sweep_job.swept if sweep_job else ():
+        if unmet_need(key, written):
+            row.pop(key, None)
     return row | {"l2": job.l2 or 0.0, "l2_by_cv": str(written.get("l2") == "cv")}
 
 
 def _columns(settings: Mapping[str, object], launch: Launch, tags: Iterable[str]) -> Summary:
     """A sweep's table. Without one, TensorBoard lists the keys and tags of all runs by name."""
-    experiment, varied = api_pb2.Experiment(), launch.sweep_job.varied if launch.sweep_job else {}
+    experiment, job = api_pb2.Experiment(), launch.sweep_job
+    assert job is not None
+    varied = [*job.swept, *job.varied]
     chosen = {*_MAIN_KEYS, *map(key_of, launch.record.overrides)} & set(settings)
     # It shows five of them at first, and those marked as differing come first.
     for key in {*chosen, *varied, "status"}:
-        is_text = key == "status" or isinstance(settings.get(key), str)
+        is_text = key in ("status", *job.worded) or isinstance(settings.get(key), str)
         kind = api_pb2.DATA_TYPE_STRING if is_text else api_pb2.DATA_TYPE_FLOAT64
         experiment.hparam_infos.add(name=key, type=kind, differs=key in (*varied, "status"))
     for tag in tags:

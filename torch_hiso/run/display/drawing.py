@@ -1,12 +1,15 @@
 """The look that all figures share: each line has its own colour, dashes and marker."""
 
 import textwrap
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+from torch_hiso.base.atomic import atomic_write
 
 # Okabe and Ito's palette, less its yellow. Dashes and markers do the same job in greyscale.
 _LOOKS = [
@@ -21,6 +24,7 @@ _LOOKS = [
     ("#7A4B00", (0, (5, 1, 1, 1, 1, 1)), "<"),
     ("#5D3A9B", (0, (6, 3)), ">"),
 ]
+_BAND_POINTS = 300
 
 
 def look(index: int, variant: int = 0) -> dict[str, Any]:
@@ -53,15 +57,42 @@ def panels(rows: int, columns: int, height: float) -> tuple[Figure, list[Axes]]:
     return figure, axes
 
 
+def band(
+    panel: Axes, runs: Sequence[tuple[np.ndarray, np.ndarray]], label: str, style: dict[str, Any]
+) -> None:
+    """Draw the median and the range of several runs' levels, for a logarithmic axis of costs.
+
+    Each run is its costs and its levels, from its start. One that has ended keeps its last level.
+    """
+    # A lone agent sends nothing, and 0 has no place on such an axis.
+    shown = [(x[kept], y[kept], y[0]) for x, y in runs if (kept := (x > 0) & np.isfinite(y)).any()]
+    if len(shown) == 1:
+        panel.plot(*shown[0][:2], label=label, **style)
+    elif shown:
+        spent = np.concatenate([x for x, _, _ in shown])
+        costs = np.geomspace(spent.min(), spent.max(), _BAND_POINTS).clip(spent.min())
+        is_positive = not any((y <= 0).any() for _, y in runs)
+        scale, undo = (np.log, np.exp) if is_positive else (np.positive, np.positive)
+        logs = np.log(costs)
+        levels = undo([np.interp(logs, np.log(x), scale(y), scale(y0)) for x, y, y0 in shown])
+        panel.plot(costs, np.median(levels, 0), label=label, **style)
+        shade = {"color": style["color"], "alpha": 0.18, "linewidth": 0}
+        panel.fill_between(costs, levels.min(0), levels.max(0), **shade)
+
+
 def mark_target(panel: Axes, target: float) -> None:
     panel.axhline(target, color="0.45", linewidth=0.8, zorder=1.8)
 
 
 def save(figure: Figure, path: Path, title: str, legend_columns: int) -> None:
-    """Add the title and the first panel's legend, and write the picture."""
+    """Add the title and one legend for all panels, and write the picture."""
     figure.suptitle(textwrap.fill(title, 100), parse_math=False)
-    lines, labels = figure.axes[0].get_legend_handles_labels()
-    if lines:
+    lines = {line.get_label(): line for panel in figure.axes for line in panel.get_lines()}
+    # Matplotlib's own name for a line without a label starts so.
+    if lines := {label: line for label, line in lines.items() if label[:6] not in ("", "_child")}:
         options = {"ncols": legend_columns, "frameon": False, "handlelength": 4}
-        figure.legend(lines, labels, loc="outside lower center", **options)
-    figure.savefig(path, dpi=100)
+        legend = figure.legend(lines.values(), lines, loc="outside lower center", **options)
+        for text in legend.get_texts():
+            text.set_parse_math(False)
+    with atomic_write(path) as file:
+        figure.savefig(file, format="png", dpi=100, metadata={"Comment": "a torch-hiso figure"})

@@ -27,6 +27,7 @@ REPORT = "report.html"
 TABLES = ("coefficients.csv", "covariance.csv", "table1.csv")
 CURVES = "curves.csv"
 RESULTS = ("result.json", "model.npz", *TABLES, CURVES)
+SWEEP_FILES = ("summary.csv", "curves.png")
 PARTS = "checkpoints/step-*.part-*-of-*.npz"
 SETTINGS = ".hydra"
 LOCK = ".torch-hiso.lock"
@@ -49,6 +50,11 @@ _HEADS = {
 }
 JOURNAL_FILES = tuple(f"journal.sqlite{ending}" for ending in ("", "-wal", "-shm", "-journal"))
 _OUTPUTS = (*_HEADS, *JOURNAL_FILES[1:], "covariance.csv", SETTINGS)
+_SWEEP_HEADS = {
+    "multirun.yaml": rb"\A\Z|\Ahydra:.*\n  runtime:.*split_alpha",
+    "summary.csv": rb"\Ajob,[^\n]*status,message,folder",
+    "curves.png": rb"\A\x89PNG.{0,999}a torch-hiso figure",
+}
 _HEAD_BYTES = 2**20
 
 
@@ -151,7 +157,7 @@ def _is_own(path: Path, pattern: str) -> bool:
         # Any table of covariances may start as ours does, but ours comes with standard errors.
         table = path.with_name("coefficients.csv")
         return _head_has(table, rb"\Aterm,class,[\w,]*std_error") and _head_has(path, rb"\Aterm,")
-    return _head_has(path, _HEADS[pattern])
+    return _head_has(path, (_HEADS | _SWEEP_HEADS)[pattern])
 
 
 def _head_has(path: Path, pattern: bytes) -> bool:
@@ -185,13 +191,14 @@ class SweepFolderCheck(Callback):
     """Hydra writes multirun.yaml before the first job starts."""
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
-        path = Path(config.hydra.sweep.dir, "multirun.yaml")
-        if path.exists() and not _head_has(path, rb"\A\Z|\Ahydra:.*\n  runtime:.*split_alpha"):
-            # Hydra would turn an error into a warning.
-            sys.exit(
-                f"error: This sweep would overwrite {path}, which no sweep wrote. Move or rename "
-                "that, or choose another hydra.sweep.dir."
-            )
+        for name in _SWEEP_HEADS:
+            path = Path(config.hydra.sweep.dir, name)
+            if os.path.lexists(path) and not _is_own(path, name):
+                # Hydra would turn an error into a warning.
+                sys.exit(
+                    f"error: This sweep would overwrite {path}, which no sweep wrote. Move or "
+                    "rename that, or choose another hydra.sweep.dir."
+                )
 
 
 def remove_unfinished(folder: Path) -> None:
@@ -200,9 +207,9 @@ def remove_unfinished(folder: Path) -> None:
         remove_partials(folder, pattern)
 
 
-def set_aside(folder: Path) -> Path | None:
+def set_aside(folder: Path, patterns: Iterable[str] = _OUTPUTS) -> Path | None:
     """Move an earlier run's outputs into a subfolder, so that none is lost or taken for ours."""
-    if not (earlier := own_files(folder)):
+    if not (earlier := own_files(folder, patterns)):
         return None
     target = next(path for n in count(1) if not os.path.lexists(path := folder / f"earlier-{n}"))
     for path in earlier:

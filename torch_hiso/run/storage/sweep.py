@@ -1,74 +1,81 @@
-"""A job's place in a sweep: what was varied, its name in TensorBoard, and the closing table."""
+"""A job's place in a sweep: its name in TensorBoard, its log, and what it reports at its end."""
 
 import io
 import json
 import os
 import re
 import sys
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any, TextIO, cast
 
-from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.errors import HydraException
+from torch_hiso.base.atomic import atomic_write
 
-from torch_hiso.base.settings.command_line import key_of
-
+LOG = "train.log"
 _LONGEST_VALUE, _LONGEST_NAME = 40, 200
-# TensorBoard has little room for a name, and these keys' values say what they are.
-_SELF_EXPLAINING = ("data", "graph", "solver", "split", "dtype")
-# The variable that tells a launcher's processes where to leave their lines of the closing table.
-_LINES = "HISO_SWEEP_LINES"
-# Heading: the field of the result, its unit and its format.
-_COLUMNS = {
-    "steps": ("steps", 1, ",.0f"),
-    "rounds": ("rounds", 1, ",.0f"),
-    "MB": ("bytes_sent", 1e6, ",.2f"),
-    "seconds": ("seconds", 1, ".2f"),
-    "objective": ("objective", 1, ".6g"),
-    "gradient": ("grad_norm", 1, ".1e"),
-    "distance": ("distance", 1, ".1e"),
-    **{name: (f"test_{name}", 1, ".4f") for name in ("accuracy", "r2", "deviance", "concordance")},
-}
+# A name has little room, and these keys' values say what they are.
+_SELF_EXPLAINING = ("data", "graph", "model", "solver", "split", "dtype")
+# What the curves tell of a run that was cut short.
+_SO_FAR = (
+    "status",
+    "steps",
+    "rounds",
+    "bytes_sent",
+    "seconds",
+    "objective",
+    "grad_norm",
+    "distance",
+)
 
 
-def varied(overrides: Sequence[str], command: Iterable[str]) -> dict[str, str]:
-    """Those of a job's `overrides` to which the sweep's `command` did not give one plain value."""
-    parser, is_swept = OverridesParser.create(), {}
-    for word in command:
-        with suppress(HydraException):
-            is_swept[key_of(word)] = parser.parse_override(word).is_sweep_override()
-    return {key_of(o): o.partition("=")[2] for o in overrides if is_swept.get(key_of(o), True)}
-
-
-def worded(command: Iterable[str]) -> frozenset[str]:
-    """The keys for which the sweep's `command` lists a value other than a number or null."""
-    parser, keys = OverridesParser.create(), set()
-    for word in command:
-        with suppress(HydraException):
-            override = parser.parse_override(word)
-            choices = override.sweep_iterator() if override.is_choice_sweep() else ()
-            if any(type(choice) not in (int, float, type(None)) for choice in choices):
-                keys.add(key_of(word))
-    return frozenset(keys)
-
-
-def _short(value: str) -> str:
+def short(value: str) -> str:
     """A sweeper draws numbers of 17 digits, and paths differ at their ends."""
     if re.fullmatch(r"-?\d+\.\d{7,}(e.*)?", value):
         return f"{float(value):.6g}"
     return value if len(value) <= _LONGEST_VALUE else "..." + value[3 - _LONGEST_VALUE :]
 
 
-@dataclass(frozen=True)
-class SweepJob:
-    sweep_folder: Path
+def named(varied: Mapping[str, str], separator: str) -> str:
+    return separator.join(
+        short(value) if key in _SELF_EXPLAINING else f"{key}={short(value)}"
+        for key, value in varied.items()
+    )
+
+
+@dataclass(kw_only=True)
+class JobRecord:
+    """What the sweep learns of a job, whichever process ran it.
+
+    `swept` are the keys that the sweep varies, and `varied` this job's values of them. `result` has
+    the plain fields of result.json. Jobs with the same `cost` have the same minimum.
+    """
+
     number: int
+    folder: str
+    overrides: Mapping[str, str]
+    swept: Sequence[str]
     varied: Mapping[str, str]
-    worded: frozenset[str] = frozenset()
+    result: Mapping[str, Any] = field(default_factory=dict)
+    message: str = ""
+    metric: str = "rounds"
+    board: str = ""
+    cost: str = ""
+    tol: float | None = None
+    dtype: str = "float64"
+
+    @property
+    def has_ended(self) -> bool:
+        return self.result["status"] not in ("failed", "interrupted")
+
+
+@dataclass(kw_only=True)
+class SweepJob(JobRecord):
+    """`worded` are the keys for which the sweep lists a value other than a number or null."""
+
+    sweep_folder: Path
+    worded: Sequence[str] = ()
 
     def link(self, folder: Path) -> Path:
         """Name the run, and return the folder to give TensorBoard.
@@ -77,11 +84,9 @@ class SweepJob:
         names are links.
         """
         names = self.sweep_folder / "by_name"
-        words = ",".join(
-            _short(value) if key in _SELF_EXPLAINING else f"{key}={_short(value)}"
-            for key, value in self.varied.items()
+        name = re.sub(
+            r"[^\w.,=+\[\]-]", "_", f"{self.number}-{named(self.varied, ',')}".rstrip("-")
         )
-        name = re.sub(r"[^\w.,=+\[\]-]", "_", f"{self.number}-{words}".rstrip("-"))
         try:
             names.mkdir(exist_ok=True)
             for link in names.iterdir():
@@ -96,23 +101,20 @@ class SweepJob:
             return self.sweep_folder
         return names
 
-    def record(
-        self, result: Mapping[str, Any], metric: str = "rounds", board: str = "", cost: str = ""
-    ) -> None:
-        """Leave the job's line for the closing table, unless it has one."""
-        columns = dict(_COLUMNS)
-        if metric not in (key for key, _, _ in columns.values()):
-            columns[metric] = metric, 1, ".4g"
-        cells: dict[str, object] = {"job": self.number}
-        cells |= {key: _short(value) for key, value in self.varied.items()}
-        cells["status"] = result["status"]
-        for heading, (key, unit, style) in columns.items():
-            cells[heading] = None if result.get(key) is None else format(result[key] / unit, style)
-        # A job on another machine can't reach that folder.
-        with suppress(KeyError, OSError):
-            path = Path(os.environ[_LINES], f"{self.number}.json")
-            with path.open("x") as file:
-                json.dump({"cells": cells, "board": board}, file)
+    def record(self, result: Mapping[str, Any], metric: str, board: str, cost: str = "") -> None:
+        self.metric, self.board, self.cost = metric, board, cost
+        self.result = {k: v for k, v in result.items() if not isinstance(v, list | dict)}
+        if not self.has_ended:
+            self.result = {key: result.get(key) for key in _SO_FAR}
+
+    def report(self, records: Path) -> None:
+        """Leave the record where the sweep will look for it."""
+        self.result = self.result or {"status": "failed" if self.message else "interrupted"}
+        records.mkdir(parents=True, exist_ok=True)
+        with atomic_write(records / f"{self.number}.json") as file:
+            file.write(
+                json.dumps({f.name: getattr(self, f.name) for f in fields(JobRecord)}).encode()
+            )
 
 
 @dataclass
@@ -127,24 +129,35 @@ class SweepLog:
         return is_new
 
 
-@contextmanager
-def closing_table() -> Iterator[None]:
-    """Print a line for each job of a sweep inside, whichever process ran it and however it ends."""
-    with TemporaryDirectory(prefix="hiso-sweep-") as folder:
-        os.environ[_LINES] = folder
-        try:
-            yield
-        finally:
-            del os.environ[_LINES]
-            paths = sorted(Path(folder).iterdir(), key=lambda path: int(path.stem))
-            lines = [json.loads(text) for path in paths if (text := path.read_text())]
-            if lines and os.environ.get("RANK", "0") == "0":
-                import pandas as pd
+class _Copied(io.TextIOBase):
+    """A stream that also writes to a log."""
 
-                table = pd.DataFrame([line["cells"] for line in lines]).dropna(axis=1, how="all")
-                text = table.fillna("-").to_string(index=False)
-                board = max(line["board"] for line in lines)
-                print(f"\n{text}\n\n{board}".rstrip(), flush=True)
+    def __init__(self, stream: TextIO, log: Path) -> None:
+        self._stream, self._log = stream, log
+
+    def write(self, text: str) -> int:
+        # A progress bar is drawn with carriage returns. A full disk is for the run to report.
+        if "\r" not in text:
+            with suppress(OSError), self._log.open("a", encoding="utf-8", errors="replace") as log:
+                log.write(text)
+        return self._stream.write(text)
+
+    def flush(self) -> None:
+        self._stream.flush()
+
+    def isatty(self) -> bool:
+        return self._stream.isatty()
+
+    def fileno(self) -> int:
+        return self._stream.fileno()
+
+
+@contextmanager
+def logged(folder: Path) -> Iterator[None]:
+    """Add all that is printed inside to the folder's log."""
+    out, errors = (cast(TextIO, _Copied(s, folder / LOG)) for s in (sys.stdout, sys.stderr))
+    with redirect_stdout(out), redirect_stderr(errors):
+        yield
 
 
 class _Named(io.TextIOBase):
