@@ -130,6 +130,13 @@ class SingleCurvature(Curvature):
         """In float32, as the matrices are."""
         return self._curvature.class_sums()
 
+    def sums_to_pool(self) -> Tensor | None:
+        sums = self._curvature.sums_to_pool()
+        return None if sums is None else sums.double()
+
+    def about(self, mean_sums: Tensor) -> Curvature:
+        return SingleCurvature(self._curvature.about(mean_sums.float()))
+
     def times(self, v: Tensor) -> Tensor:
         return self._curvature.times(v.float()).double()
 

@@ -27,25 +27,28 @@ class Factorisation(ABC):
     def solve_and_measure(self, q: Tensor, y: Tensor) -> tuple[Summands, Summands]:
         """Bᵢ⁻¹q [n, d] and yᵀBᵢ⁻¹y [n], for common q and y, in one pass over the factors."""
 
-    @abstractmethod
     def log_det(self) -> Tensor:
         """[n]: the logarithm of each Bᵢ's determinant."""
+        raise NotImplementedError
 
 
 class Curvature(ABC):
-    """The Hessians Hᵢ of n agents at one point each."""
+    """The Hessians Hᵢ of n agents at one point each.
+
+    A form that serves only `dhiso_qn` needs no more than `diagonal`, `filled` and `pivots`.
+    """
 
     @abstractmethod
     def diagonal(self) -> Summands:
         """[n, c]: the diagonals, or one class's share of them where the classes are merged."""
 
-    @abstractmethod
     def factor(self, extra: Tensor) -> Factorisation:
         """Factor Hᵢ + diag(extraᵢ), or this form's likeness of it. `extra` is [n, c] or [n, 1]."""
+        raise NotImplementedError
 
-    @abstractmethod
     def times(self, v: Tensor) -> Tensor:
         """Hᵢvᵢ, [n, d]."""
+        raise NotImplementedError
 
     def times_columns(self, columns: Tensor) -> Tensor:
         """Hᵢ times `columns` [n, c, k], with the classes merged as in the diagonal."""
@@ -59,9 +62,17 @@ class Curvature(ABC):
         """[n, c, K]: each class's column of Hᵢ for its intercept, if K > 1 classes are merged."""
         return None
 
-    @abstractmethod
+    def sums_to_pool(self) -> Tensor | None:
+        """[n, c, K]: the class sums, if this form steers better `about` the agents' mean ones."""
+        return None
+
+    def about(self, mean_sums: Tensor) -> "Curvature":
+        """The same Hessians, which `filled` then factors about the pooled class centres."""
+        raise NotImplementedError
+
     def solve(self, z: Tensor, shift: Tensor) -> Tensor:
         """(Hᵢ + shiftᵢ·I)⁻¹zᵢ for z [n, d] and shift [n, 1]."""
+        raise NotImplementedError
 
     @cached_property
     def _own_diagonal(self) -> Tensor:

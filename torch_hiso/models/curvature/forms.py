@@ -7,12 +7,8 @@ import numpy as np
 
 from torch_hiso.base.blocks import Features
 from torch_hiso.models.curvature.base import Curvature, DenseCurvature
-from torch_hiso.models.curvature.linear import (
-    DiagonalCurvature,
-    LinearHessians,
-    LowRankCurvature,
-    SharedCurvature,
-)
+from torch_hiso.models.curvature.centres import CentredCurvature
+from torch_hiso.models.curvature.linear import DiagonalCurvature, LinearHessians, LowRankCurvature
 
 
 def _dense(hessians: LinearHessians) -> Curvature:
@@ -22,7 +18,7 @@ def _dense(hessians: LinearHessians) -> Curvature:
 FORMS: dict[str, Callable[[LinearHessians], Curvature]] = {
     "dense": _dense,
     "low_rank": LowRankCurvature,
-    "shared": SharedCurvature,
+    "shared": CentredCurvature,
     "diagonal": DiagonalCurvature,
 }
 
@@ -73,7 +69,8 @@ class Shapes:
             return 2.0 * self.entries
         more = 0 if form == "low_rank" else more_matrices * matrices[form] / agents
         used = self.entries / (1 if more_matrices else self.strides(form).min())
-        return 3.0 * (matrices[form] + used) + 5 * agents * self.width + more
+        vectors = 5 + 3 * self.outputs * (form == "shared" and self.outputs > 1)
+        return 3.0 * (matrices[form] + used) + vectors * agents * self.width + more
 
     def summary(self, fitting: Collection[str], sample: Features) -> list[float]:
         """What `best_form` needs, as numbers to add up over processes.

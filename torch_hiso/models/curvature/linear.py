@@ -184,11 +184,15 @@ class CompactCurvature(Curvature):
         )
 
 
-class _SharedFactor(Factorisation):
-    def __init__(self, matrices: Tensor, hessians: LinearHessians) -> None:
+class SharedFactor(Factorisation):
+    """The factors of `matrices` [n, w, w], each of which serves all `outputs` columns."""
+
+    def __init__(self, matrices: Tensor, outputs: int) -> None:
         self._cholesky = Cholesky(matrices)
-        self._unflatten = hessians.unflatten
-        self._outputs = hessians.outputs
+        self._outputs = outputs
+
+    def _unflatten(self, x: Tensor) -> Tensor:
+        return x.unflatten(-1, (-1, self._outputs))
 
     def solve(self, q: Tensor) -> Summands:
         solved, _ = self._cholesky.solve_columns(self._unflatten(q), self._outputs)
@@ -218,7 +222,7 @@ class SharedCurvature(CompactCurvature):
     """One w × w matrix an agent, which all K classes share."""
 
     def factor(self, extra: Tensor) -> Factorisation:
-        return _SharedFactor(self._shifted(extra), self._hessians)
+        return SharedFactor(self._shifted(extra), self._hessians.outputs)
 
     def _filling(self, mean_diagonal: Tensor, fill: float) -> Tensor:
         boost = _RIDGE_BOOST - 1 if self._hessians.outputs > 1 else 0
