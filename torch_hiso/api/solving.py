@@ -14,6 +14,10 @@ from torch_hiso.solvers.fit import Callback, Solution, fit
 from torch_hiso.solvers.solver import Solver
 
 
+def _watch(record: dict[str, Any]) -> None:
+    """With any callback, `fit` measures often enough for a history to be drawn."""
+
+
 def solve(
     problem: Problem,
     graph: Any = "ring",
@@ -59,6 +63,6 @@ def solve(
     method = make_solver(solver, **settings)
     if caveat := method.caveat(network):
         warnings.warn(caveat, stacklevel=2)
-    solution = fit(problem, network, method, tol, max_steps, callback)
+    solution = fit(problem, network, method, tol, max_steps, callback or _watch)
     # Agents that agree share one row of memory, which a caller must be free to write to.
     return replace(solution, x=solution.x.clone())

@@ -82,6 +82,7 @@ def iterate(
     tol: float | None = None,
     max_steps: int | None = None,
     start: Snapshot | None = None,
+    is_watched: bool = True,
 ) -> Iterator[Progress]:
     """Check the job, then yield step 0 (or `start`) and each one after it. `tol=0` never converges.
 
@@ -92,7 +93,7 @@ def iterate(
     rule.notes = dict(start.notes) if start else {}
     agree_form(problem, network, solver)
     _require_runnable(problem, network, solver)
-    observer: Observer = DirectObserver(rule)
+    observer: Observer = DirectObserver(rule, is_watched)
     if network.observer:
         observer = network.observer(problem, network, solver, tol)
     return _steps(problem, network, solver, observer, limit, start, tol)
@@ -117,7 +118,7 @@ def fit(
     """Minimise the sum of the agents' costs. `iterate` is the same fit, a step at a time."""
     history = []
     with full_precision(problem.x0.device), naming_full_gpu():
-        for progress in iterate(problem, network, solver, tol, max_steps):
+        for progress in iterate(problem, network, solver, tol, max_steps, None, bool(callback)):
             now, seen, solution = progress.snapshot, progress.measurement, progress.solution
             if seen is None:
                 continue

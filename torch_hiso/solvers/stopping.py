@@ -98,6 +98,11 @@ class StoppingRule:
             status = self.status_of(sighting, *flags)
         return replace(sighting[0], logged=self._logged(state)), status
 
+    def are_apart(self, x: Tensor) -> bool:
+        """Whether the agents' points [n, d] differ too much to have converged."""
+        mean = self._group.sum(x.sum(0)) / self._agents
+        return bool(self._group.max((x - mean).norm(dim=1).max() - self.tol * mean.norm()) > 0)
+
     def _logged(self, state: State) -> dict[str, float]:
         keys = sorted(key for key in state if key.startswith(LOG))
         if not keys:
@@ -250,15 +255,23 @@ class Observer(ABC):
 
 
 class DirectObserver(Observer):
-    """Measures all agents at once, through the processes' own collectives."""
+    """Measures all agents at once, through the processes' own collectives.
 
-    def __init__(self, rule: StoppingRule) -> None:
-        self._rule = rule
+    Unless someone watches the curves, it spares most measurements while the agents disagree.
+    """
+
+    def __init__(self, rule: StoppingRule, is_watched: bool) -> None:
+        self._rule, self._is_watched = rule, is_watched
+
+    def _is_due(self, step: int, x: Tensor) -> bool:
+        # A state with one x comes with f and g. Measuring any other costs as much as a step.
+        if x.ndim == 1 or is_mark(step, 4):
+            return True
+        return is_mark(step, 32) and (self._is_watched or not self._rule.are_apart(x))
 
     def after_step(self, snapshot: Snapshot, is_last: bool) -> list[Verdict]:
         snapshot = replace(snapshot, notes=dict(self._rule.notes))
-        # A state with one x comes with f and g. Measuring any other costs as much as a step.
-        if not (is_last or snapshot.state["x"].ndim == 1 or is_mark(snapshot.steps, 32)):
+        if not (is_last or self._is_due(snapshot.steps, snapshot.state["x"])):
             return [Verdict(snapshot)]
         measurement, status = self._rule.check(snapshot.state)
         if is_last and not status and "_tried_x" in snapshot.state:
