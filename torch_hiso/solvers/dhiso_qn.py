@@ -14,8 +14,9 @@ from torch_hiso.base.checks import flag, number, one_of, whole_number
 from torch_hiso.exchange.arithmetic import Arithmetic, PortableArithmetic
 from torch_hiso.exchange.network import Network
 from torch_hiso.models.curvature.base import Curvature, positive
+from torch_hiso.models.penalties.l1_term import L1Term
 from torch_hiso.models.problem import Problem
-from torch_hiso.solvers import anchors, secants
+from torch_hiso.solvers import anchors, orthants, secants
 from torch_hiso.solvers.line_search import (
     MOST_IDLE_STEPS,
     MOST_TRIALS,
@@ -31,6 +32,9 @@ _NONCONVEX_REFRESH = 10
 _STILL_NEAR, _ARRIVED, _FAST = 0.05, 3e-4, 0.6
 # The floor of the pivots, as a multiple of `fill`.
 _PIVOT_FILL = 2.5
+# Under a lasso: the multiple of the mean diagonal that takes a column out of the Hessians, and the
+# factor by which the damping may change before they are factorised again.
+_HELD, _DAMPING_SLACK = 1e10, 4
 
 
 def _may_refresh(step: int) -> bool:
@@ -58,7 +62,9 @@ def _needs_refresh(problem: Problem, state: State, arithmetic: Arithmetic) -> bo
     return moved > _STILL_NEAR * size and not (has_arrived and is_fast)
 
 
-def _measure(state: State, trial: State, p: Tensor, arithmetic: Arithmetic) -> list[float]:
+def _measure(
+    state: State, trial: State, p: Tensor, move: orthants.Move, arithmetic: Arithmetic
+) -> list[float]:
     """Compute a trial point's scalars, and fetch them from the device in a single transfer.
 
     Returns f at the current point, the slopes along p there and at the trial point, ‖g‖², and the
@@ -66,13 +72,13 @@ def _measure(state: State, trial: State, p: Tensor, arithmetic: Arithmetic) -> l
     norm and ‖x‖ as "measured", its distance from the last factorisation as "moved", and the secant
     pair as "_secant".
     """
-    x, g, new_g = trial["x"], state["gradient"], trial["gradient"]
-    s, y = x - state["x"], new_g - g
+    x, (g, new_g) = trial["x"], move.gradients
+    s, y = x - state["x"], trial["gradient"] - state["gradient"]
     lengths = [new_g, x, p]
     if "factored_x" in state and _may_refresh(state["steps"] + 1):
         lengths.append(x - trial.get("factored_x", state["factored_x"]))
-    pairs = [(g, p), (new_g, p), *((v, v) for v in lengths), *secants.needed_products(state, s, y)]
-    values = torch.stack([trial["value"], state["value"]])
+    pairs = [*move.slopes, *((v, v) for v in lengths), *secants.needed_products(state, s, y)]
+    values = torch.stack(move.values[::-1])
     # With no Hessians, as in `tree_lbfgs`, no move counts as poor.
     trace = state["_trace"] if "_trace" in state else g.new_full((), math.inf)
     read = torch.cat([values, arithmetic.dots([*pairs, (g, g)]), trace[None]]).tolist()
@@ -103,6 +109,7 @@ class DhisoQn(Solver):
     survives_link_loss = True
     survives_sleep = True
     needs_convex = False
+    needs_smooth = False
     exchanges = False
     main_setting = None
     common_fields = (
@@ -110,6 +117,7 @@ class DhisoQn(Solver):
         "gradient",
         "factored_x",
         "mean_diagonal",
+        "restraint",
         *secants.FIELDS,
         *anchors.FIELDS,
     )
@@ -131,6 +139,9 @@ class DhisoQn(Solver):
         pairs = self._pairs(problem.dim)
         return (2 * pairs + 12 + copies) * problem.dim + pairs**2 + problem.curvature_numbers()
 
+    def check_job(self, problem: Problem, network: Network) -> None:
+        orthants.require_known_penalty(problem)
+
     def init(self, problem: Problem, network: Network) -> State:
         state = secants.empty(problem.x0, self._pairs(problem.dim))
         state |= {"steps": 0, "distance": math.inf, "stalled": False}
@@ -138,6 +149,8 @@ class DhisoQn(Solver):
         point = self._visit(problem, network, state, problem.x0, refresh=True)
         if self.fill and "_curvature" in point:
             state |= self._lift(problem, network, point["_curvature"], point["mean_diagonal"])
+        if problem.l1_term:
+            state["damping"] = orthants.FIRST_DAMPING
         return self._move(state, point)
 
     def _lift(
@@ -174,14 +187,22 @@ class DhisoQn(Solver):
     def _factored(self, curvature: Curvature, state: State) -> State:
         diagonal = state["mean_diagonal"]
         trace = PortableArithmetic().dot(diagonal, torch.ones_like(diagonal))
-        factor = curvature.filled(diagonal, self.fill, state.get("lift"))
-        return {"_factor": factor, "_trace": trace}
+        lift = state.get("lift")
+        if "restraint" in state:
+            lift = state["restraint"] + (0 if lift is None else lift)
+        kept = {"_kept": curvature} if "damping" in state else {}
+        return {"_factor": curvature.filled(diagonal, self.fill, lift), "_trace": trace} | kept
 
     def step(self, problem: Problem, network: Network, state: State) -> State:
         apply_M = partial(self._apply_M, network, state)
         poor_moves = state.get("poor_moves", 0)
         memory = {"pairs": 0} if needs_plain_direction(poor_moves) else state
-        p = secants.inverse_times(memory, state["gradient"], apply_M, network.arithmetic).neg_()
+        if l1_term := orthants.mean_term(problem, network.graph.agents):
+            slope = l1_term.least_slope(state["x"], state["gradient"])
+            moves = self._restrict(state, l1_term, slope, network.arithmetic)
+            p = orthants.inverse_times(memory, slope, moves, apply_M, network.arithmetic).neg_()
+        else:
+            p = secants.inverse_times(memory, state["gradient"], apply_M, network.arithmetic).neg_()
         state["steps"] += 1
         reached = self._search(problem, network, state, p)
         state["stalled"] = state["steps"] - state["improved_at"] >= MOST_IDLE_STEPS
@@ -191,6 +212,24 @@ class DhisoQn(Solver):
         secants.remember(state, s, y, numbers, network.arithmetic)
         state["poor_moves"] = poor_moves + 1 if reached.pop("_is_poor") else 0
         return self._move(state, reached)
+
+    def _restrict(
+        self, state: State, l1_term: L1Term, slope: Tensor, arithmetic: Arithmetic
+    ) -> Tensor:
+        """Choose the unknowns [d] that may move, and have each agent factor their Hessian alone.
+
+        A part of the whole inverse would count on the others' help, which collinear columns need.
+        """
+        diagonal = state["mean_diagonal"]
+        by_unknown = diagonal.repeat_interleave(len(slope) // len(diagonal))
+        moves = orthants.moving(l1_term, state["x"], slope, by_unknown, arithmetic)
+        is_used = moves.view(len(diagonal), -1).any(1)
+        wanted = torch.full_like(diagonal, state["damping"]).where(is_used, _HELD)
+        had = state.get("restraint")
+        if had is None or (wanted.maximum(had) >= _DAMPING_SLACK * wanted.minimum(had)).any():
+            state |= {"restraint": wanted, "_factor": None}
+            state |= self._factored(state["_kept"], state)
+        return moves
 
     def _apply_M(self, network: Network, state: State, q: Tensor, y: Tensor) -> list[Tensor]:
         """Mq and yᵀMy."""
@@ -226,10 +265,13 @@ class DhisoQn(Solver):
         steps, arithmetic = state["steps"], network.arithmetic
         refresh = self._wants_refresh(problem, network, state)
         eps = torch.finfo(torch.float32 if "anchor_x" in state else p.dtype).eps
-        t = self.step_size
+        t, l1_term = self.step_size, orthants.mean_term(problem, network.graph.agents)
         for attempt in range(MOST_TRIALS):
-            trial = self._visit(problem, network, state, arithmetic.add(state["x"], t, p), refresh)
-            f, slope, new_slope, square, trace = _measure(state, trial, p, arithmetic)
+            x, t = orthants.trial_point(l1_term, state["x"], state["gradient"], p, t, arithmetic)
+            trial = self._visit(problem, network, state, x, refresh)
+            ends = [orthants.Point(at["x"], at["value"], at["gradient"]) for at in (state, trial)]
+            seen = orthants.move_between(l1_term, ends, p, t, arithmetic)
+            f, slope, new_slope, square, trace = _measure(state, trial, p, seen, arithmetic)
             new_f, grad_norm, _ = trial["measured"]
             move = Trial(t, f, new_f, slope, new_slope, eps)
             if not self.line_search or (move.is_lower and grad_norm < math.inf):
@@ -239,6 +281,7 @@ class DhisoQn(Solver):
                 state["least_g"] = min(grad_norm, state["least_g"])
                 condition = trace * state["distance"] / (math.sqrt(square) or math.inf)
                 anchors.review(state, grad_norm, condition)
+                orthants.adapt_damping(state, t == self.step_size, p.dtype)
                 return trial | {"_is_poor": move.is_poor(math.sqrt(square), trace)}
             if not slope < 0:
                 break

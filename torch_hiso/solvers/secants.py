@@ -46,6 +46,12 @@ def newest_product(state: State) -> Tensor:
     return state["sy"][_newest(state)]
 
 
+def newest_first(state: State) -> list[int]:
+    """The rows that hold a pair."""
+    capacity = len(state["sy"])
+    return [(state["pairs"] - 1 - age) % capacity for age in range(min(state["pairs"], capacity))]
+
+
 def _newest(state: State) -> int:
     return (state["pairs"] - 1) % len(state["sy"])
 

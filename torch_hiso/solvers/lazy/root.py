@@ -2,6 +2,7 @@
 
 It holds the best point so far with its `value` and `gradient`, and the latest mean Hessian B as
 `blocks` [K, w, w], where K is 1 for a whole one. The point on trial is best + length · direction.
+Under a lasso a whole B gives proximal Newton steps, and blocks go an orthant at a time.
 """
 
 import math
@@ -11,7 +12,8 @@ from torch import Tensor
 
 from torch_hiso.exchange.arithmetic import Arithmetic
 from torch_hiso.models.curvature.base import Cholesky, shifted
-from torch_hiso.solvers import secants
+from torch_hiso.solvers import orthants, secants
+from torch_hiso.solvers.lazy import proximal
 from torch_hiso.solvers.line_search import (
     MOST_IDLE_STEPS,
     MOST_TRIALS,
@@ -71,7 +73,9 @@ def begin(state: State, value: Tensor, gradient: Tensor, pull: Tensor, blocks: T
     """Aim at the minimum of the agents' quadratic models, whose mean slope at x0 is −`pull`."""
     state |= {"value": value, "gradient": gradient}
     _take_blocks(state, blocks)
-    _aim(state, _solve(state, pull), is_plain=False)
+    if state["_l1_term"] and len(blocks) > 1:
+        state["damping"] = orthants.FIRST_DAMPING
+    _aim(state, _newton(state, -pull), is_plain=False)
     if not state["decrement"] > 0:
         _aim_plainly(state)
     state |= {"send_hessians": True, "decrement": math.inf}
@@ -81,11 +85,16 @@ def advance(state: State, value: Tensor, gradient: Tensor, blocks: Tensor | None
     """Accept or reject the point on trial, whose means these are, and choose the next."""
     old, p = state["gradient"], state["direction"]
     s, y = state["trial"] - state["best"], gradient - old
-    pairs = [(old, p), (gradient, p), (old, old), (gradient, gradient)]
+    ends = [
+        orthants.Point(state["best"], state["value"], old),
+        orthants.Point(state["trial"], value, gradient),
+    ]
+    move = orthants.move_between(state["_l1_term"], ends, p, state["length"], _ARITHMETIC)
+    pairs = [*move.slopes, *((g, g) for g in move.gradients)]
     products = _ARITHMETIC.dots([*pairs, *secants.needed_products(state, s, y)])
     trace = state["blocks"].diagonal(dim1=1, dim2=2).sum()
-    numbers = torch.cat([torch.stack([value, state["value"]]), products, trace[None]]).tolist()
-    new_f, f, slope, new_slope, old_square, square, *secant, total = numbers
+    numbers = torch.cat([torch.stack(move.values), products, trace[None]]).tolist()
+    f, new_f, slope, new_slope, old_square, square, *secant, total = numbers
     trial = Trial(state["length"], f, new_f, slope, new_slope, torch.finfo(p.dtype).eps)
     state["accepted"] = trial.is_lower
     if not trial.is_lower:
@@ -97,6 +106,7 @@ def advance(state: State, value: Tensor, gradient: Tensor, blocks: Tensor | None
     state |= {"least_f": min(new_f, state["least_f"]), "least_g": min(square, state["least_g"])}
     state |= {"best": state["trial"], "value": value, "gradient": gradient}
     state |= {"moves": state["moves"] + 1, "stalled": state["idle"] >= MOST_IDLE_STEPS}
+    orthants.adapt_damping(state, trial.length == 1, p.dtype)
     is_whole = len(state["blocks"]) == 1
     if blocks is not None:
         _take_blocks(state, blocks)
@@ -109,6 +119,8 @@ def advance(state: State, value: Tensor, gradient: Tensor, blocks: Tensor | None
     state["poor_moves"] = state["poor_moves"] + 1 if is_poor else 0
     if needs_plain_direction(state["poor_moves"]):
         _aim_plainly(state)
+    elif state["_l1_term"]:
+        _aim(state, _lasso_step(state, gradient, memory=state), is_plain=False)
     elif is_whole and blocks is not None:
         _aim(state, _corrected_newton(state, s, y), is_plain=False)
     else:
@@ -118,8 +130,7 @@ def advance(state: State, value: Tensor, gradient: Tensor, blocks: Tensor | None
 def _retreat(state: State, trial: Trial) -> None:
     """Try a shorter step; failing that the plain direction; and failing that, give up."""
     if trial.slope < 0 and state["attempt"] + 1 < MOST_TRIALS:
-        state["length"] = trial.next_length(state["attempt"])
-        state["trial"] = state["best"].add(state["direction"], alpha=state["length"])
+        _put_on_trial(state, state["direction"], trial.next_length(state["attempt"]))
         state |= {"attempt": state["attempt"] + 1, "is_short": False}
     else:
         state["stalled"] = state["is_plain"]
@@ -151,16 +162,52 @@ def _quasi_newton(state: State) -> Tensor:
     return -secants.inverse_times(state, state["gradient"], initial, _ARITHMETIC)
 
 
+def _lasso_step(state: State, gradient: Tensor, memory: State) -> Tensor:
+    l1_term, best, blocks = state["_l1_term"], state["best"], state["blocks"]
+    if len(blocks) == 1:
+        return proximal.minimum(l1_term, best, gradient, blocks[0]) - best
+    slope, diagonals = l1_term.least_slope(best, gradient), blocks.diagonal(dim1=1, dim2=2)
+    moves = orthants.moving(l1_term, best, slope, diagonals.T.flatten(), _ARITHMETIC)
+    by_class = moves.view(-1, len(blocks)).T
+    own = blocks * (by_class[:, None] & by_class[:, :, None])
+    free = Cholesky(shifted(own, state["damping"] * diagonals))
+
+    def initial(q: Tensor, y: Tensor) -> list[Tensor]:
+        columns = torch.stack([q, y], 1).view(-1, len(blocks), 2).transpose(0, 1)
+        solved, measured = free.solve_columns(columns, 1)
+        return [solved[..., 0].T.flatten(), measured.sum()]
+
+    return -orthants.inverse_times(memory, slope, moves, initial, _ARITHMETIC)
+
+
+def _newton(state: State, gradient: Tensor) -> Tensor:
+    """The step that B alone gives."""
+    if state["_l1_term"]:
+        return _lasso_step(state, gradient, memory={"pairs": 0})
+    return -_solve(state, gradient)
+
+
 def _aim_plainly(state: State) -> None:
-    _aim(state, -_solve(state, state["gradient"]), is_plain=True)
+    _aim(state, _newton(state, state["gradient"]), is_plain=True)
+
+
+def _put_on_trial(state: State, direction: Tensor, length: float) -> None:
+    # A proximal step has reckoned with the lasso, and may cross 0.
+    l1_term = state["_l1_term"] if len(state["blocks"]) > 1 else None
+    start = state["best"], state["gradient"]
+    trial, length = orthants.trial_point(l1_term, *start, direction, length, _ARITHMETIC)
+    state |= {"direction": direction, "length": length, "trial": trial}
 
 
 def _aim(state: State, direction: Tensor, is_plain: bool) -> None:
     """Put the full step on trial, and decide whether the Hessians there are needed."""
-    best, trial = state["best"], state["best"] + direction
+    _put_on_trial(state, direction, 1.0)
+    best, trial, gradient = state["best"], state["trial"], state["gradient"]
+    if state["_l1_term"]:
+        gradient = gradient + state["_l1_term"].chord(best, trial)
     squares = [v.dot(_times(state, v)) for v in (best, trial - state["anchor"], direction)]
     pivots = state["_factor"].squared_pivots() / state["blocks"].diagonal(dim1=1, dim2=2)
-    numbers = torch.stack([*squares, -state["gradient"].dot(direction), pivots.min()])
+    numbers = torch.stack([*squares, -gradient.dot(direction), pivots.min()])
     size, moved, step, decrement, least_pivot = numbers.tolist()
     state["unsqueezed"] |= least_pivot < _LEAST_SQUEEZED_PIVOT
     has_moved = moved > _STILL_NEAR**2 * size
@@ -168,6 +215,5 @@ def _aim(state: State, direction: Tensor, is_plain: bool) -> None:
         is_due = has_moved or decrement > _SLOW * state["decrement"]
     else:
         is_due = has_moved and state["moves"] + 1 >= state["refresh_at"]
-    state |= {"direction": direction, "length": 1.0, "trial": trial, "attempt": 0}
-    state |= {"is_plain": is_plain, "decrement": decrement, "send_hessians": is_due}
+    state |= {"attempt": 0, "is_plain": is_plain, "decrement": decrement, "send_hessians": is_due}
     state["is_short"] = step <= _SHORT**2 * size

@@ -17,7 +17,7 @@ from torch_hiso.base.checks import one_of
 from torch_hiso.base.tensors import Summands
 from torch_hiso.exchange.network import Network
 from torch_hiso.models.problem import Problem
-from torch_hiso.solvers import secants
+from torch_hiso.solvers import orthants, secants
 from torch_hiso.solvers.lazy import root
 from torch_hiso.solvers.solver import Solver, State
 
@@ -64,6 +64,7 @@ class LazyNewton(Solver):
     max_steps = 1000
     survives_link_loss = True
     survives_sleep = True
+    needs_smooth = False
     exchanges = False
     main_setting = None
     common_fields = ("best", "trial", *root.FIELDS)
@@ -88,6 +89,9 @@ class LazyNewton(Solver):
         copies = 3 * problem.agents if network.group.size > 1 else 0
         return (copies + 7) * float(problem.dim) ** 2 / problem.outputs + vectors
 
+    def check_job(self, problem: Problem, network: Network) -> None:
+        orthants.require_known_penalty(problem)
+
     def init(self, problem: Problem, network: Network) -> State:
         state = root.start(problem.x0) if network.has_root else {}
         state |= {"x": problem.start(), "best": problem.x0, "trial": problem.x0, "steps": 0}
@@ -109,6 +113,7 @@ class LazyNewton(Solver):
 
         squeeze = is_whole and not state["unsqueezed"]
         means = network.collect(*parts, matrices=hessians, quantise=squeeze)
+        state["_l1_term"] = orthants.mean_term(problem, network.graph.agents)
         if means is not None:
             _decide(state, means, has_blocks=hessians is not None)
         trial, flags = network.announce(state["trial"], [state[flag] for flag in _FLAGS])
