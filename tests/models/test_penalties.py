@@ -7,6 +7,7 @@ from sklearn.linear_model import Ridge
 
 from torch_hiso import solve
 from torch_hiso.errors import InputError
+from torch_hiso.models.penalties.lasso import Lasso
 from torch_hiso.models.penalties.penalty import Penalty
 from torch_hiso.solvers import SOLVERS, make_solver
 from torch_hiso.solvers.fit import fit
@@ -31,8 +32,12 @@ def test_a_solver_refuses_by_name_a_penalty_that_is_not_smooth(name):
         is_smooth = False
 
     problem, network = setup(*blobs(40, 3, 2), agents=2)
-    with pytest.raises(InputError, match=f"^{name} needs a smooth cost"):
-        fit(problem.penalised(Kinked(), problem.x0), network, make_solver(name))
+    if name in ("dhiso_qn", "lazy_newton"):
+        penalty, message = Kinked(), "smooth but for a lasso"
+    else:
+        penalty, message = Lasso(), f"^{name} needs a smooth cost.*Use dhiso_qn, lazy_newton\\.$"
+    with pytest.raises(InputError, match=message):
+        fit(problem.penalised(penalty, problem.x0), network, make_solver(name))
 
 
 def test_only_a_solver_that_says_so_takes_a_problem_that_is_not_convex():

@@ -93,8 +93,8 @@ def advance(state: State, value: Tensor, gradient: Tensor, blocks: Tensor | None
     pairs = [*move.slopes, *((g, g) for g in move.gradients)]
     products = _ARITHMETIC.dots([*pairs, *secants.needed_products(state, s, y)])
     trace = state["blocks"].diagonal(dim1=1, dim2=2).sum()
-    numbers = torch.cat([torch.stack(move.values), products, trace[None]]).tolist()
-    f, new_f, slope, new_slope, old_square, square, *secant, total = numbers
+    numbers = torch.cat([torch.stack(move.values[::-1]), products, trace[None]]).tolist()
+    new_f, f, slope, new_slope, old_square, square, *secant, total = numbers
     trial = Trial(state["length"], f, new_f, slope, new_slope, torch.finfo(p.dtype).eps)
     state["accepted"] = trial.is_lower
     if not trial.is_lower:
