@@ -107,6 +107,9 @@ hydra:
         opapc              first order, accelerated, with Chebyshev mixing
         nids               first order, one round a step
         gradient_tracking  first order, two rounds a step
+        dsgd               decentralized SGD: mini-batch steps, mixed with the neighbours' models
+        fedavg             federated averaging: local mini-batch steps, averaged over a tree
+        choco              CHOCO-SGD: dsgd with compressed messages
         dgd_kia            the paper's DGD1, a gradient flow
         dgd_sign           the paper's DGD2: its method without the Hessians
 

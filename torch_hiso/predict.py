@@ -51,18 +51,20 @@ def _check_output(output: Path, inputs: list[tuple[str, Path]]) -> None:
             raise InputError(f"output={output} would overwrite {key}={path}. Choose another file.")
 
 
-# Within conf/, Hydra would take model=FILE for a choice from the group conf/model.
-ConfigStore.instance().store("predicting", OmegaConf.load(Path(CONFIG_DIR, "predict.yaml")))
-
-
-@hydra_main("predicting", folder=None)
+@hydra_main("predict", folder=None)
 def main(config: DictConfig, context: HydraConf) -> None:
     settings, _ = admit(PredictSettings, config, context.overrides.task)
     print("\n".join(predict(settings)))
 
 
 def command() -> None:
-    run_command(main)
+    # With conf/ on its search path, Hydra would take model=FILE for a choice from conf/model.
+    store = ConfigStore.instance()
+    store.store("predict", OmegaConf.load(Path(CONFIG_DIR, "predict.yaml")))
+    try:
+        run_command(main)
+    finally:
+        del store.repo["predict.yaml"]
 
 
 if __name__ == "__main__":

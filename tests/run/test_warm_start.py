@@ -54,7 +54,7 @@ def test_after_more_rows_it_takes_fewer_rounds_to_the_same_model(tmp_path, solve
     assert gap(tmp_path / "warm", tmp_path / "cold") < 1e-4
 
 
-@pytest.mark.parametrize("model", ["linear"])
+@pytest.mark.parametrize("model", ["linear", "mlp"])
 @pytest.mark.parametrize(
     ("before", "after"), [("abc", "abc"), ("ab", "abc"), ("bcd", "bd"), ("", "")]
 )

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from torch import Tensor, nn
 
-from torch_hiso.base.hardware import choose_device, choose_dtype
+from torch_hiso.base.hardware import choose_device, choose_dtype, full_precision
 from torch_hiso.base.remarks import Remark, in_order
 from torch_hiso.base.settings.job import Architecture, JobSettings, ModelSettings, Stopping
 from torch_hiso.encoding.agreement.setup import Screening, Setup
@@ -29,6 +29,8 @@ from torch_hiso.models.families.family import NullModel
 from torch_hiso.models.families.logistic import origin_for
 from torch_hiso.models.modules.architectures import build_module
 from torch_hiso.models.modules.family_losses import loss_and_targets
+from torch_hiso.models.modules.problem import ModuleProblem
+from torch_hiso.models.modules.rows import AgentRows
 from torch_hiso.models.rows.store import Resources
 from torch_hiso.solvers import make_solver
 from torch_hiso.statistics.analysis import Analysis, Findings
@@ -88,7 +90,6 @@ class ModuleJob(Job):
 
     architecture: Architecture
     module: nn.Module
-    seed: int
 
     @property
     def is_linear(self) -> bool:
@@ -105,21 +106,16 @@ class ModuleJob(Job):
         return self, replace(terms, text=(), groups=()), []
 
     @cached_property
-    def problem(self) -> "ModuleProblem":  # noqa: F821  # type: ignore[override]
-        from torch_hiso.models.modules.problem import ModuleProblem
-        from torch_hiso.models.modules.rows import AgentRows
-
-        design, own = self.design, self.network.own
+    def problem(self) -> ModuleProblem:  # type: ignore[override]
+        design, own, group = self.design, self.network.own, self.network.group
+        device, dtype = design.resources.device, design.resources.dtype
         response = design.family.standardised(design.response, design.null_model)
-        kind = design.shape[1], design.resources.dtype
-        loss, targets = loss_and_targets(design.family, response, *kind)
+        loss, targets = loss_and_targets(design.family, response, design.shape[1], dtype)
         owners = response.owners - own.start
-        rows = AgentRows.dealt(
-            design.features, targets, owners, len(own), response.weights, own.start
-        )
-        return ModuleProblem(
-            self.module, loss, rows, self.l2, all_agents=design.agents, seed=self.seed
-        )
+        rows = AgentRows.dealt(design.features, targets, owners, len(own), response.weights)
+        l2, agents = self.penalty.l2, design.agents
+        with full_precision(device):
+            return ModuleProblem(self.module, loss, rows, l2, all_agents=agents, group=group)
 
     def conclude(self, terms: Terms, x: Tensor, converged: bool) -> Findings:
         self.problem.write(x)
@@ -134,7 +130,7 @@ class ModuleJob(Job):
         if not len(table):
             return like.new_zeros(0, self.design.shape[1]).double()
         outputs = self.problem.outputs_at(x, table.to_dense().to(like))
-        return outputs.detach().double() * null_model.unit + null_model.origin
+        return outputs.double() * null_model.unit + null_model.origin
 
 
 def build_job(
@@ -242,7 +238,7 @@ def build_job(
     rows = dataset, train, test, class_weights
     if chosen := settings.starting.model:
         module = build_module(chosen, design.width, design.shape[1], seed).to(device, dtype)
-        return ModuleJob(design, settings.model, network, solver, *rows, chosen, module, seed)
+        return ModuleJob(design, settings.model, network, solver, *rows, chosen, module)
     return Job(design, settings.model, network, solver, *rows, check_holders=check)
 
 

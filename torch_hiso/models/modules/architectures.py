@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from itertools import pairwise
 from typing import Any
 
@@ -15,6 +15,7 @@ from torch_hiso.base.blocks import Features, row_blocks
 from torch_hiso.base.own_code import find_named
 from torch_hiso.base.settings.job import Architecture
 from torch_hiso.errors import InputError
+from torch_hiso.models.modules.calls import hooked
 
 # Rows go through a module in blocks, as if its widest layer had at least so many units.
 HIDDEN_WIDTH = 512
@@ -122,22 +123,17 @@ def outer_layers(module: nn.Module, features: int) -> tuple[set[str], set[str]]:
 
     Each comes as the prefix of its keys in the `state_dict`.
     """
-    calls: dict[nn.Module, tuple[Any, Any]] = {}
+    calls: dict[str, tuple[Any, Any]] = {}
 
-    def note(part: nn.Module, inputs: tuple[Any, ...], output: Any) -> None:
-        calls[part] = inputs[0] if inputs else None, output
+    def note(name: str, _layer: nn.Module, inputs: tuple[Any, ...], output: Any) -> None:
+        calls[name] = inputs[0] if inputs else None, output
 
     layers = {name: part for name, part in module.named_modules() if isinstance(part, nn.Linear)}
-    with ExitStack() as hooks:
-        for part in {module, *layers.values()}:
-            hooks.enter_context(part.register_forward_hook(note))
+    with hooked(layers | {"": module}, note):
         trial_outputs(module, features)
+    called = [name for name in layers if name in calls]
     first, last = (
-        {
-            name and f"{name}."
-            for name, part in layers.items()
-            if part in calls and calls[part][end] is calls[module][end]
-        }
+        {name and f"{name}." for name in called if calls[name][end] is calls[""][end]}
         for end in (0, 1)
     )
     return first, last

@@ -1,15 +1,12 @@
 """The families' losses in the form of PyTorch's, for a module's outputs [R, K]."""
 
-from collections.abc import Callable
-
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from torch_hiso.models.families.family import Family, Response
-
-Loss = Callable[[Tensor, Tensor], Tensor]
+from torch_hiso.models.modules.losses import Loss
 
 
 # The targets of these are [R, 2]: each row's outcome and its offset.
