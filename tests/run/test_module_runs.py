@@ -20,8 +20,8 @@ from torch import nn
 class Net(nn.Module):
     def __init__(self, features, outputs, width=3):
         super().__init__()
-        self.fixed = nn.LazyLinear(width).requires_grad_(False)
-        self.head = nn.Linear(width, outputs)
+        self.fixed = nn.Linear(features, width).requires_grad_(False)
+        self.head = nn.LazyLinear(outputs)
 
     def forward(self, x):
         return self.head(self.fixed(x).tanh())
@@ -98,7 +98,7 @@ def test_one_linear_layer_is_the_linear_model(here, outcome, overrides):
     outcomes = {"count": count, "ill": (count > 1) * 1, "amount": 1e4 + 40 * count}
     table = {"x": x, "dose": dose, "w": random.integers(1, 4, 90), "y": outcomes[outcome]}
     pd.DataFrame(table).to_csv("rows.csv", index=False)
-    job = "data=file", "data.path=rows.csv", "data.weights=w", "agents=3", *overrides
+    job = "data=file", "data.path=rows.csv", "data.weights=w", "data.test_fraction=0.3", *overrides
     linear = train_here(here / "linear", *job)
     module = train_here(here / "module", *job, *custom("line"))
     assert module["status"] == "converged"

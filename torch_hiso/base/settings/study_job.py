@@ -61,6 +61,13 @@ def study_job(study: Study, site: SiteSettings) -> StudyJob:
         # Keys of a solver that is not named are those of `train`'s default.
         is_ours_to_choose = not (solver or any(key.startswith("solver.") for key in given))
         solver, fallback = ("lazy_newton", "dhiso_qn") if is_ours_to_choose else (solver, None)
+        if given.get("l1"):
+            if solver != "lazy_newton":
+                raise InputError(
+                    "A study fits l1 only with lazy_newton, since another solver's sums over a few "
+                    "columns could give away one site's own. Leave `solver` unset."
+                )
+            fallback = None
         config = compose("train", ["data=sites", *([f"solver={solver}"] if solver else [])])
         for key, value in given.items():
             # Or a mapping would be merged into the default, and refused for its new keys.

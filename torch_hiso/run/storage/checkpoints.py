@@ -237,6 +237,9 @@ class Checkpoints:
         if self._identity.get("solver.metric") in ("auto", "scalar"):
             # A state of dhiso that holds no metric goes on with its scalar gain.
             saved.setdefault("solver.metric", self._identity["solver.metric"])
+        if "solver.bits" in self._identity:
+            # Likewise, a state of dhiso_adaptive that has never rounded goes on without.
+            saved.setdefault("solver.bits", self._identity["solver.bits"])
         # Whether gaps were filled shows in the rows' checksum, where it matters.
         saved["fills_gaps"] = self._identity["fills_gaps"]
         found = differences({"left_out": []} | self._identity, saved, "now", "in the checkpoint")
