@@ -164,6 +164,7 @@ def make_result(
     group, likelihood = job.network.group, findings.likelihood if findings else None
     return {
         "status": solution.status,
+        "caveat": job.solver.caveat(job.network) or None,
         "family": job.design.family.name,
         "solver": settings.solver.name,
         "agents": job.network.graph.agents,

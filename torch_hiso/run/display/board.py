@@ -22,7 +22,6 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary as summaries
 
 from torch_hiso.base.settings.command_line import key_of
-from torch_hiso.base.settings.needs import unmet_need
 from torch_hiso.run.storage.folders import EVENT_FILES, Launch, own_files
 from torch_hiso.statistics.job import Job
 from torch_hiso.statistics.result import connectivity
@@ -129,14 +128,13 @@ def _settings(launch: Launch, job: Job) -> dict[str, float | str]:
         is_name = key.startswith("data.") and key[5:] not in _DATA_QUANTITIES
         if value not in (None, [], {}) and key != "resume":
             row[key] = value if type(value) in (int, float) and not is_name else str(value)
-    for key, typed in sweep_job.varied.items() if sweep_job else ():
-        # As typed, since two options of a group may share a name.
-        if isinstance(row.get(key), str) or (sweep_job and key in sweep_job.worded):
-            row[key] = typed
-    # The default of a varied key that does not apply would look like one of the sweep's values.
-    for key in sweep_job.swept if sweep_job else ():
-        if unmet_need(key, written):
-            row.pop(key, None)
+    if sweep_job:
+        # The default of a key that does not apply would look like one of the sweep's values.
+        row = {k: v for k, v in row.items() if k in sweep_job.varied or k not in sweep_job.swept}
+        for key, typed in sweep_job.varied.items():
+            # As typed, since two options of a group may share a name.
+            if isinstance(row.get(key), str) or key in sweep_job.worded:
+                row[key] = typed
     return row | {"l2": job.l2 or 0.0, "l2_by_cv": str(written.get("l2") == "cv")}
 
 

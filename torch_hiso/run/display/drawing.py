@@ -64,8 +64,11 @@ def band(
 
     Each run is its costs and its levels, from its start. One that has ended keeps its last level.
     """
-    # A lone agent sends nothing, and 0 has no place on such an axis.
-    shown = [(x[kept], y[kept], y[0]) for x, y in runs if (kept := (x > 0) & np.isfinite(y)).any()]
+    shown = []
+    for x, y in runs:
+        # A lone agent sends nothing. A line from the start would span decades that hold no step.
+        if len(kept := 1 + np.flatnonzero((x[1:] > 0) & np.isfinite(y[1:]))):
+            shown.append((x[kept], y[kept], y[0]))
     if len(shown) == 1:
         panel.plot(*shown[0][:2], label=label, **style)
     elif shown:
