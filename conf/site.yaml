@@ -26,7 +26,7 @@ policy:
   # The most that a study may ask this site to tell of itself. A solver that talks to neighbours also needs points.
   disclose: [rows, scores, intercept]
   ledger: auto  # the record of earlier studies; auto is NAME.ledger beside the key, and null keeps none
-  other_members: false  # true consents to a study of these rows with other sites than the ledger has
+  other_members: false  # true consents to a study of these rows with other sites, or another data.by_site, than the ledger has
 
 # This site's file, and how it is written. null leaves a key as the study has it.
 data:

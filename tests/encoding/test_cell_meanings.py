@@ -9,6 +9,7 @@ import pytest
 from data_helpers import (
     assert_predicts,
     case,
+    doubts_of,
     encoded_by_pandas,
     field_of,
     labels_of,
@@ -69,8 +70,8 @@ def test_a_sheets_own_numbers_keep_their_usual_names_as_text(tmp_path):
     assert field_of(raw(tmp_path / "t.xlsx", text=["x"]), "x").categories == ("0.05", "2.5")
 
 
-def test_a_code_with_leading_zeros_gets_a_notice():
-    assert "'042' is read as a number" in report(raw(case("codes.csv")))
+def test_a_code_with_leading_zeros_is_a_doubt():
+    assert "'042' is read as a number" in str(doubts_of(case("codes.csv")))
 
 
 def test_kept_labels_stay_as_they_are_written(tmp_path):
@@ -103,7 +104,7 @@ def test_true_among_other_words_or_other_numbers(column):
 
 def test_a_missing_mark_that_looks_like_a_category(tmp_path):
     told = pd.read_csv(case("country.csv"), keep_default_na=False)
-    printed = report(raw(case("country.csv")))
+    printed = report(raw(case("country.csv"), accept=["country"]))
     assert f"no category: {(told.country == 'NA').sum()}, in 'country'" in printed
     assert "'NA' is read as missing, but looks like" in printed
     dataset = raw(case("country.csv"), missing={"country": []})
@@ -113,8 +114,8 @@ def test_a_missing_mark_that_looks_like_a_category(tmp_path):
 
 
 def test_a_site_whose_only_country_is_namibia(column):
-    paths = [column(["ZA", "BW"], "a"), column(["NA", "NA"], "b")]
-    assert "/b, column 'x': 'NA' is read as missing" in report(raw(paths))
+    paths = [column(["ZA", "BW"] * 2, "a"), column(["NA", "NA"], "b")]
+    assert "/b, column 'x': 'NA' is read as missing" in doubts_of(paths)[0]
     assert field_of(raw(paths, missing={"x": []}), "x").categories == ("BW", "NA", "ZA")
     assert "looks like" not in report(raw(column(["yes", "no", "NA"])))
 
@@ -191,7 +192,7 @@ def test_dates_are_days_since_1970(tmp_path, column, form):
 
 def test_a_year_of_two_digits_lies_between_1969_and_2068(column):
     expected = days(pd.Series(pd.to_datetime(["1969-01-31", "2068-12-30"])))
-    assert first_feature(column(["31-Jan-69", "30-Dec-68"])) == list(expected)
+    assert first_feature(column(["31-Jan-69", "30-Dec-68"]), accept=["x"]) == list(expected)
 
 
 def test_typed_dates_and_times_of_day(tmp_path, column):
@@ -311,7 +312,8 @@ def test_a_spreadsheets_numbers_among_dates_are_dates(tmp_path, column):
     ],
 )
 def test_dates_that_may_be_misread_get_a_notice(column, cells, said):
-    notices = [str(r) for r in raw(column(cells), target="y").remarks if r.level == "notice"]
+    remarks = raw(column(cells), target="y", accept=["x"]).remarks
+    notices = [str(remark) for remark in remarks if remark.level == "notice"]
     assert [said in line for line in notices] == [True] * bool(said)
 
 

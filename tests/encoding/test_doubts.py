@@ -99,7 +99,13 @@ def test_an_ordinary_column_is_no_doubt(table, cells):
 
 @pytest.mark.parametrize(
     ("name", "values", "each", "count"),
-    [("who", 120, 4, 1), ("patient", 30, 4, 1), ("state", 50, 4, 0), ("town", 120, 10, 0)],
+    [
+        ("who", 120, 4, 1),
+        ("patient", 30, 4, 1),
+        ("Name", 50, 6, 1),
+        ("state", 50, 4, 0),
+        ("town", 120, 10, 0),
+    ],
 )
 def test_many_names_with_a_few_rows_each(tmp_path, name, values, each, count):
     rows = np.arange(values * each)
@@ -135,9 +141,12 @@ def test_a_point_may_be_a_thousands_mark(table):
     assert raw(table(";", x=cells, bmi=["27,5"])).train.features[1, 1] == 1253
 
 
-@pytest.mark.parametrize("name", ["id", "PatientID", "record_no", "n"])
-def test_an_id_is_doubted_where_it_predicts_the_label(table, name):
-    ids = {name: np.arange(ROWS)}
+@pytest.mark.parametrize(
+    ("name", "first"),
+    [("id", 0), ("PatientID", 0), ("record_no", 0), ("serial", 512), ("n", 0), ("n", 1001)],
+)
+def test_an_id_is_doubted_where_it_predicts_the_label(table, name, first):
+    ids = {name: first + np.arange(ROWS)}
     assert "data.drop" in doubts_of(table(**ids, y=np.sort(ILL)))[0]
     assert doubts_of(table(**ids, y=np.sort(ILL)), use=[name]) == []
     assert doubts_of(table(**ids)) == []

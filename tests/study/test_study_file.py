@@ -9,6 +9,7 @@ import pytest
 from commands import command_here
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519
 from local_studies import NAMES, RING, small_study
 
 from torch_hiso.base.settings.site import OwnFile, Policy, SiteSettings
@@ -44,6 +45,19 @@ def test_keygen_writes_a_private_key_once(tmp_path, capsys):
     assert "never overwritten" in command_here(*arguments)
     assert path.read_bytes() == key
     assert "A site's name" in command_here("torch_hiso.keygen", "name=../north")
+
+
+@pytest.mark.parametrize("kind", ["Ed25519", "secp521r1"])
+def test_a_key_that_grpc_can_not_listen_with_is_named(study, kind):
+    is_ed = kind == "Ed25519"
+    key = ed25519.Ed25519PrivateKey.generate() if is_ed else ec.generate_private_key(ec.SECP521R1())
+    path = study.folder / "east.crt"
+    old = x509.load_pem_x509_certificate(path.read_bytes())
+    dates = old.not_valid_before_utc, old.not_valid_after_utc
+    builder = x509.CertificateBuilder(old.subject, old.subject, key.public_key(), 1, *dates)
+    certificate = builder.sign(key, None if is_ed else hashes.SHA256())
+    path.write_bytes(certificate.public_bytes(serialization.Encoding.PEM))
+    assert f"the kind {kind}, but gRPC's TLS takes only" in dry_run(study)
 
 
 @pytest.mark.parametrize(

@@ -32,7 +32,10 @@ from torch_hiso.files.cells.spelling import (
 from torch_hiso.files.source import MAX_FEATURES
 
 _MANY_CATEGORIES, _LEAST_ROWS_A_CATEGORY = 60, 8
-_PEOPLE = re.compile(r"^(?:patient|subject|participant|person)[\W_]?(?:id|name)?$|^id$", re.I)
+_PEOPLE = re.compile(
+    r"^(?:(?:patient|subject|participant|person)[\W_]?(?:id|name)?|id|mrn|(?:full[\W_]?)?name)$",
+    re.I,
+)
 _UNITS = {"date": "days since 1970", "time": "hours since midnight", "duration": "hours"}
 
 

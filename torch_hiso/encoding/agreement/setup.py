@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -119,7 +120,7 @@ class Setup:
                 served.update(own)
             else:
                 # A site also counts the rare categories that it has left to others to name.
-                filled = (names[at] for at in np.flatnonzero(term[start : start + len(names)]))
+                filled = compress(names, term[start:].tolist())
                 by_site.append({name: int(term[place[name]]) for name in (*own, *filled)})
         return by_site
 

@@ -27,9 +27,11 @@ _MOST_CODES = 4  # at either end of a column's values
 _SAMPLE_ROWS = 50_000
 _ID_NAME = re.compile(r"(?i:(?:^|[\W_])(?:id|mrn)$|^id[\W_]|^(?:pat|subj|rec)\w*id$)|[a-z]I[dD]$")
 _COUNTER_NAME = re.compile(
-    r"(?:^|[\W_])(?:index|idx|no|nr|num|number|key|row|record|case|subject|patient|participant)\.?$",
+    r"(?:^|[\W_])(?:index|idx|no|nr|num|number|key|row|record|serial|seq|accession"
+    r"|case|subject|patient|participant)\.?$",
     re.I,
 )
+_FIRST_IDS = re.compile(r"0|1|100+[01]")
 _VECTOR = re.compile(r"(?:\w+\()?[\[({][\[\s]*[-+]?\.?\d")
 _WITH_UNIT = re.compile(r"[<>~]?-?\d[\d.,]* ?((?:[^\W\d]|[°*]).{0,11})?")
 _NUMBER_SIGNS = "%$€£¥₹"
@@ -305,7 +307,7 @@ def _review_id(table: Table, position: int, target: int, has_classes: bool) -> N
         return
     text = f"it looks like an id, as in {number_name(float(numbers[0]))}, but is used as a number"
     # A column that counts up under any other name may be the time of a trend.
-    is_sure = is_named or (has_classes and distinct[0] in (0, 1))
+    is_sure = is_named or (has_classes and _FIRST_IDS.fullmatch(number_name(float(distinct[0]))))
     if is_sure and _go_together(ranks, table.columns[target], has_classes):
         table.doubt(position, f"{text}, and predicts the outcome. List it in data.drop.")
     else:
