@@ -24,11 +24,11 @@ from torch_hiso.statistics.scores import class_logits, likeliest
 class HISOClassifier(ClassifierMixin, LinearEstimator):
     """Logistic or softmax regression, fitted by agents that talk only to their neighbours.
 
-    It reaches the model of `LogisticRegression(C=C)`, takes dense or sparse input, and does not
-    standardise.
+    It reaches the model of `LogisticRegression(C=C, l1_ratio=l1_ratio)`, takes dense or sparse
+    input, and does not standardise.
 
     Args:
-        C: the inverse of the L2 penalty, `np.inf` for none, or "cv" to choose it.
+        C: the inverse of the penalty, `np.inf` for none, or "cv" to choose it.
         agents: how many agents share the rows, unless `graph` or `sites` fixes their number.
         graph: the name of a built-in graph, an `edge_index` [2, edges], a PyG `Data` or a
             NetworkX graph.
@@ -51,6 +51,10 @@ class HISOClassifier(ClassifierMixin, LinearEstimator):
             overdispersed counts, clusters or sampling weights.
         weight_kind: whether `sample_weight` holds a "frequency" or a "sampling" weight. "auto" is
             "sampling" if any weight is not whole.
+        l1_ratio: the lasso's share of the penalty: 0 is a ridge, and 1 a pure lasso. Above 0 it
+            needs the solver "dhiso_qn" or "lazy_newton".
+        warm_start: whether `fit` starts from the last fit's model. It starts from nothing if the
+            number of features or the classes have changed, or if that model is no better.
 
     Attributes:
         coef_, intercept_, classes_: as in `LogisticRegression`.
@@ -90,6 +94,8 @@ class HISOClassifier(ClassifierMixin, LinearEstimator):
         inference: bool = False,
         errors: str | None = None,
         weight_kind: str = "auto",
+        l1_ratio: float = 0.0,
+        warm_start: bool = False,
     ) -> None:
         self.C = C
         self.agents = agents
@@ -111,6 +117,8 @@ class HISOClassifier(ClassifierMixin, LinearEstimator):
         self.inference = inference
         self.errors = errors
         self.weight_kind = weight_kind
+        self.l1_ratio = l1_ratio
+        self.warm_start = warm_start
 
     @takes_tensors
     def fit(
@@ -128,7 +136,7 @@ class HISOClassifier(ClassifierMixin, LinearEstimator):
         Returns:
             The classifier itself.
         """
-        self._forget()
+        start = self._forget()
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=[np.float64, np.float32])
         check_classification_targets(y)
         sample_weight = self._row_weights(y, sample_weight)
@@ -151,6 +159,7 @@ class HISOClassifier(ClassifierMixin, LinearEstimator):
             sites,
             clusters,
             sample_weight,
+            start,
             list(map(str, classes)),
         )
         self.classes_ = classes

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 import torch
@@ -28,6 +28,9 @@ from torch_hiso.exchange.network import Network
 from torch_hiso.exchange.topologies import make_graph, seated
 from torch_hiso.models.design import Design
 from torch_hiso.models.families.family import Family, Response
+from torch_hiso.models.linear_model import LinearModel
+from torch_hiso.models.penalties import MixedSettings
+from torch_hiso.models.profiled import Profiled
 from torch_hiso.models.rows.store import Resources
 from torch_hiso.solvers import SOLVERS, make_solver
 from torch_hiso.solvers.fit import fit
@@ -66,6 +69,30 @@ def takes_tensors(method: Callable[P, T]) -> Callable[P, T]:
     return with_arrays
 
 
+class Earlier(NamedTuple):
+    """An earlier fit's `weights` [p, K], its `intercept` [K], and those of its `sites` by name."""
+
+    classes: list[str]
+    weights: np.ndarray
+    intercept: np.ndarray
+    sites: dict[str, np.ndarray]
+
+    def better_start(
+        self, design: Design, terms: Terms, problem: LinearModel | Profiled
+    ) -> LinearModel | Profiled:
+        """The `problem` from this model, if that suits it and costs less than its own start."""
+        if (len(self.weights), self.classes) != (design.width, list(terms.classes)):
+            return problem
+        intercepts = [self.sites.get(name, self.intercept) for name in terms.sites]
+        warm = design.started(problem, self.weights, np.array(intercepts or [self.intercept]))
+        return warm if _first_cost(warm) < _first_cost(problem) else problem
+
+
+def _first_cost(problem: LinearModel | Profiled) -> torch.Tensor:
+    smooth = problem.evaluate(problem.x0)[0].total()
+    return smooth + problem.l1_term.value(problem.x0) if problem.l1_term else smooth
+
+
 class LinearEstimator(BaseEstimator):
     """A subclass has the arguments of `HISOClassifier`, and turns its y into a `Response`."""
 
@@ -81,10 +108,24 @@ class LinearEstimator(BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "coef_")
 
-    def _forget(self) -> None:
-        """A fit that is refused must not leave an earlier one's model beside its own features."""
+    def _forget(self) -> Earlier | None:
+        """A fit that is refused must not leave an earlier one's model beside its own features.
+
+        Returns that model, if the fit is to start from it.
+        """
+        is_warm = flag("warm_start", self._setting("warm_start")) and hasattr(self, "coef_")
+        earlier = self._earlier() if is_warm else None
         for name in [name for name in vars(self) if name.endswith("_") and name[0] != "_"]:
             delattr(self, name)
+        return earlier
+
+    def _earlier(self) -> Earlier:
+        sites = {}
+        if hasattr(self, "sites_"):
+            pairs = zip(self.sites_, self.site_intercepts_, strict=True)
+            sites = {str(name): np.atleast_1d(b) for name, b in pairs if not np.isnan(b).any()}
+        classes = list(map(str, getattr(self, "classes_", ())))
+        return Earlier(classes, np.atleast_2d(self.coef_).T, np.atleast_1d(self.intercept_), sites)
 
     def _setting(self, key: str) -> Any:
         """A grid of NumPy's hands out its own kinds of True and False."""
@@ -99,6 +140,7 @@ class LinearEstimator(BaseEstimator):
         sites: Any,
         clusters: Any,
         sample_weight: np.ndarray,
+        earlier: Earlier | None,
         classes: Sequence[str] = (),
     ) -> None:
         """Deal the rows to the agents, whatever their `owners` were, and fit."""
@@ -139,7 +181,7 @@ class LinearEstimator(BaseEstimator):
                 design = weighted_design(
                     design, network, sample_weight, None if kind == "auto" else kind
                 )
-            self._solve(Analysis(design, model, network, solver), terms)
+            self._solve(Analysis(design, model, network, solver), terms, earlier)
         if model.site_intercepts:
             self.sites_ = names
 
@@ -173,7 +215,9 @@ class LinearEstimator(BaseEstimator):
             one_of("errors", self.errors, ("model", "robust"))
         if self.errors == "robust" and not self.inference:
             raise InputError('errors="robust" needs C=np.inf and inference=True. Set those too.')
-        return ModelSettings(**settings, errors=self.errors)
+        if (l1_ratio := number("l1_ratio", self.l1_ratio, zero=True)) > 1:
+            raise InputError(f"l1_ratio is {l1_ratio:g}. Set it to a share, from 0 to 1.")
+        return MixedSettings(**settings, errors=self.errors, l1_ratio=l1_ratio)
 
     def _numbered(self, clusters: Any, rows: int) -> np.ndarray:
         if self.errors == "model" or not self.inference:
@@ -187,12 +231,13 @@ class LinearEstimator(BaseEstimator):
                 return np.unique(names, return_inverse=True)[1]
         raise InputError(f"clusters must be {rows} texts or {rows} numbers, with none missing.")
 
-    def _solve(self, analysis: Analysis, terms: Terms) -> None:
+    def _solve(self, analysis: Analysis, terms: Terms, earlier: Earlier | None) -> None:
         ready, terms, notices = analysis.prepared(terms, Stopping(self.tol, self.max_steps))
         design, model, network = ready.design, ready.model, ready.network
         is_default = self.tol is None and (self.dtype, self.solver) == ("float64", "dhiso_qn")
         tol = _FLOAT64_TOL if is_default else self.tol
-        solution = fit(ready.problem, network, ready.solver, tol, self.max_steps)
+        problem = earlier.better_start(design, terms, ready.problem) if earlier else ready.problem
+        solution = fit(problem, network, ready.solver, tol, self.max_steps)
         if solution.status == "diverged":
             raise HisoError(solution.message)
         found = ready.conclude(terms, solution.x.mean(0), solution.status == "converged")

@@ -21,8 +21,9 @@ from torch_hiso.solvers.solver import Solver
 class HISORegressor(RegressorMixin, LinearEstimator):
     """Linear, Poisson or Cox regression, fitted by agents that talk only to their neighbours.
 
-    It reaches the model of `Ridge(alpha=1/C)`, or of `PoissonRegressor(alpha=1/(C·rows))`. Cox's
-    has a stratum for each of the `sites` given to `fit`, and without them one agent holds all rows.
+    It reaches the model of `Ridge(alpha=1/C)`, or of `PoissonRegressor(alpha=1/(C·rows))`, and
+    with an `l1_ratio` that of `ElasticNet(alpha=1/(C·rows), l1_ratio=l1_ratio)`. Cox's model has a
+    stratum for each of the `sites` given to `fit`, and without them one agent holds all rows.
     The other arguments and the attributes are those of `HISOClassifier`.
 
     Args:
@@ -59,6 +60,8 @@ class HISORegressor(RegressorMixin, LinearEstimator):
         errors: str | None = None,
         weight_kind: str = "auto",
         entry_rule: str = "after",
+        l1_ratio: float = 0.0,
+        warm_start: bool = False,
     ) -> None:
         self.family = family
         self.C = C
@@ -81,6 +84,8 @@ class HISORegressor(RegressorMixin, LinearEstimator):
         self.errors = errors
         self.weight_kind = weight_kind
         self.entry_rule = entry_rule
+        self.l1_ratio = l1_ratio
+        self.warm_start = warm_start
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle that is older than `entry_rule` was fitted by statsmodels' rule."""
@@ -119,7 +124,7 @@ class HISORegressor(RegressorMixin, LinearEstimator):
         Returns:
             The regressor itself.
         """
-        self._forget()
+        start = self._forget()
         family, floats = self._family(), [np.float64, np.float32]
         wide = not family.has_independent_rows
         X, y = validate_data(
@@ -128,7 +133,7 @@ class HISORegressor(RegressorMixin, LinearEstimator):
         rows = self._response(y, sample_weight, offset, exposure)
         if wide and sites is None:
             sites = rows.owners
-        self._fit(X, family, rows, sites, clusters, rows.weights)
+        self._fit(X, family, rows, sites, clusters, rows.weights, start)
         self.offsets_ = tuple(_offsets(len(y), offset, exposure))
         self.coef_, self.intercept_ = self.coef_[0], float(self.intercept_[0])
         if not family.has_intercept:
