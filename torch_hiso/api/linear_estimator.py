@@ -175,7 +175,7 @@ class LinearEstimator(BaseEstimator):
         # Autograd's records are a tenth of a small fit. Only a user's own solver could want them.
         mode = torch.inference_mode() if type(solver) in SOLVERS.values() else nullcontext()
         with mode, naming_full_gpu():
-            network = Network(graph, device=design.resources.device, dtype=dtype)
+            network = Network(graph, seed=seed, device=design.resources.device, dtype=dtype)
             kind = one_of("weight_kind", self.weight_kind, ("auto", "frequency", "sampling"))
             if (sample_weight != 1).any():
                 design = weighted_design(

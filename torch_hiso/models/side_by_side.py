@@ -73,6 +73,13 @@ class _Curvatures(Curvature):
         shares = _shares(self._parts, mean_diagonal, *([] if lift is None else [lift]))
         return _Factors([part.filled(own, fill, *own_lift) for part, own, *own_lift in shares])
 
+    def sums_to_pool(self) -> Tensor | None:
+        each = [sums for part in self._parts if (sums := part.sums_to_pool()) is not None]
+        return _along(each) if each else None
+
+    def about(self, mean_sums: Tensor) -> Curvature:
+        return _Curvatures([part.about(own) for part, own in _shares(self._parts, mean_sums)])
+
     def pivots(self, mean_diagonal: Tensor, fill: float, agents: int) -> Tensor | None:
         each = [part.pivots(own, fill, agents) for part, own in _shares(self._parts, mean_diagonal)]
         return None if each[0] is None else _along(each)

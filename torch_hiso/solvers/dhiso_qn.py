@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_hiso.base.checks import flag, number, one_of, whole_number
+from torch_hiso.base.tensors import Summands
 from torch_hiso.exchange.arithmetic import Arithmetic, PortableArithmetic
 from torch_hiso.exchange.network import Network
 from torch_hiso.models.curvature.base import Curvature, positive
@@ -117,6 +118,7 @@ class DhisoQn(Solver):
         "gradient",
         "factored_x",
         "mean_diagonal",
+        "class_sums",
         "restraint",
         *secants.FIELDS,
         *anchors.FIELDS,
@@ -191,6 +193,8 @@ class DhisoQn(Solver):
         if "restraint" in state:
             lift = state["restraint"] + (0 if lift is None else lift)
         kept = {"_kept": curvature} if "damping" in state else {}
+        if "class_sums" in state:
+            curvature = curvature.about(state["class_sums"])
         return {"_factor": curvature.filled(diagonal, self.fill, lift), "_trace": trace} | kept
 
     def step(self, problem: Problem, network: Network, state: State) -> State:
@@ -241,14 +245,18 @@ class DhisoQn(Solver):
     def _visit(
         self, problem: Problem, network: Network, state: State, x: Tensor, refresh: bool
     ) -> State:
-        """Average f and g at x. For a `refresh`, also average the Hessians' diagonals."""
+        """Average f and g at x. For a `refresh`, also average the diagonals and class sums."""
         terms = anchors.evaluate(problem, state, x)
         if not refresh:
             value, gradient = network.average(*terms)
             return {"x": x, "value": value, "gradient": gradient}
         curvature = problem.curvature(x, rough=True)
-        value, gradient, diagonal = network.average(*terms, curvature.diagonal())
-        refreshed = {"factored_x": x, "mean_diagonal": diagonal, "_curvature": curvature}
+        parts: dict[str, Tensor | Summands] = {"mean_diagonal": curvature.diagonal()}
+        # The centre of a rare class could be one person's row.
+        if not network.is_study and (sums := curvature.sums_to_pool()) is not None:
+            parts["class_sums"] = sums
+        value, gradient, *means = network.average(*terms, *parts.values())
+        refreshed = dict(zip(parts, means, strict=True), factored_x=x, _curvature=curvature)
         return {"x": x, "value": value, "gradient": gradient} | refreshed
 
     def _move(self, state: State, point: State) -> State:
