@@ -51,8 +51,8 @@ def _check_output(output: Path, inputs: list[tuple[str, Path]]) -> None:
             raise InputError(f"output={output} would overwrite {key}={path}. Choose another file.")
 
 
-# With conf/ on its search path, Hydra would take model=FILE for a choice from conf/model. So it gets
-# only its own folder, and `command` hands it the one file.
+# With conf/ on its search path, Hydra would take model=FILE for a choice from conf/model. So it
+# gets only its own folder, and `command` hands it the one file.
 @hydra_main("predict", folder="pkg://hydra.conf")
 def main(config: DictConfig, context: HydraConf) -> None:
     settings, _ = admit(PredictSettings, config, context.overrides.task)
