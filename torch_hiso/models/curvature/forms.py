@@ -33,6 +33,8 @@ _WIDEST_MATRIX = 1500
 # From so many multiplications in a product with the rows, those products are most of a step. The
 # low-rank form needs five of them, and the shared form two.
 _COSTLY_PRODUCT = 5e7
+# Unless a job is small, the shared form also wins where it factors in the time of so many products.
+_SMALL_PRODUCT, _FEW_PRODUCTS = 3e6, 100
 # On features far from unit scale, the inexact forms take several times the steps of the dense one.
 _UNSCALED, _WORK_IF_UNSCALED = 10, 1e10
 # A rough Hessian keeps this many rows for each unknown, and at least the last number. A form that
@@ -96,7 +98,9 @@ class Shapes:
         margin = 1 if self.outputs == 1 else 3**3
         is_unscaled = self.outputs > 1 and squares > _UNSCALED * entries
         is_costly = self.outputs > 1 and rows * unknowns >= _COSTLY_PRODUCT
-        prefers_shared = is_costly and rows / agents > self.width
+        known = stored * self.outputs * (self.outputs > 1)
+        is_cheap = known >= _SMALL_PRODUCT and work["shared"] <= _FEW_PRODUCTS * known
+        prefers_shared = is_cheap or (is_costly and rows / agents > self.width)
         if keeps_matrices:
             # Such a solver passes over several matrices at every step.
             widths = {"dense": unknowns, "shared": self.width}
