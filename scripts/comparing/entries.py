@@ -28,6 +28,7 @@ class Entry:
     curve: Curve | None = None
     tuning: Tuning | None = None
     refusal: str = ""
+    caveat: str = ""
     seed: int = 0
 
 
@@ -92,8 +93,9 @@ def compare(course: Course, solvers: dict[str, Spec], tuned: bool = True) -> Ite
         except InputError as error:
             yield Entry(label, solver, refusal=str(error))
             continue
+        caveat = solver.caveat(course.make_network())
         if tuned and not fixed and has_main_setting(solver) and 0 < default < math.inf:
             tuning = tune(course, solver)
-            yield Entry(label, solver, tuning.best, tuning)
+            yield Entry(label, solver, tuning.best, tuning, caveat=caveat)
         else:
-            yield Entry(label, solver, course.run(solver))
+            yield Entry(label, solver, course.run(solver), caveat=caveat)

@@ -36,6 +36,7 @@ def write_report(
         *dict.fromkeys(
             f"{as_text(e.label)} was refused: {as_text(e.refusal)}\n" for e in entries if e.refusal
         ),
+        *dict.fromkeys(f"`{e.label}`: {as_text(e.caveat)}\n" for e in entries if e.caveat),
         "![Error against steps, rounds, bytes and seconds](comparison.png)\n",
     ]
     (folder / "table.md").write_text("\n".join(text), encoding="utf-8")
@@ -129,10 +130,16 @@ def _setting(entry: Entry) -> str:
 def _csv_row(entry: Entry) -> list[object]:
     if entry.curve is None:
         return [entry.label, "refused", *[""] * 8, entry.refusal]
-    if entry.tuning is None:
-        return [entry.label, *_ending(entry.curve), "", "", "not tuned"]
-    trials, note = entry.tuning.trials, "best at the edge" if entry.tuning.at_edge else ""
-    return [entry.label, *_ending(entry.curve), trials[0].step_size, trials[-1].step_size, note]
+    tuning, note = entry.tuning, "not tuned"
+    tried = [tuning.trials[k].step_size if tuning else "" for k in (0, -1)]
+    if tuning:
+        note = "best at the edge" * tuning.at_edge
+    return [
+        entry.label,
+        *_ending(entry.curve),
+        *tried,
+        ". ".join(filter(None, [note, entry.caveat])),
+    ]
 
 
 def _ending(curve: Curve) -> list[object]:

@@ -22,6 +22,7 @@ from torch_hiso.run.display import console as progress
 from torch_hiso.run.display import drawing, graph_picture
 from torch_hiso.run.process_host import ProcessHost
 from torch_hiso.run.storage.sweep import named_lines
+from torch_hiso.solvers.baselines.nids import Nids
 
 EULER = ["solver=dhiso", "solver.form=euler", "max_steps=40"]
 
@@ -194,7 +195,7 @@ def test_a_job_gets_the_keys_that_apply_to_it_and_runs_once(planned, typed, jobs
         ("experiment=skew split=sorted", "give it one value"),
         ("l2=1,2 cv_folds=3,4", "needs l2=cv"),
         ("dtype=float32 mixed_precision=true,false", "needs dtype=float64"),
-        ("solver=nids,nrc solver.penalty=1", "needs a choice of solver that has it"),
+        ("solver=nids,nrc solver.penalty=1", "needs a kind of solver that has it"),
         ("solver=nids,nrc solver.dqm.penalty=1", "needs solver=dqm"),
         ("solver=nids,nrc solver.stepsize=1", "Did you mean solver.step_size?"),
         ("sead=0,1", "Did you mean seed?"),
@@ -275,6 +276,20 @@ def test_the_gap_is_from_the_minimum_of_each_seeds_own_rows(sweep, drawn):
 def test_no_rough_run_stands_in_for_the_minimum(sweep, drawn, typed):
     assert sweep(*typed, "report=false") == 0
     assert drawn[0].get_ylabel() == "objective"
+
+
+def test_what_a_solver_logs_is_a_curve(tmp_path, monkeypatch):
+    plain = Nids.step
+
+    def logging(self, problem, network, state):
+        return plain(self, problem, network, state) | {"log/twos": 2 * state.get("log/twos", 1)}
+
+    monkeypatch.setattr(Nids, "step", logging)
+    train_here(tmp_path, *SMALL, "solver=nids", "max_steps=3")
+    assert curves_of(tmp_path)["log/twos"] == [(1, 2), (2, 4), (3, 8)]
+    np.testing.assert_equal(
+        list(pd.read_csv(tmp_path / "curves.csv")["log/twos"]), [np.nan, 2, 4, 8]
+    )
 
 
 @pytest.mark.parametrize("name", ["summary.csv", "curves.png"])

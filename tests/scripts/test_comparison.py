@@ -167,12 +167,14 @@ def test_each_of_several_seeds_is_a_comparison_of_its_own(tmp_path, capsys):
     assert read_csv(tmp_path / "one/table.csv")[0]["error"] == table[1]["error"]
 
 
-def test_under_link_loss_a_solver_that_cannot_run_is_shown_as_refused(tmp_path):
-    options = ["--untuned", "--output", str(tmp_path), "--solvers", "nids", "nrc_robust"]
-    compare.main([*SMALL, "link_loss=0.3", *options])
-    nids, robust = read_csv(tmp_path / "table.csv")
-    assert (nids["outcome"], robust["outcome"]) == ("refused", "arrived")
-    assert "link_loss=0" in nids["note"]
+def test_under_faults_a_solver_is_shown_as_refused_or_as_having_no_guarantee(tmp_path):
+    options = ["--untuned", "--max-steps", "400", "--output", str(tmp_path)]
+    compare.main([*SMALL, "agent_sleep=0.3", *options, "--solvers", "dhiso", "nrc_robust", "nids"])
+    dhiso, robust, nids = read_csv(tmp_path / "table.csv")
+    assert (dhiso["outcome"], robust["outcome"]) == ("refused", "arrived")
+    assert "agent_sleep=0" in dhiso["note"]
+    assert robust["note"] == "not tuned"
+    assert "guarantee" in nids["note"]
 
 
 def test_a_file_name_stays_text_in_the_report_and_one_agent_can_be_drawn(tmp_path):

@@ -134,7 +134,7 @@ class SweepLoader(ConfigLoaderImpl):
             override = typed[key]
             if key in live:
                 if not self._owner(key) and os.environ.get("RANK", "0") == "0":
-                    print(f"notice: {key} needs {need}, so the other jobs run without it.")
+                    print(f"notice: Some jobs run without {key}, which needs {need}.")
             elif self._plain(key) not in known and near_name(self._plain(key), known):
                 raise no_such_key(self._plain(key), known)
             elif override.is_sweep_override() or self._owner(key) or key not in known:
@@ -185,7 +185,7 @@ class SweepLoader(ConfigLoaderImpl):
             elif key == group:
                 raise no_such_key(key, base)
             else:
-                idle[typed] = f"a choice of {group} that has it"
+                idle[typed] = f"a kind of {group} that has it"
         return idle
 
     def own_overrides(self, job: Sequence[str]) -> list[str]:
