@@ -186,15 +186,6 @@ class KroneckerCurvature(Curvature):
     def pivots(self, mean_diagonal: Tensor, fill: float, agents: int) -> None:
         return None
 
-    def factor(self, extra: Tensor) -> Factorisation:
-        raise NotImplementedError("A module's Kronecker factors are only solved when filled.")
-
-    def times(self, v: Tensor) -> Tensor:
-        raise NotImplementedError("A module's Kronecker factors are only solved when filled.")
-
-    def solve(self, z: Tensor, shift: Tensor) -> Tensor:
-        raise NotImplementedError("A module's Kronecker factors are only solved when filled.")
-
 
 def _inverse(moments: Tensor, extra: Tensor) -> Tensor:
     if moments.ndim == 2:
@@ -227,6 +218,3 @@ class _Inverses(Factorisation):
 
     def solve_and_measure(self, q: Tensor, y: Tensor) -> tuple[Summands, Summands]:
         return self.solve(q), Summands.of(self._times(y) @ y)
-
-    def log_det(self) -> Tensor:
-        raise NotImplementedError("No solver that takes a module asks for a determinant.")
