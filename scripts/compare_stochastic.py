@@ -167,6 +167,8 @@ def main() -> None:
     parser.add_argument("--gradients", type=int, default=2000, help="the most in one run")
     options = parser.parse_args()
 
+    make_job: Callable[[str, float, int], Job]
+    entries: list[list[Settings]]
     if options.comparison == "network":
         make_job, targets = network_job, [options.accuracy]
         # On an agent's 144 rows, this is a learning rate of about 0.3.

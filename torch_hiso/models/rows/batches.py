@@ -2,7 +2,6 @@
 
 import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor
 
 from torch_hiso.base.blocks import Features
@@ -66,7 +65,7 @@ class Batches:
         self._slots, self._rows = (tensor_like(a, like) for a in (slots, numbers[slots] - 1))
         self._sizes, self._ends = (tensor_like(a, like) for a in (sizes, sizes.cumsum(0)))
         self._longest, self._width = int(sizes.max()), features.shape[1]
-        if sparse.issparse(features):
+        if not isinstance(features, np.ndarray):
             parts = features.indptr, features.indices, features.data.astype(float, copy=False)
             self._parts = [tensor_like(part, like) for part in parts]
         elif can_share(features):

@@ -10,6 +10,7 @@ Values and scales travel as float32, whose rounding the next q makes up for.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -90,7 +91,11 @@ class _Levels(_Code):
         return whole * real / (self._levels * self._shrinking)
 
 
-_CODES = {"top_k": _TopK, "sign": _Sign, "bits": _Levels}
+_CODES: dict[str, Callable[["Choco", int], _Code]] = {
+    "top_k": _TopK,
+    "sign": _Sign,
+    "bits": _Levels,
+}
 
 
 @dataclass(frozen=True)
