@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
 import torch
+from commands import train_here
 from oracles import blobs, distance, optimum
 
 from torch_hiso import CustomProblem, HISOClassifier, solve
 from torch_hiso.base import hardware
 from torch_hiso.errors import InputError
+from torch_hiso.models.linear_model import LinearModel
 from torch_hiso.models.rows.parts import block_bytes
 
 
@@ -104,3 +106,33 @@ def test_float32_rows_are_charged_little_more_than_they_take():
     rows = np.broadcast_to(np.float32(1), (10**7, 1000))
     like = torch.empty(0, dtype=torch.float64, device="meta")
     assert 4 <= block_bytes(rows, like) / rows.size < 4.1
+
+
+@pytest.fixture
+def small_gpu(one_gpu, monkeypatch):
+    monkeypatch.setattr(hardware, "_ALWAYS_FITS", 0)
+    monkeypatch.setattr(hardware, "free_memory", lambda d: 5e4 if d.index == 0 else 1e10)
+
+
+@pytest.mark.parametrize(("features", "moves"), [(2, False), (50, True)])
+def test_auto_leaves_a_card_that_the_job_does_not_fit(small_gpu, capsys, features, moves):
+    X, y = blobs(features=features)
+    model = HISOClassifier(agents=3).fit(X, y)
+    assert ("using the CPU" in capsys.readouterr().err) == moves
+    assert distance(torch.tensor([*model.coef_[0], *model.intercept_]), optimum(X, y)) < 1e-6
+
+
+def test_the_command_leaves_it_too(small_gpu, capsys, tmp_path):
+    assert train_here(tmp_path, "data=wine")["status"] == "converged"
+    assert "does not fit in the GPU" in capsys.readouterr().err
+
+
+def test_a_card_that_fills_up_gives_a_message(monkeypatch, tmp_path):
+    def fill_up(*args):
+        raise torch.OutOfMemoryError("CUDA out of memory")
+
+    monkeypatch.setattr(LinearModel, "evaluate", fill_up)
+    with pytest.raises(InputError, match="device=cpu"):
+        HISOClassifier().fit(*blobs())
+    with pytest.raises(InputError, match="device=cpu"):
+        train_here(tmp_path, "data=wine")

@@ -100,7 +100,7 @@ class Shapes:
         is_costly = self.outputs > 1 and rows * unknowns >= _COSTLY_PRODUCT
         known = stored * self.outputs * (self.outputs > 1)
         is_cheap = known >= _SMALL_PRODUCT and work["shared"] <= _FEW_PRODUCTS * known
-        prefers_shared = is_cheap or (is_costly and rows / agents > self.width)
+        prefers_shared = is_costly and rows / agents > self.width
         if keeps_matrices:
             # Such a solver passes over several matrices at every step.
             widths = {"dense": unknowns, "shared": self.width}
@@ -109,7 +109,7 @@ class Shapes:
         elif work["dense"] <= (_WORK_IF_UNSCALED if is_unscaled else _TRIVIAL_WORK):
             order = ["dense", "low_rank"]
         elif margin * work["low_rank"] < work["dense"] and is_short and not prefers_shared:
-            order = ["low_rank", "shared"]
+            order = ["shared", "low_rank"] if is_cheap else ["low_rank", "shared"]
         elif self.outputs == 1 or unknowns <= _LARGEST_SOFTMAX:
             order = ["dense", "shared", "low_rank"]
         else:
