@@ -211,14 +211,25 @@ class DenseCurvature(Curvature):
         return solve_matrices(self._shifted(shift), z)
 
 
-def conjugate_gradients(times: Operator, helper: Operator, z: Tensor, steps: int) -> Tensor:
-    """So many steps toward each agent's own solution of times(p) = z [n, d], preconditioned."""
+def conjugate_gradients(
+    times: Operator, helper: Operator, z: Tensor, steps: int, enough: float = 0
+) -> Tensor:
+    """So many steps toward each agent's own solution of times(p) = z [n, d], preconditioned.
+
+    An agent stops sooner once its residual is the share `enough` of z. That waits for the device.
+    """
     tiny = torch.finfo(z.dtype).tiny
     solved, residual = torch.zeros_like(z), z
     direction, previous = torch.zeros_like(z), z.new_ones(len(z), 1)
-    for _ in range(steps):
+    for step in range(steps):
         helped = helper(residual)
         size = (residual * helped).sum(1, keepdim=True)
+        if not step:
+            least = enough**2 * size
+        elif enough:
+            size = size.where(size > least, 0)
+            if not size.any().item():
+                break
         direction = helped + size / previous * direction
         image = times(direction)
         curvature = (direction * image).sum(1, keepdim=True)
