@@ -5,7 +5,8 @@ Class k's Hessian is large along the centre of the rows that it is unsure about.
 
     Hₖ ≈ S + nₖ(μₖ, 1)(μₖ, 1)ᵀ
 
-where S is the scatter of the rows about the centres, which does not touch the intercept.
+where S is the scatter of the rows about the centres, which does not touch the intercept. To solve
+for (u, c), the weights are S⁻¹(u − μₖc), and the intercept is c / nₖ less μₖ times those.
 
 Unknowns are [..., w, K], centres [..., w − 1, K], and masses [..., 1, K].
 """
@@ -18,30 +19,17 @@ import torch
 from torch import Tensor
 
 from torch_hiso.base.tensors import Summands
-from torch_hiso.models.curvature.base import Factorisation, Operator, positive, shifted
+from torch_hiso.models.curvature.base import Factorisation, positive, shifted
 from torch_hiso.models.curvature.linear import SharedCurvature, SharedFactor
 
 # As for the shared matrix, but less, since the centres explain some of the classes' differences.
 _RIDGE_BOOST = 5
 
 
-def scatter(matrices: Tensor, sums: Tensor, centres: Tensor) -> Tensor:
+def _scatter(matrices: Tensor, sums: Tensor, centres: Tensor) -> Tensor:
     """S [n, w − 1, w − 1], from the shared `matrices` [n, w, w] and the class `sums` [n, w, K]."""
     cross = (sums[:, :-1] - centres * sums[:, -1:] / 2) @ centres.mT / sums.shape[2]
     return matrices[:, :-1, :-1] - cross - cross.mT
-
-
-def centred_times(scatters: Tensor, centres: Tensor, masses: Tensor, v: Tensor) -> Tensor:
-    """Hₖvₖ for each class."""
-    level = masses * (v[..., -1:, :] + (centres * v[..., :-1, :]).sum(-2, keepdim=True))
-    return torch.cat([(scatters @ v[..., :-1, :]).addcmul_(centres, level), level], -2)
-
-
-def centred_solve(solve_scatter: Operator, centres: Tensor, masses: Tensor, v: Tensor) -> Tensor:
-    """Hₖ⁻¹vₖ for each class."""
-    weights = solve_scatter(v[..., :-1, :] - centres * v[..., -1:, :])
-    intercepts = v[..., -1:, :] / masses - (centres * weights).sum(-2, keepdim=True)
-    return torch.cat([weights, intercepts], -2)
 
 
 class _CentredFactor(Factorisation):
@@ -118,7 +106,7 @@ class CentredCurvature(SharedCurvature):
             return super().filled(mean_diagonal, fill, lift)
         masses = positive(self._mean_sums[-1:])
         centres = self._mean_sums[:-1] / masses
-        scatters = scatter(self.matrices(), self._sums, centres)
+        scatters = _scatter(self.matrices(), self._sums, centres)
         pooled = mean_diagonal[:-1] - (centres * self._mean_sums[:-1]).mean(1)
         extra = (fill * pooled - scatters.diagonal(dim1=1, dim2=2)).clamp(min=0)
         extra += (_RIDGE_BOOST - 1) * self._hessians.penalty.ridge[:-1, 0]
