@@ -129,7 +129,7 @@ def _main_with_table() -> None:
                 if loader.records and loader.records.exists():
                     from torch_hiso.run.display.sweep_summary import close_sweep
 
-                    close_sweep(loader.records, loader.resumes is not None)
+                    close_sweep(loader.records)
 
 
 def command() -> None:

@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from commands import SMALL, command_here, curves_of, result_of, train_here
-from guides import follow
+from guides import follow, text_of
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+from matplotlib.image import imread
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.backend.event_processing.event_multiplexer import EventMultiplexer
 from tensorboard.plugins.hparams import metadata
@@ -246,7 +247,7 @@ def test_a_sweep_resumes_each_job_where_it_was(sweep, monkeypatch, capsys):
     assert command_here("torch_hiso.train", *jobs, "resume=s") == 0
     assert re.findall(r"Resuming from step (\d)", capsys.readouterr().out) == ["6", "3"]
     assert list(summary_of().steps) == ["6"] * 3
-    assert not list(Path("s").rglob("earlier-*"))
+    assert list(summary_of("s/earlier-1").status) == ["max_steps", "interrupted"]
 
     monkeypatch.setattr(ProcessHost, "after_step", plain)
     train_here(Path("whole"), *SMALL, "seed=1", "solver=nids", "max_steps=6")
@@ -364,14 +365,19 @@ def test_the_picture_has_a_tree_only_if_the_solver_does(tmp_path, monkeypatch, s
     assert (pictures[0] == (0xF4, 0xA2, 0x59)).all(2).any() == has_root
 
 
-def test_the_guide(tmp_path):
+def test_the_guide(tmp_path, monkeypatch):
     follow("sweeps.md", tmp_path)
-    assert result_of(tmp_path / "wine/by_name/5-nrc,star")["solver"] == "nrc"
-    # What the page concludes from its table.
-    qn_ring, qn_star, *adaptive, nrc_ring, nrc_star = jobs = [
-        result_of(tmp_path / f"wine/{job}") for job in range(6)
-    ]
-    assert min(job["bytes_sent"] for job in jobs) == qn_ring["bytes_sent"]
-    assert qn_ring["rounds"] == 5 * qn_star["rounds"]
-    assert max(job["rounds"] for job in adaptive) < min(qn_star["rounds"], nrc_ring["rounds"])
-    assert min(nrc_ring["bytes_sent"], nrc_star["bytes_sent"]) > 20 * adaptive[0]["bytes_sent"]
+    monkeypatch.chdir(tmp_path)
+    assert result_of(Path("wine/by_name/3-seed=1,dhiso_qn"))["seed"] == 1
+    assert imread("wine/curves.png").std() > 0.05
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", text_of("sweeps.md"), re.S)[1], names)
+    assert names["table"].loc["dsgd", ("rounds", "mean")] == 50
+
+    # What the page concludes from its figure.
+    def objective_by(job, rounds):
+        curves = pd.read_csv(f"wine/{job}/curves.csv")
+        return curves[curves["rounds"] <= rounds]["convergence/objective"].iloc[-1]
+
+    assert max(objective_by(1, 100), objective_by(2, 100)) < objective_by(0, 100)
+    assert min(objective_by(1, 1000), objective_by(2, 1000)) > objective_by(0, 1000) + 0.1

@@ -62,12 +62,11 @@ def config_flags() -> tuple[str, ...]:
 
 
 def hydra_main(
-    name: str, sweeps: bool = False, folder: str | None = CONFIG_DIR
+    name: str, sweeps: bool = False, folder: str = CONFIG_DIR
 ) -> Callable[[Task], Callable[..., Any]]:
     """Make a Hydra `main` for conf/`name`.yaml from a function of the config and Hydra's context.
 
     A failure ends the process with one message, except in the sweep of a command that `sweeps`.
-    With no `folder`, the config is one of Hydra's ConfigStore.
     """
 
     def decorate(task: Task) -> Callable[..., Any]:

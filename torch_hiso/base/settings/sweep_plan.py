@@ -100,8 +100,8 @@ class SweepLoader(ConfigLoaderImpl):
         self._dropped = self._check(typed)
 
         resume = str(config.get("resume"))
-        self.resumes = resume if Path(resume, "multirun.yaml").is_file() else None
-        self._stays = self.resumes and "hydra.sweep.dir" not in map(key_of, self._of_hydra)
+        self._resumes = resume if Path(resume, "multirun.yaml").is_file() else None
+        self._stays = self._resumes and "hydra.sweep.dir" not in map(key_of, self._of_hydra)
         if self._stays:
             config.hydra.sweep.dir = escaped(resume)
         self.records = Path(config.hydra.sweep.dir, f".jobs-{uuid4().hex}").absolute()
@@ -109,7 +109,7 @@ class SweepLoader(ConfigLoaderImpl):
         swept = list(dict.fromkeys(map(self._plain, varied)))
         self._plan = {
             "records": str(self.records),
-            "resume": self.resumes,
+            "resume": self._resumes,
             "swept": swept,
             "fixed": [key for key in typed if key not in swept],
             "worded": [self._plain(key) for key in varied if _has_words(typed[key])],
@@ -193,7 +193,7 @@ class SweepLoader(ConfigLoaderImpl):
         left_out = {key for key in map(key_of, job) if self._owner(key)}
         with suppress(*_COMPOSING_ERRORS):
             left_out = self._idle(job).keys() & self._dropped
-        if self.resumes:
+        if self._resumes:
             left_out.add("resume")
         kept = [word for word in job if key_of(word) not in left_out]
         replaced = {self._plain(key) for key in map(key_of, kept) if self._owner(key)}
@@ -217,7 +217,7 @@ class SweepLoader(ConfigLoaderImpl):
             config.hydra.overrides.task = overrides
             config.hydra.sweep.subdir = "${hydra.job.num}"
         if self._stays:
-            config.hydra.sweep.dir = escaped(self.resumes)
+            config.hydra.sweep.dir = escaped(self._resumes)
         with open_dict(config.hydra.job):
             config.hydra.job.plan = escaped(self._plan | {"error": message})
         return config

@@ -89,7 +89,8 @@ def _draw_row(
     if not runs:
         return []
     is_gap, notes = all(run.job.cost in least for run in runs), []
-    floor = max(_TRUST[job.dtype][1] * abs(curves[_OBJECTIVE][0]) for job, curves in runs)
+    scale = min(abs(run.curves[_OBJECTIVE][0]) for run in runs)
+    floor = scale * max(_TRUST[run.job.dtype][1] for run in runs)
 
     def levels(run: Run) -> np.ndarray:
         values = run.curves[_OBJECTIVE].to_numpy()
@@ -102,8 +103,10 @@ def _draw_row(
             drawing.band(panel, pairs, label, drawing.look(labels.index(label)))
         if len(own) < seeds:
             notes.append(f"{label or 'The line'} has only {len(own)} of the seeds")
+    if diverged := sum(run.job.result["status"] == "diverged" for run in runs):
+        notes.append(f"{diverged} of {len(runs)} runs diverged")
     drawn = np.concatenate(list(map(levels, runs)))
-    lowest, start = np.nanmin(drawn), max(levels(run)[0] for run in runs)
+    lowest, start = np.nanmin(drawn), np.median([levels(run)[0] for run in runs])
     # A run that diverges should not flatten the others.
     top = min(np.nanmax(drawn), start + 9 * abs(start))
     limits = (max(lowest / 2, floor), 2 * max(top, floor)) if is_gap else (lowest / 1.1, 1.1 * top)
@@ -111,6 +114,11 @@ def _draw_row(
         panel.set(xscale="log", xlabel=name, yscale="log" if lowest > 0 else "linear")
         if lowest > 0:
             panel.set_ylim(limits)
+        # Labels between the powers of ten would overlap, so the axis must hold two of those.
+        left, right = np.log10(panel.get_xlim())
+        if np.ceil(left) >= np.floor(right):
+            panel.set_xlim(10 ** np.floor(left), 10 ** np.ceil(right))
+        panel.tick_params(axis="x", which="minor", labelbottom=False)
         panel.tick_params(axis="y", which="both", labelleft=panel is axes[0])
     axes[0].set_ylabel("objective − minimum" if is_gap else "objective")
     if not is_gap and all(run.job.cost for run in runs):

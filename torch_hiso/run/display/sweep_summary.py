@@ -26,7 +26,7 @@ _COLUMNS = {
 }
 
 
-def close_sweep(records: Path, is_resumed: bool) -> None:
+def close_sweep(records: Path) -> None:
     """Report on the jobs that have left a file in `records`, and delete that folder."""
     paths, folder = sorted(records.glob("*.json"), key=lambda path: int(path.stem)), records.parent
     jobs = [JobRecord(**json.loads(path.read_bytes())) for path in paths]
@@ -43,11 +43,7 @@ def close_sweep(records: Path, is_resumed: bool) -> None:
         "\n" * any(job.message for job in jobs), table.fillna("-").to_string(index=False), sep="\n"
     )
 
-    if is_resumed:
-        for path in folders.own_files(folder, folders.SWEEP_FILES):
-            path.unlink()
-    else:
-        folders.set_aside(folder, folders.SWEEP_FILES)
+    folders.set_aside(folder, folders.SWEEP_FILES)
     summary, figure = (folder / name for name in folders.SWEEP_FILES)
     _write_summary(summary, jobs, keys)
     written = [summary, figure] if draw_sweep(figure, jobs, keys) else [summary]
