@@ -144,6 +144,16 @@ def test_a_softmax_converges_where_rounding_hides_the_penalty(solver, case):
 TOO_LONG = make_solver("gradient_tracking", step_size=5)
 
 
+def test_a_run_whose_first_move_was_its_worst_has_diverged_too():
+    # nids moves in `init`, so the first cost that is measured is not the untrained one.
+    centres = torch.ones(2, 1, dtype=torch.float64)
+    problem = CustomProblem(lambda x, c: ((x - c) ** 2 + 1).sqrt().sum(), centres, 0 * centres[0])
+    solver = make_solver("nids", step_size=60.0)
+    solution = fit(problem, Network(make_graph("ring", 2)), solver, max_steps=0)
+    assert solution.objective > 2 * 2**0.5
+    assert solution.status == "diverged"
+
+
 def test_a_run_that_ends_above_an_untrained_model_has_diverged():
     X, y = blobs()
     job = FarJob("logistic", X, y, None, np.arange(60) % 3, 1.0)

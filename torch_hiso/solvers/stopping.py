@@ -79,9 +79,6 @@ class StoppingRule:
 
     def ending(self, seen: Measurement) -> str:
         """The status of a run that has to stop before it has converged."""
-        # No run starts above an untrained model, so this spares most runs an evaluation.
-        if seen.objective <= self.notes["first_objective"]:
-            return "max_steps"
         worst = self.untrained_cost + _NO_WORSE * (1 + abs(self.untrained_cost))
         return "diverged" if seen.objective > worst else "max_steps"
 
