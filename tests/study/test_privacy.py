@@ -294,8 +294,10 @@ def test_a_site_is_told_of_its_own_stray_labels(tmp_path):
     table.assign(ill=table.ill.astype(object).mask(table.index < 9, "pending")).to_csv(
         files["east"], index=False
     )
-    jobs = built_at_sites(files, "data.target=ill", "data.negative=[0]")
-    told = ["'pending' counts as class 1" in "".join(map(str, job.dataset.remarks)) for job in jobs]
+    jobs = built_at_sites(files, "data.target=ill", "data.negative=[0]", "data.accept=[ill]")
+    told = [
+        "'pending' would count as class 1" in "".join(map(str, job.dataset.remarks)) for job in jobs
+    ]
     assert told == [False, True, False]
 
 
