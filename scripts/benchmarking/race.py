@@ -1,6 +1,7 @@
 """Our estimators on ten agents against scikit-learn, and glum for counts, on the pooled rows."""
 
 import math
+import os
 import statistics
 import time
 import warnings
@@ -12,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from benchmarking.apart import apart, peak_bytes
-from benchmarking.sets import APART, FORMS, gaussians, inverse_penalty, load
+from benchmarking.sets import APART, EMBEDDINGS, FORMS, gaussians, inverse_penalty, load
 
 TARGET = 1e-6
-OURS, LAZY = "dhiso_qn", "lazy_newton"
+OURS, LAZY, ADAPTIVE = "dhiso_qn", "lazy_newton", "dhiso_adaptive"
 PEERS = ("newton-cg", "newton-cholesky", "lbfgs")
 POISSON_PEERS = ("lbfgs", "newton-cholesky", "glum lbfgs", "glum irls-ls")
 # Tolerances go by half decades: rung k is 10^(-k/2).
@@ -39,7 +40,7 @@ class Entry:
 
 
 def make_model(solver: str, tol: float, device: str = "cpu", C: float = 1.0) -> Any:
-    if solver in (OURS, LAZY):
+    if solver in (OURS, LAZY, ADAPTIVE):
         from torch_hiso import HISOClassifier
 
         return HISOClassifier(C, agents=10, solver=solver, tol=tol, device=device)
@@ -49,7 +50,7 @@ def make_model(solver: str, tol: float, device: str = "cpu", C: float = 1.0) -> 
 
 
 def make_poisson_model(solver: str, tol: float, device: str, rows: int) -> Any:
-    if solver in (OURS, LAZY):
+    if solver in (OURS, LAZY, ADAPTIVE):
         from torch_hiso import HISORegressor
 
         return HISORegressor("poisson", agents=10, solver=solver, tol=tol, device=device)
@@ -94,16 +95,19 @@ def time_side(
     for classes in (labels, np.arange(200) % 3):
         _model_for(name, solver, 1e-4, device, 200).fit(rows, classes)
     yield None
+    # One thread's CPU time is its time on an idle machine, however busy this one is.
+    is_alone = device == "cpu" and os.environ.get("OMP_NUM_THREADS") == "1"
+    clock = time.process_time if is_alone else time.perf_counter
 
     def fit(rung: int) -> Entry:
         tol = 10 ** (-rung / 2)
         model = _model_for(name, solver, tol, device, len(y))
-        began = time.perf_counter()
+        began = clock()
         model.fit(X, y)
-        seconds = time.perf_counter() - began
+        seconds = clock() - began
         error = float(np.linalg.norm(_weights(model) - best) / np.linalg.norm(best))
         steps, traffic = int(np.max(model.n_iter_)), ""
-        if solver in (OURS, LAZY):
+        if solver in (OURS, LAZY, ADAPTIVE):
             traffic = f"  {model.rounds_:,} rounds  {model.bytes_sent_ / 1e6:,.2f} MB"
         return Entry(solver, form, tol, steps, error, seconds, peak_bytes(), traffic)
 
@@ -130,6 +134,8 @@ def race(name: str, folder: Path, device: str, ratios: dict[str, float]) -> Iter
     best = apart(optimum, name, folder)
     peers: list[Entry] = []
     ours: dict[str, list[Entry]] = {OURS: [], LAZY: []}
+    if name in EMBEDDINGS:
+        ours[ADAPTIVE] = []
     for solver in (*(POISSON_PEERS if name == "counts" else PEERS), *ours):
         arrived = ours.get(solver, peers)
         for form in FORMS[name][: 1 if solver == LAZY else None]:

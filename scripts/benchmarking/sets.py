@@ -23,8 +23,10 @@ FORMS = {
     "banking77-C20": ("dense",),
     "embeddings": ("dense",),
 }
+# On these, the solver for neighbours alone is timed too.
+EMBEDDINGS = ("banking77", "banking77-C20", "embeddings")
 # These are left out of the geometric mean.
-APART = ("counts", "banking77", "banking77-C20", "embeddings")
+APART = ("counts", *EMBEDDINGS)
 BANKING77 = Path("text", "banking77-train.npz")
 
 
