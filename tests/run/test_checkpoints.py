@@ -149,8 +149,8 @@ def test_stored_checkpoints_of_format_1_still_resume(tmp_path, solver, capsys):
     shutil.copytree(STORED / "checkpoints-1" / solver, tmp_path / "run" / "checkpoints")
     train_here(tmp_path / "run", *job, f"resume={tmp_path / 'run'}")
     assert "Resuming from step 3" in capsys.readouterr().out
-    as_released = ["solver.metric=scalar"] if solver == "dhiso" else []
-    train_here(tmp_path / "unbroken", *job, *as_released)
+    as_released = {"dhiso": ["solver.metric=scalar"], "dhiso_adaptive": ["solver.bits=64"]}
+    train_here(tmp_path / "unbroken", *job, *as_released.get(solver, []))
     assert gap(tmp_path / "run", tmp_path / "unbroken") < 1e-9
 
 

@@ -13,7 +13,7 @@ from torch_hiso.base import hardware
 from torch_hiso.errors import InputError
 from torch_hiso.models.curvature.forms import FORMS
 from torch_hiso.solvers import make_solver
-from torch_hiso.solvers.adaptive import gains
+from torch_hiso.solvers.adaptive import gains, rounding
 from torch_hiso.solvers.adaptive.models import mean_ratio
 from torch_hiso.solvers.adaptive.schedule import Schedule
 from torch_hiso.solvers.fit import fit, iterate
@@ -30,7 +30,7 @@ def solved(X, y, tolerance=1e-5, **options):
 
 def gain_matrices(problem, network, state):
     units = torch.eye(problem.dim, dtype=torch.float64).expand(len(state["v"]), -1, -1)
-    return gains.times(Schedule.of(problem, network, 1), state, units)
+    return gains.times(Schedule.of(problem, network, 1, 16), state, units)
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -83,13 +83,50 @@ def test_random_jobs_converge_and_rightly(seed):
     assert distance(solution.x, careful_optimum(X, y, options["l2"])) < 1e-5
 
 
-@pytest.mark.parametrize("rank", [1, 3])
-def test_it_only_exchanges_and_every_message_has_one_size(rank):
+@pytest.mark.parametrize(("rank", "bits"), [(1, 16), (3, 8), (3, 64)])
+def test_it_only_exchanges_and_every_message_has_one_size(rank, bits):
     problem, network = setup(*blobs(), agents=6, link_loss=0.4)
     network.average = network.maximum = None
-    solution = fit(problem, network, make_solver("dhiso_adaptive", rank=rank), 0, 50)
+    solution = fit(problem, network, make_solver("dhiso_adaptive", rank=rank, bits=bits), 0, 50)
     assert solution.rounds == 50
-    assert solution.bytes_sent == 50 * 12 * (1 + rank) * (problem.dim + 1) * 8
+    per_unknown, scalars = (
+        (8 + 8 * rank, 1 + rank) if bits == 64 else (bits // 8 + 2 * rank, 2 + rank)
+    )
+    assert solution.bytes_sent == 50 * 12 * (per_unknown * problem.dim + 8 * scalars)
+
+
+@pytest.mark.parametrize("bits", [8, 16])
+def test_rounded_messages_leave_no_error_whatever_is_lost(bits):
+    X, y = blobs(200, 4)
+    job = setup(X, y, agents=4, link_loss=0.2, agent_sleep=0.1)
+    solution = fit(*job, make_solver("dhiso_adaptive", bits=bits), 1e-12)
+    assert distance(solution.x, careful_optimum(X, y, 1.0)) < 1e-11
+
+
+def test_eight_bits_bear_columns_that_are_nearly_collinear():
+    X, y = blobs(300, 3)
+    X[:, 0] += 1e4
+    solution = fit(*setup(X, y, agents=3), make_solver("dhiso_adaptive", bits=8), max_steps=600)
+    assert solution.status == "converged"
+    assert distance(solution.x, careful_optimum(X, y, 1.0)) < 1e-5
+
+
+@pytest.mark.parametrize("dtype", rounding.CODES.values())
+def test_codes_err_as_expected(dtype):
+    vectors = torch.from_numpy(np.random.default_rng(0).standard_t(3, (3, 5000)))
+    vectors *= torch.tensor([[1e-40], [1], [1e40]], dtype=torch.float64)
+    codes, scales = rounding.encoded(vectors, dtype)
+    found = rounding.decoded(codes, scales)
+    errors = (found - vectors).square().sum(1, keepdim=True)
+    assert codes.dtype == dtype
+    torch.testing.assert_close(errors, rounding.variances(found, scales, dtype), rtol=0.2, atol=0)
+    assert not rounding.decoded(*rounding.encoded(0 * vectors, dtype)).any()
+
+
+@pytest.mark.parametrize("bits", [32, 16.5, "16"])
+def test_other_bits_are_refused(bits):
+    with pytest.raises(InputError, match="8, 16, or 64"):
+        make_solver("dhiso_adaptive", bits=bits)
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -101,14 +138,15 @@ def test_both_ends_of_a_link_agree_whatever_is_lost(form):
     assert torch.linalg.eigvalsh(matrices).min() > 0
     torch.testing.assert_close(matrices, matrices[back], rtol=1e-12, atol=1e-12)
     torch.testing.assert_close(state["v"], -state["v"][back], rtol=1e-12, atol=1e-12)
+    assert torch.equal(state["told"], state["heard"][back])
     assert state["v"].abs().max() > 0.01
 
 
 def test_with_frozen_gains_it_is_douglas_rachford_splitting():
-    q, network = Quadratics(), kite()
-    state = SOLVER.init(q.problem, network)
+    q, network, solver = Quadratics(), kite(), make_solver("dhiso_adaptive", bits=64)
+    state = solver.init(q.problem, network)
     for _ in range(3):
-        state = SOLVER.step(q.problem, network, state)
+        state = solver.step(q.problem, network, state)
     state |= {"gain_at": 100, "refresh_at": 100}
     C = gain_matrices(q.problem, network, state).numpy()
     owners, back = network.graph.arcs[1], network.graph.reverse_arcs
@@ -121,7 +159,7 @@ def test_with_frozen_gains_it_is_douglas_rachford_splitting():
         x = np.linalg.solve(left, right[..., None])[..., 0]
         reflected = 2 * x[owners] - u
         u = u + 1.8 * ((reflected + reflected[back]) / 2 - x[owners])
-        state = SOLVER.step(q.problem, network, state)
+        state = solver.step(q.problem, network, state)
         np.testing.assert_allclose(state["x"], x, rtol=1e-9, atol=1e-11)
 
 

@@ -97,7 +97,10 @@ def test_steps_stay_on_the_device_and_rarely_read_from_it(on_meta, name, form, l
         state = solver.step(problem, network, state)
     assert {value.device for value in state.values() if torch.is_tensor(value)} == {META}
     # A batch of sparse rows asks how many entries it has.
-    assert on_meta.host_reads == HOST_READS.get(name, 0) + len(batches) * (layout is not np.asarray)
+    reads = HOST_READS.get(name, 0) + len(batches) * (layout is not np.asarray)
+    # Under `shared`, conjugate gradients ask whether to go on, and the script says so each time.
+    reads += 4 * ((name, form, classes) == ("dhiso_adaptive", "shared", 3))
+    assert on_meta.host_reads == reads
 
 
 def test_the_check_catches_a_tensor_on_the_wrong_device(on_meta):

@@ -6,11 +6,13 @@ models, and the gain is a moving average of the target. A boost is a further fac
 The lower-numbered end's corrections come first at both ends, so that their sums round alike.
 """
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
+from torch_hiso.solvers.adaptive import rounding
 from torch_hiso.solvers.adaptive.schedule import Schedule
 from torch_hiso.solvers.solver import State
 
@@ -22,10 +24,12 @@ if TYPE_CHECKING:
 # the boost feed on the swings that it causes.
 _BOOST, _MOST_BOOST = 1.3, 64
 _RISES_FROM, _FALLS_FROM, _RAMP = 0.8, 0.2, 0.5
+# From so many multiplications, it pays to ask the device which places hold new corrections.
+_WORTH_A_WAIT = 1e8
 
 FIELDS = (
     *("met", "counts", "link_level", "link_diagonal", "link_vectors", "link_weights"),
-    *("link_model", "gain_level", "gain", "strength", "boost"),
+    *("link_model", "gain_level", "gain", "strength", "boost", "link_roots"),
 )
 
 
@@ -46,6 +50,8 @@ def start(schedule: Schedule, arcs: int, like: Tensor) -> State:
         "gain_level": like.new_zeros(arcs, 1),
         "gain": like.new_zeros(square if schedule.is_matrix else (arcs, 2 * schedule.kept)),
     }
+    if schedule.is_rounded:
+        state["link_roots"] = like.new_zeros(arcs, 2, schedule.width)
     return state | ({"link_model": like.new_zeros(square)} if schedule.is_matrix else {})
 
 
@@ -54,8 +60,8 @@ def delivered(state: State, links: "Arcs") -> Tensor:
     return state["counts"].gather(1, links.is_upper.long())[:, 0]
 
 
-def message(schedule: Schedule, state: State, links: "Arcs") -> Tensor:
-    """Each link's message: the level, then `rank` corrections as weights and vectors.
+def message(schedule: Schedule, state: State, links: "Arcs") -> list[Tensor]:
+    """Each link's message: the level with the weights of `rank` corrections, and their vectors.
 
     Until a first message has arrived, the model's diagonal takes the place of the first vector.
     """
@@ -64,38 +70,45 @@ def message(schedule: Schedule, state: State, links: "Arcs") -> Tensor:
     is_ready = (wanted < state["published"][owners]) & state["met"]
     weights = state["queue_weights"][owners, wanted % schedule.queue] * is_ready
     vectors = state["queue"][owners, wanted % schedule.queue] * is_ready[..., None]
-    vectors[:, 0] = vectors[:, 0].where(state["met"], links.spread(state["diagonal"]))
-    return torch.cat([links.spread(state["level"]), weights, vectors.flatten(1)], 1)
+    diagonal = rounding.coarse(state["diagonal"]) if schedule.is_rounded else state["diagonal"]
+    vectors[:, 0] = vectors[:, 0].where(state["met"], links.spread(diagonal))
+    return [torch.cat([links.spread(state["level"]), weights], 1), vectors.flatten(1)]
 
 
-def hear(schedule: Schedule, state: State, links: "Arcs", heard: "Heard") -> None:
-    """Add the messages of both ends to the model of each link that was up."""
-    up = heard.delivered
-    ours, theirs = heard.own * up, heard.latest(torch.zeros_like(heard.own))
-    both = torch.stack([theirs.where(links.is_upper, ours), ours.where(links.is_upper, theirs)], 1)
-    levels, weights, vectors = both.split([1, schedule.rank, schedule.rank * schedule.width], 2)
-    vectors = vectors.unflatten(2, (schedule.rank, schedule.width))
+def _both_ends(links: "Arcs", heard: "Heard") -> Tensor:
+    """[arcs, 2, k]: what each link's lower and upper end sent, or 0 if the link was down."""
+    ours, theirs = heard.own * heard.delivered, heard.latest(heard.own.new_zeros(()))
+    return torch.stack([theirs.where(links.is_upper, ours), ours.where(links.is_upper, theirs)], 1)
+
+
+def hear(schedule: Schedule, state: State, links: "Arcs", news: list["Heard"]) -> None:
+    """Add the `message` of both ends to the model of each link that was up."""
+    up, met = news[0].delivered, state["met"]
+    numbers, vectors = (_both_ends(links, part) for part in news)
+    levels, weights = numbers.split([1, schedule.rank], 2)
+    vectors, is_real = vectors.unflatten(2, (schedule.rank, schedule.width)), weights != 0
+    diagonals, rows = vectors[:, :, 0], vectors * is_real[..., None]
+    if schedule.is_rounded:
+        diagonals = rounding.from_coarse(diagonals, levels.dtype)
+        state["link_roots"] = state["link_roots"].where(met[..., None], diagonals.sqrt())
+        rows = rounding.decoded(rows, state["link_roots"][:, :, None])
     state["link_level"] = levels.mean(1).where(up, state["link_level"])
-    state["link_diagonal"] = state["link_diagonal"].where(state["met"], vectors[:, :, 0].mean(1))
-    state["met"] = state["met"] | up
+    state["link_diagonal"] = state["link_diagonal"].where(met, diagonals.mean(1))
+    state["met"] = met | up
 
-    is_real = weights != 0
     places = torch.arange(schedule.rank, device=up.device)
-    sides = torch.arange(2, device=up.device)[:, None]
-    slots = ((state["counts"][..., None] + places) % schedule.kept + schedule.kept * sides).flatten(
-        1
-    )
-    state["link_weights"].scatter_add_(1, slots, weights.flatten(1) / 2)
-    rows = (vectors * is_real[..., None]).flatten(1, 2)
-    state["link_vectors"].scatter_add_(1, slots[..., None].expand_as(rows), rows)
+    ends = torch.arange(2 * len(up), device=up.device).view(-1, 2, 1)
+    slots = ((state["counts"][..., None] + places) % schedule.kept + schedule.kept * ends).flatten()
+    state["link_weights"].view(-1).index_add_(0, slots, weights.flatten(), alpha=0.5)
+    state["link_vectors"].flatten(0, 1).index_add_(0, slots, rows.flatten(0, 2))
     state["counts"] = state["counts"] + is_real.sum(2)
 
 
-def balance(schedule: Schedule, state: State, apart: Tensor, moved: Tensor) -> None:
+def balance(schedule: Schedule, state: State, apart: Tensor, moved: Tensor, heeded: Tensor) -> None:
     """Raise each link's boost while its ends are far `apart` beside how far their midpoint `moved`.
 
-    Both are squared norms [arcs, 1], and 0 on a link that was down. The rule is continuous, so ends
-    that round differently still agree.
+    Both are squared norms [arcs, 1]. `heeded` is 1, or as little as 0 on a link that waits or was
+    down. The rule is continuous, so ends that round differently still agree.
     """
     tiny = torch.finfo(apart.dtype).tiny
     excess = (apart.clamp(min=tiny).log2() - moved.clamp(min=tiny).log2()) / 2
@@ -103,7 +116,7 @@ def balance(schedule: Schedule, state: State, apart: Tensor, moved: Tensor) -> N
         0, 1
     )
     pace = schedule.boost_pace(state["gain_at"] - state["glided_at"])
-    boost = state["boost"] * _BOOST ** (pace * rise * (moved > 0))
+    boost = state["boost"] * _BOOST ** (pace * rise * heeded * (moved > 0))
     state["boost"] = boost.clamp(schedule.least_boost(state["steps"]), _MOST_BOOST)
 
 
@@ -118,9 +131,13 @@ def glide(schedule: Schedule, state: State, step: int) -> None:
     if not schedule.is_matrix:
         state["gain"] = (1 - shares) * state["gain"] + gained * weights
         return
-    state["link_model"].baddbmm_(vectors.mT * weights[:, None], vectors)
+    used: Tensor | slice = slice(None)
+    if vectors.numel() * schedule.width > _WORTH_A_WAIT:
+        used = weights.any(0).nonzero()[:, 0]
+    rows = vectors[:, used]
+    state["link_model"].baddbmm_((rows * weights[:, used, None]).mT, rows)
     state["gain"].mul_(1 - share).addcmul_(gained[..., None], state["link_model"])
-    vectors.zero_()
+    vectors[:, used] = 0
     weights.zero_()
 
 
@@ -138,18 +155,34 @@ def times(schedule: Schedule, state: State, vectors: Tensor) -> Tensor:
     return product.unflatten(1, (count, schedule.columns)).mT.flatten(2)
 
 
+def times_each(schedule: Schedule, state: State, *vectors: Tensor) -> Sequence[Tensor]:
+    """C times each of `vectors` [arcs, d]."""
+    if not schedule.shares_matrix:
+        return times(schedule, state, torch.stack(vectors, 1)).unbind(1)
+    # As [width, columns], one vector is worth a pass over the gains, and needs no copy.
+    diagonal = (state["gain_level"] * state["link_diagonal"])[..., None]
+    grids = (vector.unflatten(1, (schedule.width, -1)) for vector in vectors)
+    products = ((diagonal * grid).baddbmm_(state["gain"], grid) for grid in grids)
+    return [product.flatten(1).mul_(state["strength"]) for product in products]
+
+
 def plain_diagonals(state: State, links: "Arcs") -> Tensor:
     """[n, width]: Σⱼ Cᵢⱼ without the corrections."""
     return links.gather(state["strength"] * state["gain_level"] * state["link_diagonal"])
 
 
-def diagonals(schedule: Schedule, state: State, links: "Arcs") -> Tensor:
-    """[n, width]: the diagonal of the mean of an agent's gains, without their strengths."""
+def diagonals(schedule: Schedule, state: State) -> Tensor:
+    """[arcs, width]: the diagonal of each gain, without its strength."""
     if schedule.is_matrix:
         corrections = state["gain"].diagonal(dim1=1, dim2=2)
     else:
         corrections = (state["gain"][:, None] @ state["link_vectors"].square())[:, 0]
-    sums = links.gather(state["gain_level"] * state["link_diagonal"] + corrections)
+    return state["gain_level"] * state["link_diagonal"] + corrections
+
+
+def mean_diagonals(schedule: Schedule, state: State, links: "Arcs") -> Tensor:
+    """[n, width]: the mean of an agent's `diagonals`."""
+    sums = links.gather(diagonals(schedule, state))
     return sums / links.gather((state["gain_level"] > 0).to(sums.dtype)).clamp(min=1)
 
 

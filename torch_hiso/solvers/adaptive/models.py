@@ -1,6 +1,7 @@
 """Each agent's published model of its Hessian: level × (a diagonal + corrections of rank one).
 
 The corrections wait in a ring, `queue`, from which every link takes them in order, at its own pace.
+Where messages are rounded, it holds codes, in units of the diagonal's root.
 
 Both methods estimate the generalised eigenpairs Hs = ρMs, for all agents at once.
 """
@@ -13,12 +14,14 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torch_hiso.models.curvature.base import Cholesky, Curvature, Operator, positive, shifted
+from torch_hiso.solvers.adaptive import rounding
 from torch_hiso.solvers.adaptive.schedule import Schedule
 from torch_hiso.solvers.solver import State
 
 _DEPTH = 3
 _SEARCHED_WHOLE = 32
-_LANCZOS_STEPS = 20
+# A whole matrix leaves a narrower spread of ρ than a diagonal does.
+_LANCZOS_STEPS, _STEPS_IF_SHARED = 20, 8
 # Each pass of Cholesky QR gains nearly half the digits, so three reach any basis.
 _PASSES = 3
 
@@ -48,9 +51,24 @@ def worst_directions(
     images = model.times(basis)
     whiten = Cholesky(basis.mT @ images).whiten
     ratios, turns = _eigenpairs(whiten(whiten(basis.mT @ hessian.times(basis)).mT))
-    worst = (ratios.log().abs() if hessian.solve else ratios).topk(count).indices
-    turns = turns.gather(2, worst[:, None].expand(-1, turns.shape[1], -1))
-    return turns.mT @ whiten(images.mT), ratios.gather(1, worst)
+    turns, ratios = _worst(turns, ratios, count, hessian.solve is not None)
+    return turns.mT @ whiten(images.mT), ratios
+
+
+def _among_all(hessians: Tensor, model: Cholesky, count: int) -> tuple[Tensor, Tensor]:
+    """`worst_directions` of whole matrices, where its search would span them anyway."""
+    ratios, turns = _eigenpairs(model.whiten(model.whiten(hessians).mT))
+    turns, ratios = _worst(turns, ratios, count, True)
+    return model.colour(turns).mT, ratios
+
+
+def _worst(turns: Tensor, ratios: Tensor, count: int, either_way: bool) -> tuple[Tensor, Tensor]:
+    worst = (ratios.log().abs() if either_way else ratios).topk(count).indices
+    return turns.gather(2, worst[:, None].expand(-1, turns.shape[1], -1)), ratios.gather(1, worst)
+
+
+def _searches_all(width: int, count: int) -> bool:
+    return width <= max(3 * _DEPTH * count, _SEARCHED_WHOLE)
 
 
 def _eigenpairs(matrices: Tensor) -> tuple[Tensor, Tensor]:
@@ -63,7 +81,7 @@ def _eigenpairs(matrices: Tensor) -> tuple[Tensor, Tensor]:
 def _basis(hessian: Matrices, model: Matrices, roots: Tensor, count: int, seed: int) -> Tensor:
     """A Krylov basis: powers of M⁻¹H find the largest ρ, and powers of H⁻¹M the smallest."""
     width = roots.shape[1]
-    if width <= max(3 * _DEPTH * count, _SEARCHED_WHOLE):
+    if _searches_all(width, count):
         return torch.diag_embed(1 / roots[..., 0])
     start = noise(roots, seed, width, count) / roots
     blocks = []
@@ -93,7 +111,9 @@ def orthonormal(columns: Tensor, seed: int) -> Tensor:
     return columns
 
 
-def mean_ratio(times: Operator, solve: Operator, probe: Tensor) -> Tensor:
+def mean_ratio(
+    times: Operator, solve: Operator, probe: Tensor, steps: int = _LANCZOS_STEPS
+) -> Tensor:
     """[n, 1]: about the geometric mean of ρ, by Lanczos quadrature.
 
     `times` is H and `solve` is M⁻¹, on [n, c, k]. `probe` is noise whose covariance is M.
@@ -101,7 +121,7 @@ def mean_ratio(times: Operator, solve: Operator, probe: Tensor) -> Tensor:
     rounding = torch.finfo(probe.dtype).eps ** 0.5
     residual, previous, least = probe, torch.zeros_like(probe), probe.new_zeros(())
     middles, sides = [], []
-    for _ in range(min(_LANCZOS_STEPS, probe[0].numel())):
+    for _ in range(min(steps, probe[0].numel())):
         solved = solve(residual)
         side = (residual * solved).sum((1, 2), keepdim=True).sqrt()
         # Where the directions have run out, what is left is rounding, and must carry no weight.
@@ -138,14 +158,24 @@ def start(schedule: Schedule, curvature: Curvature) -> State:
     agents = len(diagonal)
     places = torch.arange(schedule.width, device=diagonal.device, dtype=diagonal.dtype)
     diagonal = diagonal * (1 + _TIE_BREAK * places.square().cos())
+    if schedule.is_rounded:
+        diagonal = rounding.from_coarse(rounding.coarse(diagonal), diagonal.dtype)
+    sent = torch.int16 if schedule.is_rounded else diagonal.dtype
     state = {
         "diagonal": diagonal,
         "level": diagonal.new_ones(agents, 1),
-        "queue": diagonal.new_zeros(agents, schedule.queue, schedule.width),
+        "queue": diagonal.new_zeros(agents, schedule.queue, schedule.width, dtype=sent),
         "queue_weights": diagonal.new_zeros(agents, schedule.queue),
         "published": diagonal.new_zeros(agents, dtype=torch.int64),
     }
     return state | ({"model": torch.diag_embed(diagonal)} if schedule.is_matrix else {})
+
+
+def corrections(schedule: Schedule, state: State) -> Tensor:
+    """[n, queue, c]: the vectors in each agent's queue."""
+    if not schedule.is_rounded:
+        return state["queue"]
+    return rounding.decoded(state["queue"], state["diagonal"].sqrt()[:, None])
 
 
 def filling(state: State, curvature: Curvature, of_links: Tensor) -> Tensor:
@@ -186,7 +216,10 @@ def refresh(
     solve: Operator
     if schedule.is_matrix:
         floor = _ULPS * torch.finfo(diagonal.dtype).eps * diagonal * state["level"] + filling
-        matrices = shifted(curvature.matrices().add(first.matrices(), alpha=memory), floor)
+        if "_first_matrices" not in state:
+            state["_first_matrices"] = first.matrices()
+        remembered = memory * state["_first_matrices"].to(diagonal)
+        matrices = shifted(remembered + curvature.matrices(), floor)
         factor, own = Cholesky(matrices), Cholesky(state["model"])
         hessian = Matrices(matrices.matmul, factor.solve_each)
         model = Matrices(state["model"].matmul, own.solve_each)
@@ -201,7 +234,7 @@ def refresh(
             return product.addcmul_(filling[..., None], v)
 
         hessian = Matrices(times, None)
-        rows, weights = state["queue"], state["queue_weights"][..., None]
+        rows, weights = corrections(schedule, state), state["queue_weights"][..., None]
         solve = inverse(diagonal, rows, weights)
         model = Matrices(
             lambda v: diagonal[..., None] * v + rows.mT @ (weights * (rows @ v)), solve
@@ -211,25 +244,42 @@ def refresh(
         level = mean_ratio(hessian.times, solve, probe[..., :1])
 
     def unmerged(v: Tensor) -> Tensor:
-        product = curvature.times(v.flatten(1)).add(first.times(v.flatten(1)), alpha=memory)
-        return product.view_as(v).addcmul(filling[..., None], v)
+        product = curvature.times(v.flatten(1)).view_as(v).addcmul(filling[..., None], v)
+        if schedule.is_matrix:
+            return product.baddbmm_(remembered, v)
+        return product.add_(first.times(v.flatten(1)).view_as(v), alpha=memory)
 
     # Merging the classes hides how little curvature most directions have.
-    state["level"] = level if schedule.columns == 1 else mean_ratio(unmerged, solve, probe)
-    vectors, ratios = worst_directions(
-        Matrices(lambda v: hessian.times(v) / level[..., None], hessian.solve),
-        model,
-        diagonal,
-        most,
-        step,
-    )
-    _publish(
-        schedule, state, vectors, ratios - 1 if schedule.is_matrix else (ratios - 1).relu(), count
-    )
+    steps = _STEPS_IF_SHARED if schedule.is_matrix else _LANCZOS_STEPS
+    state["level"] = level if schedule.columns == 1 else mean_ratio(unmerged, solve, probe, steps)
+    if schedule.is_matrix and _searches_all(schedule.width, most):
+        vectors, ratios = _among_all(matrices / level[..., None], own, most)
+    else:
+        levelled = Matrices(lambda v: hessian.times(v) / level[..., None], hessian.solve)
+        vectors, ratios = worst_directions(levelled, model, diagonal, most, step)
+    weights, sent = ratios - 1 if schedule.is_matrix else (ratios - 1).relu(), vectors
+    if schedule.is_rounded:
+        roots = diagonal.sqrt()[:, None]
+        sent, scales = rounding.encoded(vectors / roots, torch.int16)
+        vectors = rounding.decoded(sent, roots)
+        if schedule.is_matrix:
+            weights = _keeping_definite(weights, own.whiten(vectors.mT * scales.mT))
+        weights = weights * scales[..., 0].square()
+    _publish(schedule, state, vectors, sent, weights, count)
+
+
+def _keeping_definite(weights: Tensor, whitened: Tensor) -> Tensor:
+    """Shrink negative `weights` [n, k], as their rounded vectors [n, c, k] are not orthonormal.
+
+    By Gershgorin's theorem, the model then stays positive definite with any of the corrections.
+    """
+    lowers = weights < 0
+    overlaps = ((whitened.mT @ whitened).abs() * lowers[:, None]).sum(2)
+    return (weights / overlaps).where(lowers, weights)
 
 
 def _publish(
-    schedule: Schedule, state: State, vectors: Tensor, weights: Tensor, count: Tensor
+    schedule: Schedule, state: State, vectors: Tensor, sent: Tensor, weights: Tensor, count: Tensor
 ) -> None:
     places = torch.arange(weights.shape[1], device=count.device)
     is_new = places < count[:, None]
@@ -240,7 +290,7 @@ def _publish(
     slots = (state["published"][:, None] + places) % schedule.queue
     owners = torch.arange(len(count), device=count.device)[:, None]
     queue, queue_weights = state["queue"], state["queue_weights"]
-    queue[owners, slots] = vectors.where(is_new[..., None], queue[owners, slots])
+    queue[owners, slots] = sent.where(is_new[..., None], queue[owners, slots])
     queue_weights[owners, slots] = weights.where(is_new, queue_weights[owners, slots])
     state["published"] = state["published"] + count
 

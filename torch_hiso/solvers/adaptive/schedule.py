@@ -26,6 +26,7 @@ class Schedule:
     `is_matrix`, or else a diagonal plus at most `queue` corrections. A message has `rank` of them,
     and a link keeps `kept` from each end. Information crosses the graph `slow` times more slowly
     than a ring of ten. `balance` is 2/√(λ₂λ_N), and a link is up with probability `delivery`.
+    A message has so many `bits` for each entry of x.
     """
 
     width: int
@@ -37,9 +38,10 @@ class Schedule:
     slow: float
     balance: float
     delivery: float
+    bits: int
 
     @classmethod
-    def of(cls, problem: Problem, network: Network, rank: int) -> "Schedule":
+    def of(cls, problem: Problem, network: Network, rank: int, bits: int) -> "Schedule":
         width = problem.curvature_width
         columns = problem.dim // width
         is_matrix = problem.form in ("dense", "shared")
@@ -54,9 +56,18 @@ class Schedule:
         low, high = network.graph.spectrum
         slow = max(1, math.sqrt(high / low) / _RING_OF_TEN)
         balance = 2 / math.sqrt(low * high)
-        return cls(
-            width, columns, is_matrix, rank, queue, kept, slow, balance, network.traffic.delivery
-        )
+        delivery = network.traffic.delivery
+        return cls(width, columns, is_matrix, rank, queue, kept, slow, balance, delivery, bits)
+
+    @property
+    def is_rounded(self) -> bool:
+        """Whether vectors travel as whole numbers. Corrections then have 16 bits."""
+        return self.bits < 64
+
+    @property
+    def shares_matrix(self) -> bool:
+        """Whether one matrix stands for all of a softmax's classes."""
+        return self.is_matrix and self.columns > 1
 
     def next_refresh(self, step: int) -> int:
         """Models are corrected at steps 0, 4, 8, 12, 20, 32 and so on."""
