@@ -127,8 +127,8 @@ def _refusal(path: Path, fault: str) -> InputError:
 def _linear_start(
     saved: Model, carrying: _Carrying, sites: Sequence[str]
 ) -> tuple[np.ndarray, np.ndarray]:
-    intercepts = [saved.sites.get(site, saved.intercept) for site in sites] or [saved.intercept]
-    weights, intercepts = carrying.inputs(saved.coef, np.array(intercepts))
+    by_site = [saved.sites.get(site, saved.intercept) for site in sites] or [saved.intercept]
+    weights, intercepts = carrying.inputs(saved.coef, np.array(by_site))
     return (carrying.classes @ weights).T, intercepts @ carrying.classes.T
 
 

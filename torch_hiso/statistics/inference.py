@@ -242,8 +242,8 @@ def likelihood_at(
     log_likelihood = float(design.family.log_likelihood(cost, design.null_model))
     aic = 2 * design.parameters - 2 * log_likelihood
     model = design.coefficients(best), design.coefficients(whole_root * factor**0.5)
-    about_errors = freedom, errors, clusters, overdispersion
-    return Likelihood(*model, log_likelihood, aic, is_drifting, *about_errors), x
+    fitness = log_likelihood, aic, is_drifting
+    return Likelihood(*model, *fitness, freedom, errors, clusters, overdispersion), x
 
 
 def _cluster_correction(design: Design, clusters: int) -> tuple[float, float]:

@@ -217,7 +217,7 @@ def protected(cards: list[Card], min_count: int, blanks: np.ndarray | None = Non
             blanks = with_complements(is_small(counts, min_count), counts)
         if blanks.any() and blanks.shape[-1] == 2:
             _join_the_halves(target, bins[:, :, 0].sum(0))
-        confusions = np.where(blanks, None, weights).tolist()  # type: ignore[call-overload]
+        confusions = np.where(blanks, np.array(None), weights).tolist()
     safe = (
         card | {"calibration": calibration_of(_moved_to(own, target)), "confusion": confusion}
         for card, own, confusion in zip(shown, bins, confusions, strict=True)

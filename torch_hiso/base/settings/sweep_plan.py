@@ -6,7 +6,7 @@ for either, so `planned_sweeps` stands our loader in for its own.
 
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from copy import deepcopy
 from functools import cache, partial
@@ -74,15 +74,15 @@ class SweepLoader(ConfigLoaderImpl):
     def load_configuration(  # type: ignore[override]
         self, config_name: str | None, overrides: list[str], run_mode: RunMode, **options: bool
     ) -> DictConfig:
-        compose = partial(super().load_configuration, config_name, run_mode=run_mode, **options)
+        load: Callable[..., DictConfig] = super().load_configuration
+        compose = partial(load, config_name, run_mode=run_mode, **options)
         if run_mode != RunMode.MULTIRUN:
             return compose(overrides)
         # Hydra composes the sweep itself with the default solver, which may lack a key.
         config = compose(list(map(_forced, overrides)))
         as_typed = {_forced(override): override for override in overrides}
-        config.hydra.overrides.task = [
-            as_typed[override] for override in OmegaConf.to_container(config.hydra.overrides.task)
-        ]
+        forced: Any = OmegaConf.to_container(config.hydra.overrides.task)
+        config.hydra.overrides.task = [as_typed[override] for override in forced]
         # Without this flag, Hydra only wants to know whether the command is a sweep.
         if options.get("validate_sweep_overrides", True):
             self._begin(config)

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor, nn
 
 from torch_hiso.base.blocks import Features, row_blocks
@@ -94,7 +93,7 @@ def restored(
 def linear(weight: np.ndarray, bias: np.ndarray) -> nn.Linear:
     """The layer with these weights [K, p] and [K], in float64."""
     with _seeded(0):
-        layer = nn.Linear(*weight.shape[::-1], dtype=torch.float64)
+        layer = nn.Linear(weight.shape[1], len(weight), dtype=torch.float64)
     take_arrays(layer, {"weight": weight, "bias": bias})
     return layer
 
@@ -159,7 +158,7 @@ def in_blocks(forward: Callable[[Tensor], Tensor], features: Features, outputs: 
     rows, width = features.shape
     result = np.empty((rows, outputs))
     for block in row_blocks(rows, max(width, HIDDEN_WIDTH)) if rows else ():
-        table = features[block].toarray() if sparse.issparse(features) else features[block]
+        table = features[block] if isinstance(features, np.ndarray) else features[block].toarray()
         with torch.no_grad():
             result[block] = forward(torch.tensor(table, device="cpu")).numpy(force=True)
     return result

@@ -208,7 +208,8 @@ class _Inverses(Factorisation):
             grid = grid @ A if A.ndim == 3 else grid * A[:, None]
             grid = S @ grid if S.ndim == 3 else grid * S[..., None]
             solved[layer.weight] = grid[..., : layer.module.in_features].flatten(1)
-            solved[layer.bias] = grid[..., -1]
+            if layer.bias:
+                solved[layer.bias] = grid[..., -1]
         for name in self._blocks.others:
             solved[name] = q[..., flat.slices[name]] * next(inverses)
         return torch.cat([solved[name] for name in flat.slices], 1)

@@ -90,10 +90,10 @@ def mark_target(panel: Axes, target: float) -> None:
 def save(figure: Figure, path: Path, title: str, legend_columns: int) -> None:
     """Add the title and one legend for all panels, and write the picture."""
     figure.suptitle(textwrap.fill(title, 100), parse_math=False)
-    lines = {line.get_label(): line for panel in figure.axes for line in panel.get_lines()}
+    lines = {str(line.get_label()): line for panel in figure.axes for line in panel.get_lines()}
     # Matplotlib's own name for a line without a label starts so.
     if lines := {label: line for label, line in lines.items() if label[:6] not in ("", "_child")}:
-        options = {"ncols": legend_columns, "frameon": False, "handlelength": 4}
+        options: dict[str, Any] = {"ncols": legend_columns, "frameon": False, "handlelength": 4}
         legend = figure.legend(lines.values(), lines, loc="outside lower center", **options)
         for text in legend.get_texts():
             text.set_parse_math(False)

@@ -137,9 +137,8 @@ class ModuleModel(_Saved):
             )
         shape, scaling = (self.encoding.layout.width, self.outputs), self.encoding.scaling
         network = restored(self.architecture, *shape, self.state, self.target)
-        return Predictor(
-            network, scaling and (scaling.shift, scaling.scale), self.origin, self.unit
-        )
+        arrays = (scaling.shift, scaling.scale) if scaling else None
+        return Predictor(network, arrays, self.origin, self.unit)
 
     def logits(self, features: Features) -> np.ndarray:
         """[R, 1 or K] for features [R, p]."""
@@ -267,7 +266,7 @@ def _damaged(path: Path, cause: object) -> InputError:
     return InputError(f"{path} is damaged ({cause}). Copy it again from its run, or train again.")
 
 
-def _build(arrays: dict[str, np.ndarray], version: int) -> Model:
+def _build(arrays: dict[str, np.ndarray], version: int) -> Model | ModuleModel:
     if version < 1:
         raise ValueError(f"its format version is {version}")
     description = _in_newest_format(json.loads(arrays["encoding"].item()))

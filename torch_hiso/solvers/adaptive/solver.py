@@ -82,7 +82,7 @@ class DhisoAdaptive(Solver):
         if "tension" not in state or step == state["glided_at"]:
             # Σⱼ Cᵢⱼ(xᵢ − mᵢⱼ), at the xᵢ where the gains last moved.
             stretch = network.links.spread(state["factored_x"]) - state["m"]
-            state["tension"] = network.links.gather(*gains.times_each(schedule, state, stretch))
+            state["tension"] = network.links.gather(gains.times_each(schedule, state, stretch)[0])
         if "_diagonals" not in state or step == state["glided_at"]:
             state["_diagonals"] = gains.diagonals(schedule, state)
         # The first round only introduces the neighbours.
