@@ -104,6 +104,11 @@ class Dhiso(Solver):
         if self._has_metric(problem, network):
             state |= {"metric": metric.agree(problem, network), "level": x.new_ones(())}
             state |= {"steps": 0, "next_refresh": 0}
+            # From a given point, the zᵢ agree at once. Else each agent would first leave a good
+            # start for its own optimum.
+            if problem.x0.any():
+                own = problem.gradients(x)
+                state["v"] = network.average(own)[0] - own
         elif self.consensus_gain is None:
             factor = problem.curvature(problem.x0).factor(torch.zeros_like(network.degrees))
             (log_eigenvalue,) = network.average(factor.log_det() / problem.dim)

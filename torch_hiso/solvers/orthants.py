@@ -21,6 +21,9 @@ from torch_hiso.solvers.solver import State
 
 # The free columns may be collinear, so their Hessian is damped by a share of its diagonal.
 FIRST_DAMPING, _MOST_DAMPING = 0.1, 10.0
+# Where agents have fewer rows than free weights, too little damping makes the initial matrix far
+# too large, and L-BFGS scales it down. These scales raise the damping, and allow it to fall.
+_LOW_SCALE, _FAIR_SCALE = 0.05, 0.25
 # A pair is skipped if the free weights have less than this share of its sᵀy.
 _LEAST_SHARE = 1e-10
 
@@ -41,7 +44,11 @@ def require_known_penalty(problem: Problem) -> None:
 def adapt_damping(state: State, was_full_step: bool, dtype: torch.dtype) -> None:
     """After a step, change the state's "damping" if it has one."""
     if "damping" in state:
-        damping = state["damping"] * (0.5 if was_full_step else 2)
+        scale, damping = state.pop("_scale", 1.0), state["damping"]
+        if not was_full_step or scale < _LOW_SCALE:
+            damping *= 2
+        elif scale > _FAIR_SCALE:
+            damping /= 2
         state["damping"] = min(max(damping, torch.finfo(dtype).eps ** 0.5), _MOST_DAMPING)
 
 
@@ -72,7 +79,8 @@ def inverse_times(
         q = q - alpha * y
         pairs.append((s, y, sy, alpha))
     r, yMy = apply_initial(q, pairs[0][1] if pairs else q)
-    r = r * moves * (pairs[0][2] / yMy if pairs else 1)
+    state["_scale"] = scale = (pairs[0][2] / yMy).item() if pairs else 1.0
+    r = r * moves * scale
     for s, y, sy, alpha in reversed(pairs):
         r = r + (alpha - arithmetic.dot(y, r) / sy) * s
     return r

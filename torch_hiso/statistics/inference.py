@@ -241,9 +241,11 @@ def likelihood_at(
         freedom, factor = design.freedom, 2 * max(cost, 0) / design.freedom
     log_likelihood = float(design.family.log_likelihood(cost, design.null_model))
     aic = 2 * design.parameters - 2 * log_likelihood
-    model = design.coefficients(best), design.coefficients(whole_root * factor**0.5)
-    fitness = log_likelihood, aic, is_drifting
-    return Likelihood(*model, *fitness, freedom, errors, clusters, overdispersion), x
+    estimates, root = design.coefficients(best), design.coefficients(whole_root * factor**0.5)
+    found = Likelihood(
+        estimates, root, log_likelihood, aic, is_drifting, freedom, errors, clusters, overdispersion
+    )
+    return found, x
 
 
 def _cluster_correction(design: Design, clusters: int) -> tuple[float, float]:

@@ -19,7 +19,7 @@ _MOST_LENGTHS = 16
 # The search ends on a whole step that adds less than this share to the model's fall.
 _LEAST_GAIN = 1e-10
 # Collinear columns get this power of the dtype's precision, times their diagonal, as a pivot.
-_DAMPING_POWER = 0.7
+_DAMPING_POWER = 0.8
 
 
 def minimum(l1_term: L1Term, x: Tensor, gradient: Tensor, hessian: Tensor) -> Tensor:

@@ -34,6 +34,8 @@ _MOST_CORRECTION = 0.5
 _SETTLING_MOVES = 6
 # A pivot below this share of its diagonal, as a column far from 0 leaves, is lost in 16 bits.
 _LEAST_SQUEEZED_PIVOT = 1e-8
+# The pivots miss a direction that a lasso leaves nearly flat, but it then takes so many moves.
+_MOST_SQUEEZED_MOVES = 12
 
 _ARITHMETIC = Arithmetic()
 
@@ -205,6 +207,7 @@ def _aim(state: State, direction: Tensor, is_plain: bool) -> None:
     best, trial, gradient = state["best"], state["trial"], state["gradient"]
     if state["_l1_term"]:
         gradient = gradient + state["_l1_term"].chord(best, trial)
+        state["unsqueezed"] |= state["moves"] >= _MOST_SQUEEZED_MOVES
     squares = [v.dot(_times(state, v)) for v in (best, trial - state["anchor"], direction)]
     pivots = state["_factor"].squared_pivots() / state["blocks"].diagonal(dim1=1, dim2=2)
     numbers = torch.stack([*squares, -gradient.dot(direction), pivots.min()])
