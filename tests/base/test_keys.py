@@ -63,7 +63,7 @@ def test_settings_are_frozen():
         ("graph=file graph.path=7", "job.graph.path", "7"),
         ("graph.name=geometric +graph.radius=1", "job.graph.radius", 1),
         ("data=file data.path=a ~data.name", "job.data.name", "file"),
-        ("solver=dhiso_adaptive ~solver.rank", "job.solver.arguments", {}),
+        ("solver=dhiso_adaptive ~solver.rank", "job.solver.arguments", {"bits": 16}),
         ("+strength=3 l2=${strength}", "job.model.l2", 3),
         ("+repeat=2", "job.model.l2", 1),
     ],

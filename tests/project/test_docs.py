@@ -16,7 +16,7 @@ EXAMPLES = re.findall(r"```python\n(.*?)```", text_of("python.md"), re.S)
 PAGE_OF_CONFIG = {
     "train": "configuration.md",
     "graph": "configuration.md",
-    "model": "configuration.md",
+    "model": "modules.md",
     "data": "data.md",
     "predict": "model.md",
     "site": "sites.md",

@@ -161,7 +161,8 @@ def test_a_step_of_dhiso_qn_and_its_observer_read_back_once(form):
         *_, last = steps
     # A step is an average for the direction and one for each length tried, of two rounds each.
     tried = (last.snapshot.rounds - rounds) // 2 - 21
-    assert reads.count == tried <= 21 + 3
+    # One more read holds the unfinished run against the untrained cost.
+    assert reads.count - 1 == tried <= 21 + 3
 
 
 @pytest.mark.parametrize("form", FORMS)

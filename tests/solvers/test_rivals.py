@@ -192,12 +192,11 @@ def test_defaults_reach_the_pooled_model(name, classes, layout, options):
 
 
 @pytest.mark.parametrize("name", RIVALS)
-def test_lost_links_and_sleep_delay_the_answer_or_are_refused(name):
+def test_lost_links_and_sleep_delay_the_answer_or_bring_a_warning(name):
     X, y = blobs()
     job = *setup(X, y, 4, link_loss=0.2, agent_sleep=0.2), make_solver(name)
     if name in ("network_dane", "opapc"):
-        with pytest.raises(InputError, match="link_loss=0"):
-            fit(*job)
+        assert "no guarantee" in fit(*job, max_steps=5).message
     else:
         solution = fit(*job, max_steps=1000)
         assert solution.status == "converged"

@@ -97,7 +97,7 @@ def test_losing_a_whole_site_or_every_row_is_named(tmp_path, capsys):
     table.loc[table.site == "south", "dose"] = None
     result, _ = fit_sites(table, tmp_path, COMPLETE)
     assert result["sites"][1]["rows"] == 0
-    assert "leaves no row at 'south'" in capsys.readouterr().out
+    assert "No row is complete at 'south'" in capsys.readouterr().out
     table.loc[table.site != "south", "age"] = None
-    with pytest.raises(InputError, match=r"leaves no row, as cells are missing in 'age' \(269\)"):
+    with pytest.raises(InputError, match=r"is complete, as cells are missing in 'age' \(269\)"):
         fit_sites(table, tmp_path, COMPLETE)

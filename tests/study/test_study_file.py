@@ -219,7 +219,8 @@ def test_a_dry_run_shows_the_summaries_and_leaves_nothing(study, capsys):
     rewrite(study, lambda table: table.assign(patient=[f"Quennell {n}" for n in table.index]))
     assert dry_run(study, "key=null") == 0
     printed, table = capsys.readouterr().out, pd.read_csv(study.files["north"])
-    assert len(printed.splitlines()) <= 70
+    # The last lines have a path, whose length differs between machines.
+    assert len(printed.partition("\nLedger\n")[0].splitlines()) <= 64
     shown = " ".join(printed.split())
     assert "Only two sites hold rows" in shown
     assert "'ward': 'blue', 'green', 'red' (each from 26 rows or more)" in shown
@@ -256,6 +257,8 @@ def test_a_dry_run_catches_what_one_site_can(study, settings, override, words):
 def test_a_dry_run_allows_what_other_sites_may_supply(study, capsys):
     rewrite(study, lambda table: table.assign(ill=[1, 2] * 39 + [3, 4]))
     study.settings += ["l2=0", "data.negative=[0]", "data.reference={ward:pink}", "disclose=[]"]
+    assert "none of data.negative" in dry_run(study, "policy.disclose=[]")
+    study.settings += ["data.accept=[ill]"]
     assert dry_run(study, "policy.disclose=[]") == 0
     shown = capsys.readouterr().out
     assert "'0': 0, '1': 80" in shown

@@ -198,7 +198,9 @@ class Design:
             grid[self.width : self.width + count] = intercepts - self.null_model.origin
             grid[[self.width + site for site in self.idle_sites]] = 0
         x0 = problem.x0.new_tensor(grid / self.null_model.unit).flatten()[: problem.dim]
-        return problem.penalised(problem.penalty, problem.normalised(x0))
+        warm = problem.penalised(problem.penalty, problem.normalised(x0))
+        warm.starts_warm = True
+        return warm
 
     def centred(self, centre: np.ndarray, x: Tensor) -> tuple["Design", Tensor]:
         """The design about a `centre` [p], and in it the unknowns of the same model as x [d]."""

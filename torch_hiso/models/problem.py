@@ -39,6 +39,7 @@ class Problem(ABC):
         form: the form of the curvature: "dense", "low_rank", "shared" or "diagonal".
         outputs: K, if the unknowns are [d / K, K] with a column for each class of a softmax.
         starts_locally: whether there is a `local_ridge`, and x0 is no guess at the answer.
+        starts_warm: whether x0 is a model that the user has trained before.
         is_convex, is_smooth: whether the costs are. A solver says which of the two it needs.
         may_be_singular: whether even the sum of all Hessians may be.
         ends_with_intercept: whether a solver may steer as if the last K unknowns were intercepts.
@@ -52,6 +53,7 @@ class Problem(ABC):
     form: str = "dense"
     outputs: int = 1
     starts_locally: bool = False
+    starts_warm: bool = False
     is_convex: bool = True
     is_smooth: bool = True
     may_be_singular: bool = False

@@ -104,9 +104,8 @@ class Dhiso(Solver):
         if self._has_metric(problem, network):
             state |= {"metric": metric.agree(problem, network), "level": x.new_ones(())}
             state |= {"steps": 0, "next_refresh": 0}
-            # From a given point, the zᵢ agree at once. Else each agent would first leave a good
-            # start for its own optimum.
-            if problem.x0.any():
+            # The zᵢ agree at once, or each agent would leave a good start for its own optimum.
+            if problem.starts_warm:
                 own = problem.gradients(x)
                 state["v"] = network.average(own)[0] - own
         elif self.consensus_gain is None:

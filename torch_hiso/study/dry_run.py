@@ -159,6 +159,11 @@ def _ruled_out_reference(settings: JobSettings, job: Job) -> InputError | None:
     return None
 
 
+def _filled(text: str, **indents: Any) -> str:
+    """A path stays whole, so that it can be copied."""
+    return textwrap.fill(text, 100, break_long_words=False, break_on_hyphens=False, **indents)
+
+
 def dry_run(member: Membership) -> None:
     rehearsal = Rehearsal(member)
     planned = briefing.planned(rehearsal.policy.plan, rehearsal.messages)
@@ -178,11 +183,7 @@ def dry_run(member: Membership) -> None:
     for title, items in sections.items():
         print(f"\n{title}")
         for item in items:
-            print(
-                textwrap.fill(
-                    printable(item, None), 100, initial_indent="- ", subsequent_indent="  "
-                )
-            )
+            print(_filled(printable(item, None), initial_indent="- ", subsequent_indent="  "))
     print()
     member.require_fingerprint()
     if error := rehearsal.refusal() or rehearsal.study_error:
@@ -193,7 +194,7 @@ def dry_run(member: Membership) -> None:
         f"The policy allows this: {briefing.rules(member)}. The real run checks it again, since "
         "other sites may add categories, lack rows or leave a cell of an interaction small."
     )
-    print(textwrap.fill(verdict, 100))
+    print(_filled(verdict))
 
 
 def _ledger_line(member: Membership) -> str:
