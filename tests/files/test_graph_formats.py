@@ -65,6 +65,10 @@ def test_what_networkx_writes(tmp_path, writer, kind):
     [
         "a -> b\nb -> a\nb -> c\n",
         "a -- b\nc <- b\n",
+        "a <--> b\nb --> c\n",
+        "a ↔ b\nc ← b\n",
+        "a = b\nb > c\n",
+        "source,target,directed\na,b,false\nb,c,TRUE\n",
         "% asym unweighted\n% 3 3 3\na b\nb a\nb c\n",
         "%%MatrixMarket matrix coordinate pattern general\n3 3 3\na b\nb a\nb c\n",
         "# From SNAP\n# Directed graph: web.txt\na\tb\nb\ta\nb\tc\n",
@@ -75,6 +79,14 @@ def test_what_networkx_writes(tmp_path, writer, kind):
 )
 def test_a_file_that_declares_a_one_way_edge_is_refused(tmp_path, content):
     with pytest.raises(InputError, match=r"1 one-way edge, as from 'b' to 'c'.*If yours do"):
+        read(tmp_path, content)
+
+
+def test_an_edge_is_not_reversed_by_one_to_another_node_of_the_same_label(tmp_path):
+    content = """graph [ directed 1
+        node [ id 0 label "Hub" ] node [ id 1 label "Hub" ] node [ id 2 label "Rome" ]
+        edge [ source 0 target 2 ] edge [ source 2 target 1 ] ]"""
+    with pytest.raises(InputError, match="2 one-way edges"):
         read(tmp_path, content)
 
 

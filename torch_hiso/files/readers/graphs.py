@@ -40,7 +40,8 @@ _OTHER_FORMATS = re.compile(
 _DIRECTED_HEADER = re.compile(
     r"(?:%\s*asym\b|%%MatrixMarket.*\bgeneral\b|(?:#.*\n)*#\s*directed\b)", re.I
 )
-_ARROWS = ("->", "<-", "<->", "--", "-")
+_ARROW = re.compile(r"[<>=~←→↔⟵⟶⇐⇒⇔–—-]+")
+_HEADS = {1: re.compile("[>→⟶⇒]"), -1: re.compile("[<←⟵⇐]")}
 
 
 def require_both_ways(arcs: Iterable[Iterable[Any]], what: object, remedy: str) -> None:
@@ -109,7 +110,8 @@ def _through_networkx(parse: Callable[[], Any], kind: str, path: str | Path) -> 
     }
     if graph.is_directed():
         undirected = "directed 0" if kind == "GML" else 'edgedefault="undirected"'
-        arcs = ((labels[str(a)], labels[str(b)]) for a, b in graph.edges())
+        names = dict(zip(graph, _distinct_names(labels), strict=True))
+        arcs = ((names[a], names[b]) for a, b in graph.edges())
         require_both_ways(arcs, path, f"write {undirected} in the file")
     return labels, [(str(a), str(b)) for a, b in graph.edges()]
 
@@ -149,7 +151,7 @@ def _read_edge_list(text: str, path: str | Path) -> Nodes:
         lines = lines[1:]
     separator = _edge_separator([line for _, line in lines[:100]])
     rows = [_cells(line, separator) for _, line in lines]
-    arrows = [row.pop(1) if len(row) > 2 and row[1] in _ARROWS else "" for row in rows]
+    arrows = [row.pop(1) if len(row) > 2 and _ARROW.fullmatch(row[1]) else "" for row in rows]
     if len(rows) > 2 and all(len(row) == len(rows) and set(row) <= {"0", "1"} for row in rows):
         raise InputError(
             f"{path} looks like an adjacency matrix. Write one edge on each line, as in '1 2'."
@@ -164,7 +166,8 @@ def _read_edge_list(text: str, path: str | Path) -> Nodes:
             )
         pairs.append((_node(row[columns[0]]), _node(row[columns[1]])))
     is_directed = bool(_DIRECTED_HEADER.match(text.lstrip()))
-    _refuse_one_way(pairs, arrows[start:], rows[start:], is_directed, path)
+    header = [cell.lower() for cell in rows[0]] if start else []
+    _refuse_one_way(pairs, arrows[start:], header, rows[start:], is_directed, path)
     nodes = list(dict.fromkeys(node for pair in pairs for node in pair))
     if all(_WHOLE_NUMBER.fullmatch(node) for node in nodes):
         nodes.sort(key=int)
@@ -176,16 +179,20 @@ def _read_edge_list(text: str, path: str | Path) -> Nodes:
 def _refuse_one_way(
     pairs: list[tuple[str, str]],
     arrows: list[str],
+    header: list[str],
     rows: list[list[str]],
     is_directed: bool,
     path: str | Path,
 ) -> None:
-    """An edge runs one way if its arrow says so, or Gephi's column Type, or the file's header."""
+    """An edge runs one way if its arrow says so, or a further column, or the file's header."""
     arcs = []
     for pair, arrow, row in zip(pairs, arrows, rows, strict=True):
-        if not arrow and (is_directed or "directed" in map(str.lower, row[2:])):
+        cells = [cell.lower() for cell in row]
+        is_flagged = dict(zip(header, cells, strict=False)).get("directed") in ("true", "yes", "1")
+        if not arrow and (is_directed or is_flagged or "directed" in cells[2:]):
             arrow = "->"
-        arcs += {"->": [pair], "<-": [pair[::-1]]}.get(arrow, [pair, pair[::-1]])
+        ways = [way for way, head in _HEADS.items() if head.search(arrow)]
+        arcs += [pair[::way] for way in ways or _HEADS]
     remedy = "remove the header, the column or the arrows that call them directed"
     require_both_ways(arcs, path, remedy)
 
