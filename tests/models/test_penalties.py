@@ -45,4 +45,6 @@ def test_only_a_solver_that_says_so_takes_a_problem_that_is_not_convex():
     problem.is_convex = False
     with pytest.raises(InputError, match=r"^tree_newton needs a convex cost.*Use dhiso_qn, "):
         solve(problem, solver="tree_newton")
+    with pytest.raises(InputError, match="give its class needs_convex = False"):
+        solve(problem, solver=type("Mine", (SOLVERS["nids"],), {}))
     assert solve(problem).status == solve(problem, solver="tree_lbfgs").status == "converged"

@@ -264,7 +264,9 @@ def _require_runnable(problem: Problem, network: Network, solver: Solver) -> Non
             able = ", ".join(n for kind, n in names.items() if not getattr(kind, f"needs_{need}"))
             raise InputError(
                 f"{names.get(type(solver), type(solver).__name__)} needs a {need} cost, and this "
-                f"one is not. Use {able or f'a solver whose class has needs_{need} = False'}."
+                f"one is not. Use {able}."
+                + f" If it does without, give its class needs_{need} = False."
+                * (type(solver) not in names)
             )
     solver.check_job(problem, network)
     needed, device = _bytes(solver, problem, network), problem.x0.device
