@@ -2,6 +2,7 @@
 
 import gc
 import os
+import signal
 import sys
 import traceback
 from collections.abc import Mapping
@@ -127,9 +128,18 @@ def _main_with_table() -> None:
         finally:
             for loader in loaders:
                 if loader.records and loader.records.exists():
-                    from torch_hiso.run.display.sweep_summary import close_sweep
+                    _close_sweep(loader.records)
 
-                    close_sweep(loader.records)
+
+def _close_sweep(records: Path) -> None:
+    # After a failed job, torchrun sends SIGTERM as soon as another of its processes has exited.
+    handler = signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    try:
+        from torch_hiso.run.display.sweep_summary import close_sweep
+
+        close_sweep(records)
+    finally:
+        signal.signal(signal.SIGTERM, handler)
 
 
 def command() -> None:

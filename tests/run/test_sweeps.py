@@ -20,7 +20,8 @@ from tensorboard.plugins.hparams import metadata
 
 from torch_hiso.run import process_host, run
 from torch_hiso.run.display import console as progress
-from torch_hiso.run.display import drawing, graph_picture
+from torch_hiso.run.display import drawing, graph_picture, sweep_summary
+from torch_hiso.run.display.sweep_figure import draw_sweep
 from torch_hiso.run.process_host import ProcessHost
 from torch_hiso.run.storage.sweep import named_lines
 from torch_hiso.solvers.baselines.nids import Nids
@@ -194,6 +195,8 @@ def test_a_job_gets_the_keys_that_apply_to_it_and_runs_once(planned, typed, jobs
     [
         ("split_alpha=1,2", "needs split=dirichlet"),
         ("experiment=skew split=sorted", "give it one value"),
+        ("solver=dsgd,choco curvature=dense,diagonal", "needs a solver that uses Hessians"),
+        ("agents=1 agent_sleep=0,0.5", "needs several agents"),
         ("l2=1,2 cv_folds=3,4", "needs l2=cv"),
         ("dtype=float32 mixed_precision=true,false", "needs dtype=float64"),
         ("solver=nids,nrc solver.penalty=1", "needs a kind of solver that has it"),
@@ -255,6 +258,36 @@ def test_a_sweep_resumes_each_job_where_it_was(sweep, monkeypatch, capsys):
     assert list(resumed)[:4] == ["step", "rounds", "bytes", "seconds"]
     assert resumed.pop("seconds").is_monotonic_increasing
     pd.testing.assert_frame_equal(resumed, whole.drop(columns="seconds"))
+
+
+def test_a_resumed_sweep_takes_more_values_in_any_list(sweep, capsys):
+    common = [*SMALL, "max_steps=2", "report=false"]
+    assert sweep(*common, "solver=nids,dqm", "seed=1,2") == 0
+    more = ["solver=nrc,nids,dqm", "seed=0,1,2", "resume=s"]
+    assert command_here("torch_hiso.train", "-m", *common, *more) == 0
+    assert capsys.readouterr().out.count("Resuming from step 2") == 4
+    table = summary_of()
+    jobs = list(table.solver + table.seed)
+    assert jobs == ["nids1", "nids2", "dqm1", "dqm2", "nrc0", "nrc1", "nrc2", "nids0", "dqm0"]
+
+
+def test_the_signal_that_torchrun_sends_after_a_failed_job_spares_the_figure(sweep, monkeypatch):
+    def signalled(*arguments):
+        signal.raise_signal(signal.SIGTERM)
+        return draw_sweep(*arguments)
+
+    monkeypatch.setattr(sweep_summary, "draw_sweep", signalled)
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        assert "job 1 of the sweep failed" in sweep("max_steps=1,-1", "report=false")
+    finally:
+        assert signal.signal(signal.SIGTERM, before) is signal.default_int_handler
+
+
+def test_the_table_shows_the_bytes_of_small_messages(sweep, capsys):
+    assert sweep("solver=choco", "solver.compress=sign", "solver.step_size=0.1", "max_steps=9") == 0
+    # Nine rounds on 14 arcs, with six signs and a float32 in five bytes.
+    assert capsys.readouterr().out.count(" 0.00063 ") == 2
 
 
 def test_the_gap_is_from_the_minimum_of_each_seeds_own_rows(sweep, drawn):

@@ -27,6 +27,7 @@ def _data_keys(*names: str) -> tuple[str, ...]:
 
 
 _DEALT = "rows that are dealt to the agents, and no sites"
+_NO_HESSIANS = ("dsgd", "fedavg", "choco")
 _OF_FILES = _data_keys(
     *keys_of(ColumnRoles),
     *keys_of(Dialect),
@@ -36,7 +37,7 @@ _NEEDS = {
     _Need("data.name", lambda name: name != "sites", _DEALT): ("split", "split_alpha"),
     _Need("data.site", lambda column: column is None, _DEALT): ("split", "split_alpha"),
     _Need("agents", lambda count: count != 1, "several agents"): (
-        *("split", "split_alpha", "link_loss"),
+        *("split", "split_alpha", "link_loss", "agent_sleep"),
         *("graph", "graph.probability", "graph.radius", "graph.path"),
     ),
     _is("split", "dirichlet"): ("split_alpha",),
@@ -60,6 +61,9 @@ _NEEDS = {
     _Need(
         "data.name", lambda name: name in ("file", "sites"), "data=file or data=sites"
     ): _OF_FILES,
+    _Need("solver.name", lambda name: name not in _NO_HESSIANS, "a solver that uses Hessians"): (
+        "curvature",
+    ),
     _is("solver.form", "semi_implicit"): ("solver.metric",),
     _is("solver.compress", "top_k"): ("solver.fraction",),
     _is("solver.compress", "bits"): ("solver.bits",),

@@ -24,7 +24,7 @@ from hydra.errors import HydraException
 from hydra.plugins.sweeper import Sweeper
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, open_dict
-from yaml import YAMLError
+from yaml import YAMLError, safe_load
 
 from torch_hiso.base.settings.command_line import escaped, key_of
 from torch_hiso.base.settings.keys import near_name, no_such_key
@@ -107,7 +107,7 @@ class SweepLoader(ConfigLoaderImpl):
         self.records = Path(config.hydra.sweep.dir, f".jobs-{uuid4().hex}").absolute()
         varied = [key for key, o in typed.items() if o.is_sweep_override() or self._owner(key)]
         swept = list(dict.fromkeys(map(self._plain, varied)))
-        self._plan = {
+        self._plan: dict[str, Any] = {
             "records": str(self.records),
             "resume": self._resumes,
             "swept": swept,
@@ -203,7 +203,19 @@ class SweepLoader(ConfigLoaderImpl):
         """Each job's own overrides, less the jobs that differ only in what they leave out."""
         first: dict[tuple[str, ...], Sequence[str]] = {}
         pairs = ((self.own_overrides(job), job) for job in jobs)
-        return [own for own, job in pairs if first.setdefault(tuple(own), job) == job]
+        kept = [own for own, job in pairs if first.setdefault(tuple(own), job) == job]
+        return self._in_earlier_places(kept) if self._resumes else kept
+
+    def _in_earlier_places(self, jobs: list[list[str]]) -> list[list[str]]:
+        """Each job of the resumed sweep keeps its number, and new jobs take the free ones."""
+        places, new = {}, list(jobs)
+        for number in range(len(jobs)):
+            if (saved := Path(f"{self._resumes}/{number}/.hydra/overrides.yaml")).is_file():
+                words = safe_load(saved.read_bytes())
+                swept = {word for word in words if key_of(word) in self._plan["swept"]}
+                if same := next(filter(swept.issubset, new), None):
+                    places[number] = new.pop(new.index(same))
+        return [places.get(number) or new.pop(0) for number in range(len(jobs))]
 
     def load_sweep_config(
         self, master_config: DictConfig, sweep_overrides: list[str]

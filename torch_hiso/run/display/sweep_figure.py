@@ -1,5 +1,6 @@
 """A sweep's curves.png: the objective's gap against rounds, bytes and seconds."""
 
+import textwrap
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import islice
@@ -69,10 +70,8 @@ def draw_sweep(path: Path, jobs: Sequence[JobRecord], keys: Sequence[str]) -> bo
     for index, (name, lines) in enumerate(islice(rows.items(), count)):
         shown = {label: own for label, own in lines.items() if label in labels}
         notes = _draw_row(axes[3 * index : 3 * index + 3], shown, labels, least, seeds)
-        heading = axes[3 * index].set_title(
-            ". ".join(filter(None, [name, *notes])), loc="left", size=10, parse_math=False
-        )
-        heading.set_wrap(True)
+        heading = ". ".join(filter(None, [name, *notes]))
+        axes[3 * index + 1].set_title(textwrap.fill(heading, 120), size=10, parse_math=False)
     drawing.save(figure, path, title, legend_columns=3 if max(map(len, labels)) < 30 else 2)
     return True
 
@@ -103,8 +102,9 @@ def _draw_row(
             drawing.band(panel, pairs, label, drawing.look(labels.index(label)))
         if len(own) < seeds:
             notes.append(f"{label or 'The line'} has only {len(own)} of the seeds")
-    if diverged := sum(run.job.result["status"] == "diverged" for run in runs):
-        notes.append(f"{diverged} of {len(runs)} runs diverged")
+        if diverged := sum(run.job.result["status"] == "diverged" for run in own):
+            share = f" on {diverged} of {len(own)} seeds" * (seeds > 1)
+            notes.append(f"{label or 'The line'} diverged{share}")
     drawn = np.concatenate(list(map(levels, runs)))
     lowest, start = np.nanmin(drawn), np.median([levels(run)[0] for run in runs])
     # A run that diverges should not flatten the others.

@@ -2,27 +2,29 @@
 
 import json
 import shutil
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from torch_hiso.run.display.sweep_figure import draw_sweep
+from torch_hiso.run.display.terminal import megabytes
 from torch_hiso.run.storage import folders
 from torch_hiso.run.storage.csv_text import write_csv
 from torch_hiso.run.storage.sweep import LOG, JobRecord, short
 
-# Heading: the field of the result, its unit and its format.
-_COLUMNS = {
-    "steps": ("steps", 1, ",.0f"),
-    "rounds": ("rounds", 1, ",.0f"),
-    "MB": ("bytes_sent", 1e6, ",.2f"),
-    "seconds": ("seconds", 1, ".2f"),
-    "objective": ("objective", 1, ".6g"),
-    "gradient": ("grad_norm", 1, ".1e"),
-    "distance": ("distance", 1, ".1e"),
-    **{name: (f"test_{name}", 1, ".4f") for name in ("accuracy", "r2", "deviance", "concordance")},
+_SCORES = ("accuracy", "r2", "deviance", "concordance")
+# Heading: the field of the result, and how it is written.
+_COLUMNS: dict[str, tuple[str, Callable[[float], str]]] = {
+    "steps": ("steps", "{:,.0f}".format),
+    "rounds": ("rounds", "{:,.0f}".format),
+    "MB": ("bytes_sent", megabytes),
+    "seconds": ("seconds", "{:.2f}".format),
+    "objective": ("objective", "{:.6g}".format),
+    "gradient": ("grad_norm", "{:.1e}".format),
+    "distance": ("distance", "{:.1e}".format),
+    **{name: (f"test_{name}", "{:.4f}".format) for name in _SCORES},
 }
 
 
@@ -54,13 +56,13 @@ def close_sweep(records: Path) -> None:
 
 def _cells(job: JobRecord, keys: Sequence[str]) -> dict[str, object]:
     columns, result = dict(_COLUMNS), job.result
-    if job.metric not in (key for key, _, _ in columns.values()):
-        columns[job.metric] = job.metric, 1, ".4g"
+    if job.metric not in (key for key, _ in columns.values()):
+        columns[job.metric] = job.metric, "{:.4g}".format
     cells: dict[str, object] = {"job": job.number}
     cells |= {key: short(job.varied[key]) if key in job.varied else None for key in keys}
     cells["status"] = result["status"]
-    for heading, (key, unit, style) in columns.items():
-        cells[heading] = None if result.get(key) is None else format(result[key] / unit, style)
+    for heading, (key, written) in columns.items():
+        cells[heading] = None if result.get(key) is None else written(result[key])
     return cells
 
 

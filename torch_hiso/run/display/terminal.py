@@ -51,15 +51,19 @@ def _cause_of_robust(result: Mapping[str, Any]) -> str:
     return ""
 
 
+def megabytes(count: float) -> str:
+    return format(count / 1e6, ".2g" if 0 < count < 1e4 else ",.2f")
+
+
 def summary(result: Mapping[str, Any], sites: Sequence[str], folder: Path, has_report: bool) -> str:
     phases = counted_phases(result)
     rounds, sent = (sum(part[key] for part in phases.values()) for key in ("rounds", "bytes_sent"))
     lines = [
         f"status    {result['status']} after {result['steps']:,} steps, {result['seconds']:.2f} s",
         f"objective {result['objective']:.10g}, gradient norm {result['grad_norm']:.1e}",
-        f"traffic   {rounds:,} rounds, {sent / 1e6:,.2f} MB",
+        f"traffic   {rounds:,} rounds, {megabytes(sent)} MB",
         *(
-            f"  {name}: {part['rounds']:,} rounds, {part['bytes_sent'] / 1e6:,.2f} MB"
+            f"  {name}: {part['rounds']:,} rounds, {megabytes(part['bytes_sent'])} MB"
             for name, part in phases.items()
             if "setup" in phases
         ),
