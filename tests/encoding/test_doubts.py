@@ -46,6 +46,8 @@ def some(cells, *others):
         (some(AGES + 1950, 0), "{x:[0]}"),
         (some([1, 2, 3, 4, 5] * 24, 98, 99), "{x:[98,99]}"),
         (some([1, 2] * 60, 7), "{x:[7]}"),
+        (some(np.geomspace(1e3, 4e5, ROWS).round(), 999_999), "{x:[999999]}"),
+        (some(["Male", "Female"] * 60, "M"), "'M' and 'Male'"),
         (some(BMI, "35.1 H", "17.0 L"), "'35.1 H'"),
         (some(BMI, "high"), "'high'"),
         (some(BMI, "27%"), "'27%'"),
@@ -76,6 +78,8 @@ def test_a_doubt_names_its_column_and_yields_to_accept(table, cells, said):
         [250, 500, 1000],
         [0, 1, 10, 100, 1000],
         [-10, 0, 10],
+        [88, 94, 95, 96, 97, 98, 99, 100],
+        ["A", "AB", "B", "O"],
         [-1, 0, 1],
         some([0] * 80 + list(range(1000, 41_000, 1000)), 99_999),
         some(BMI, "unknown", "Not done", "refused"),
@@ -143,13 +147,22 @@ def test_a_point_may_be_a_thousands_mark(table):
 
 @pytest.mark.parametrize(
     ("name", "first"),
-    [("id", 0), ("PatientID", 0), ("record_no", 0), ("serial", 512), ("n", 0), ("n", 1001)],
+    [("id", 0), ("PatientID", 0), ("record_no", 0), ("serial", 512), ("n", 0), ("n", 240)],
 )
 def test_an_id_is_doubted_where_it_predicts_the_label(table, name, first):
     ids = {name: first + np.arange(ROWS)}
     assert "data.drop" in doubts_of(table(**ids, y=np.sort(ILL)))[0]
     assert doubts_of(table(**ids, y=np.sort(ILL)), use=[name]) == []
     assert doubts_of(table(**ids)) == []
+
+
+@pytest.mark.parametrize("name", ["CustomerNumber", "eid", "SEQN", "account"])
+def test_an_id_with_gaps_is_doubted_by_its_name_or_its_order(table, name):
+    ids, labels = 7 * np.arange(ROWS) + 300, np.sort(ILL)
+    assert "data.drop" in doubts_of(table(**{name: ids}, y=labels))[0]
+    # Out of order, an amount that decides the label looks just the same.
+    order = np.argsort(BMI)
+    assert len(doubts_of(table(**{name: ids[order]}, y=labels[order]))) == (name != "account")
 
 
 @pytest.mark.parametrize(
@@ -159,6 +172,9 @@ def test_an_id_is_doubted_where_it_predicts_the_label(table, name, first):
         ([0, 1, 2, -1], {}, 1),
         ([0, 1, 9], {"negative": [0]}, 1),
         ([0, 1, "unknown"], {}, 1),
+        ([1, 2, 8], {}, 1),
+        (["cat", "dog", "unlabeled"], {}, 1),
+        (["No", "Yes", "Y"], {}, 1),
         (["no", "yes", "Not Reported"], {"negative": ["no"]}, 1),
         ([*["no", "yes"] * 59, "no", "yess"], {}, 1),
         ([0, 1, 9], {"negative": [0, 9]}, 0),
@@ -180,6 +196,13 @@ def test_a_column_called_label_is_not_passed_over_for_the_last(tmp_path):
     path = write(tmp_path / "t", frame.to_csv(index=False))
     assert "data.target" in doubts_of(path)[0]
     assert labels_of(raw(path, target="label")) == ILL.tolist()
+
+
+def test_a_column_of_folds_is_not_taken_for_the_label(tmp_path):
+    columns = {"sentiment": ILL, "embedding": X.tolist(), "fold": np.arange(ROWS) % 5}
+    parquet.write_table(pa.table(columns), path := tmp_path / "rows.parquet")
+    assert "'fold'" in doubts_of(path)[0]
+    assert labels_of(raw(path, target="sentiment")) == ILL.tolist()
 
 
 def test_comments_that_describe_each_column_are_no_header(tmp_path):

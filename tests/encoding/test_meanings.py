@@ -95,6 +95,10 @@ FEW = T.index % 10 == 0
     ("table", "overrides", "message"),
     [
         (where(T, "status", FEW, 9), [*COX, "data.negative=[0]"], "'1', '9' would be an event"),
+        (where(T, "status", FEW, -1), [*COX, "data.negative=[0]"], "'-1' would be an event"),
+        (where(T, "stop", FEW, 9999), COX, r"stop:\[9999"),
+        (where(T, "level", FEW, 999), [*LINEAR, "data.weights=level"], r"level:\[999"),
+        (where(T, "start", FEW, 99), [*LINEAR, "data.where='start > 1'"], r"start:\[99"),
         (where(T, "status", T.status == 0, None), COX, "only events"),
         (where(T, "stop", (T.status == 0) & (T.age > 55), None), COX, "censored rows"),
         (where(T, "start", T.start < 2, None), [*COX, "data.entry=start"], "without delay"),
@@ -115,6 +119,26 @@ FEW = T.index % 10 == 0
 def test_a_guess_is_refused(tmp_path, table, overrides, message):
     with pytest.raises(InputError, match=message):
         fit(tmp_path, table, *overrides)
+
+
+def test_a_site_whose_events_are_coded_from_1(tmp_path):
+    table, keys = T.assign(status=T.status + (T.index >= 80)), [*COX, "data.negative=[0]"]
+    with pytest.raises(InputError, match=r"site2\.csv.*every row would be an event"):
+        fit(tmp_path, table, *keys, sites=3)
+    found = fit(tmp_path, table, *keys, "data.by_site={site2:{recode:{status:{1:0}}}}", sites=3)
+    assert found["age"] == pytest.approx(slope(T, strata=np.arange(120) // 40), rel=1e-5)
+
+
+def test_the_end_of_a_trial_is_no_code(tmp_path):
+    table = T.assign(stop=T.stop.where(T.status == 1, 730))
+    assert fit(tmp_path, table, *COX)["age"] == pytest.approx(slope(table), rel=1e-5)
+
+
+@pytest.mark.parametrize("condition", ["start < 2", "start > 1 and start != 99", "start == 99"])
+def test_a_filter_may_leave_out_a_code_or_name_it(tmp_path, condition):
+    table = where(T, "start", FEW, 99)
+    fit(tmp_path, table, *LINEAR, f"data.where='{condition}'")
+    assert result_of(tmp_path / "run")["rows"] == len(table.query(condition))
 
 
 def test_gaps_that_fall_on_events_and_censored_rows_alike_are_no_doubt(tmp_path):

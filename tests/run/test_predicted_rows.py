@@ -53,7 +53,7 @@ def test_an_empty_row_keeps_its_line(tmp_path, empty, keep):
 
 
 def test_an_empty_row_of_a_sheet_keeps_its_line(tmp_path):
-    rows = pd.DataFrame({"age": [1, None, 3], "town": ["Oslo", None, "Oslo"]})
+    rows = pd.DataFrame({"age": [None, 1, None, 3], "town": [None, "Oslo", None, "Oslo"]})
     rows.to_excel(workbook := io.BytesIO(), index=False)
     table = predicted(tmp_path, workbook.getvalue())
     np.testing.assert_allclose(table.well, expit(0.1 * rows.age - 1))
@@ -71,6 +71,7 @@ def test_an_empty_line_is_a_row_of_one_column(tmp_path):
     [
         ("age", ["61 y"] * 19 + ["61"], "has words such as '61 y' in 19 rows"),
         ("age", [""] * 15 + ["40"] * 5, "is empty in 15 of 20 rows"),
+        ("age", [*range(20, 37), 999, 999, 999], "several cells have 999"),
         ("town", ["NA"] * 20, "is empty in 20 of 20 rows"),
         ("town", ["OSL", "BRN"] * 9 + ["Oslo", "Bern"], "has '...', '...' in 18 rows"),
         ("town", ["Oslo"] * 14 + ["Berne"] * 6, "has 'Berne' in 6 rows"),
@@ -78,7 +79,7 @@ def test_an_empty_line_is_a_row_of_one_column(tmp_path):
 )
 def test_a_column_that_is_mostly_unreadable_is_a_doubt(tmp_path, column, cells, message):
     content = pd.DataFrame({"age": [40] * 20, "town": "Oslo", column: cells}).to_csv(index=False)
-    with pytest.raises(InputError, match=f"column '{column}' {message}"):
+    with pytest.raises(InputError, match=f"column '{column}':? {message}"):
         predicted(tmp_path, content)
     assert not (tmp_path / "out.csv").exists()
     assert predicted(tmp_path, content, accept=[column]).well.notna().sum() == 20
@@ -98,6 +99,19 @@ def test_a_column_that_training_often_lacked_may_be_empty(tmp_path):
     assert len(predicted(tmp_path, rows.assign(z=None).to_csv(index=False), model)) == 60
     with pytest.raises(InputError, match="'x' is empty"):
         predicted(tmp_path, rows.assign(x=None).to_csv(index=False), model)
+
+
+def test_a_far_value_that_training_had_too_is_no_doubt(tmp_path):
+    rows = sample()
+    rows.loc[:5, "z"] = 99
+    model = trained(tmp_path, rows, "data.accept=[z]")
+    assert len(predicted(tmp_path, rows.to_csv(index=False), model)) == 60
+
+
+def test_an_empty_column_of_offsets_is_a_doubt(tmp_path):
+    model = trained(tmp_path, sample(), "data.offset=z")
+    with pytest.raises(InputError, match="'z' is empty"):
+        predicted(tmp_path, sample().assign(z=None).to_csv(index=False), model)
 
 
 def test_a_test_file_is_doubted_too(tmp_path):

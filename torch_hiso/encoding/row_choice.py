@@ -12,6 +12,7 @@ from torch_hiso.base.remarks import Remarks, counted, listed, quoted
 from torch_hiso.base.settings.data import Edits, Options, sites_by_name
 from torch_hiso.base.settings.job import JobSettings
 from torch_hiso.encoding.features.columns import Finder, cell_rules, resolve
+from torch_hiso.encoding.features.review import doubt_codes, sure_codes
 from torch_hiso.encoding.formulas.expressions import (
     Outline,
     compared_values,
@@ -72,6 +73,9 @@ def rows_where(
         met = [variables.may_have(name, value) for name, value in compared]
     for name, at in place_of.items():
         column = table.columns[at]
+        # A code of 999 passes age >= 65. A filter that names it means it.
+        passing = (code for code in sure_codes(column.numbers) if (name, code) not in compared)
+        doubt_codes(table, at, [code for code in passing if code in column.numbers[holds == 1]])
         for row in np.flatnonzero(np.isnan(holds) & column.words & np.isnan(column.numbers))[:1]:
             if isinstance(cells[name][1], np.ndarray):
                 word = quoted(column.texts[column.codes[row]])

@@ -193,11 +193,8 @@ def _read_table(
     reread = (f for f, at in fields if at >= 0 and table.columns[at] is not file.columns[at])
     accepted |= {column_key(field.name) for field in reread}
     unreadable = [r for name, r in encoded.unreadable.items() if column_key(name) not in accepted]
-    blanks = file.blank_rows
-    if file.form.startswith("sheet") and len(file.lines):
-        # A workbook does not store its empty rows.
-        blanks = np.setdiff1d(np.arange(file.lines[0], file.lines[-1]), file.lines).tolist()
-    return NewRows(encoded, cells, unreadable, np.searchsorted(file.lines, blanks).tolist())
+    blanks = np.searchsorted(file.lines, file.blank_rows).tolist()
+    return NewRows(encoded, cells, unreadable, blanks)
 
 
 def logits_of(model: Model | ModuleModel, rows: NewRows, remarks: Remarks) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 from torch_hiso.base.remarks import counted, listed, quoted
 from torch_hiso.encoding.agreement.columns import Columns
 from torch_hiso.encoding.agreement.setup import Setup, pool
+from torch_hiso.encoding.features.review import doubt_codes, sure_codes
 from torch_hiso.encoding.features.row_roles import (
     label_values,
     read_outcomes,
@@ -23,6 +24,7 @@ from torch_hiso.files.cells.table import Table
 from torch_hiso.models.families.family import Family
 
 _NAMES_CENSORING = re.compile("cnsr|(?<!li)cens(?!us)|alive|living|survived|survivor")
+_LEAST_ROWS = 20  # a smaller site may well have no censored row
 
 
 def with_outcomes(
@@ -40,6 +42,9 @@ def with_outcomes(
                 one_column(table, at).check_comparisons(outcome)
             tables = [with_outcome(*site, outcome) for site in zip(tables, targets, strict=True)]
     roles = list(map(columns.role_positions, columns.positions))
+    for table, positions in zip(tables, roles, strict=True):
+        for at in (at for key, at in positions.items() if key not in ("cluster", "offset")):
+            doubt_codes(table, at, sure_codes(table.columns[at].numbers))
     if setup.options.classes.negative and not family.has_classes:
         _doubt_further_labels(tables, targets, columns.names[columns.target], setup)
     if "time" in columns.roles:
@@ -51,17 +56,28 @@ def with_outcomes(
 
 def _doubt_further_labels(tables: list[Table], targets: list[int], name: str, setup: Setup) -> None:
     """All that `data.negative` does not list is an event, even a word or a code for unknown."""
-    counts = pool(table.labels(at).counts() for table, at in zip(tables, targets, strict=True))
-    values = label_values(list(counts), setup.options.classes.negative)
+    by_site = [table.labels(at).counts() for table, at in zip(tables, targets, strict=True)]
+    counts, negative = pool(by_site), setup.options.classes.negative
+    values = label_values(list(counts), negative)
     events = {label: counts[label] for label, one in zip(counts, values == 1, strict=True) if one}
     others = [group[0] for group in group_spellings(events, "merge")]
     codes = sorted(float(label) for label in counts if is_number(label))
-    if len(others) > 1 and (not all(map(is_number, others)) or np.diff(codes).max() > 2):
+    are_causes = all(is_number(label) and float(label) >= 0 for label in others)
+    if len(others) > 1 and (not are_causes or np.diff(codes).max() > 2):
         setup.remarks.doubt(
             name,
             f"In the column {quoted(name)}, each of {listed(others)} would be an event. List those "
             "that mean censoring in data.negative, and those that mean unknown in data.missing.",
         )
+    for table, own in zip(tables, by_site, strict=True):
+        is_varied = len(own) > 1 and sum(own.values()) >= _LEAST_ROWS
+        if is_varied and setup.options.paths and (label_values(list(own), negative) == 1).all():
+            setup.remarks.doubt(
+                name,
+                f"In {table.source.path}, the column {quoted(name)} has {listed(own)} but none of "
+                "data.negative, so every row would be an event. If that site has other codes, "
+                "match them with its own recode in data.by_site.",
+            )
 
 
 def _doubt_roles(columns: Columns, is_computed: bool, setup: Setup) -> None:

@@ -155,11 +155,9 @@ def _review_columns(
 ) -> dict[str, np.ndarray]:
     """Doubt each column that the model mostly can't read. Returns `EncodedFile.unreadable`."""
     unreadable, rows = {}, len(table.lines)
-    for used, at in zip(layout.fields, positions, strict=True):
-        if not used.width:
-            continue
-        column = table.columns[at]
-        if used.role == "number":
+    for index in _needed(layout):
+        used, column = layout.fields[index], table.columns[positions[index]]
+        if used.role != "text":
             is_gap = np.isnan(column.numbers)
             words = np.flatnonzero(column.words & is_gap)
             gaps, fault = int(is_gap.sum()) - len(words), None
@@ -253,8 +251,7 @@ def _by_name(table: RawTable, layout: TableLayout, expected: Sequence[str]) -> l
     if lacking:
         raise InputError(
             f"{table.source.path} lacks the columns {listed(lacking)}; it has "
-            f"{listed(table.names)}. Add them, empty if need be. If its first row is data, set "
-            "data.header=false."
+            f"{listed(table.names)}. Add them or, if its first row is data, set data.header=false."
         )
     others = sorted(set(range(table.used_width)) - set(positions))
     if extra := [table.names[at] for at in others if table.names[at] not in expected]:

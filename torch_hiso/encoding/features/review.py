@@ -25,15 +25,20 @@ _NO_ANSWER_CODE = re.compile(r"[789]|(\d)\1+|9[1-8]|99+\d|9+\.9+|10{3,}|-\d+|-9+
 _SURE_CODE = re.compile(r"-?(?:9+(?:\.9+)?|9+[678]|77+|88+)|-[178]|-100")
 _MOST_CODES = 4  # at either end of a column's values
 _SAMPLE_ROWS = 50_000
-_ID_NAME = re.compile(r"(?i:(?:^|[\W_])(?:id|mrn)$|^id[\W_]|^(?:pat|subj|rec)\w*id$)|[a-z]I[dD]$")
+_ID_NAME = re.compile(
+    r"(?i:(?:^|[\W_])(?:id|mrn)$|^id[\W_]|^(?:(?:pat|subj|rec|cust|case|user|hh)\w*|[epu])id$)"
+    r"|[a-z]I[dD]$"
+)
 _COUNTER_NAME = re.compile(
-    r"(?:^|[\W_])(?:index|idx|no|nr|num|number|key|row|record|serial|seq|accession"
-    r"|case|subject|patient|participant)\.?$",
+    r"(?:^|[\W_]|(?-i:[a-z](?=[A-Z])))(?:index|idx|no|nr|num|number|key|row|record|serial|seqn?"
+    r"|accession|case|subject|patient|participant)\.?$",
     re.I,
 )
 _FIRST_IDS = re.compile(r"0|1|100+[01]")
 _VECTOR = re.compile(r"(?:\w+\()?[\[({][\[\s]*[-+]?\.?\d")
 _WITH_UNIT = re.compile(r"[<>~]?-?\d[\d.,]* ?((?:[^\W\d]|[°*]).{0,11})?")
+_SHORT_WORDS = {"y": "yes", "n": "no", "m": "male", "f": "female"}
+_SHORT_WORDS |= {"pos": "positive", "neg": "negative"}
 _NUMBER_SIGNS = "%$€£¥₹"
 
 
@@ -111,6 +116,7 @@ def review_training(
             (_review_dates if field.time == "date" else _review_extremes)(table, position)
         if field.role in ("text", "label"):
             _review_codes(table, position)
+            _review_short_words(table, position)
         if field.role == "number" and is_guessed:
             _review_strays(table, position)
             if not field.time:
@@ -207,22 +213,53 @@ def _review_codes(table: Table, position: int) -> None:
         table.notice("unlabelled codes", position, text)
 
 
+def _review_short_words(table: Table, position: int) -> None:
+    """Doubt M beside Male, as when two files were joined."""
+    written = {text.lower(): text for text in table.columns[position].texts}
+    for short, word in _SHORT_WORDS.items():
+        if short in written and word in written:
+            text = (
+                f"{quoted(written[short])} and {quoted(written[word])} would be two values. If "
+                "they mean the same, match them with data.recode."
+            )
+            return table.doubt(position, text)
+
+
 def _review_extremes(table: Table, position: int) -> None:
-    numbers = table.columns[position].numbers
+    far, are_likely = _far_values(table.columns[position].numbers)
+    if are_likely:
+        doubt_codes(table, position, far)
+    elif far:
+        # Each column has its own codes, so each gets its own line.
+        table.notice(f"far values {far}", position, _about_codes(table.names[position], far))
+
+
+def sure_codes(numbers: np.ndarray) -> list[float]:
+    """Repeated far values such as 999, but not one such as the 365 days at which a trial ends."""
+    far, are_likely = _far_values(numbers)
+    return [value for value in far if are_likely and _SURE_CODE.fullmatch(number_name(value))]
+
+
+def doubt_codes(table: Table, position: int, codes: list[float]) -> None:
+    if codes:
+        table.doubt(position, _about_codes(table.names[position], codes))
+
+
+def _about_codes(column: str, codes: list[float]) -> str:
+    names = list(map(number_name, codes))
+    return (
+        f"several cells have {' or '.join(names)}, far from all other values. If that means no "
+        f"answer, set 'data.missing={{{column}:[{','.join(names)}]}}'."
+    )
+
+
+def _far_values(numbers: np.ndarray) -> tuple[list[float], bool]:
+    """The values that may be codes for a gap, and whether that is likely."""
     sample = numbers[:: 1 + len(numbers) // _SAMPLE_ROWS]
     values, counts = np.unique(sample[np.isfinite(sample)], return_counts=True)
-    if far := _far_codes(values, counts > 1):
-        codes = list(map(number_name, far))
-        text = (
-            f"several cells have {' or '.join(codes)}, far from all other values. If that means no "
-            f"answer, set 'data.missing={{{table.names[position]}:[{','.join(codes)}]}}'."
-        )
-        is_usual = ~np.isin(values, far)
-        if _are_likely_codes(far, values[is_usual], counts[is_usual]):
-            table.doubt(position, text)
-        else:
-            # Each column has its own codes, so each gets its own line.
-            table.notice(f"far values {codes}", position, text)
+    far = _far_codes(values, counts > 1)
+    is_usual = ~np.isin(values, far)
+    return far, bool(far) and _are_likely_codes(far, values[is_usual], counts[is_usual])
 
 
 def _are_likely_codes(far: list[float], usual: np.ndarray, counts: np.ndarray) -> bool:
@@ -230,9 +267,11 @@ def _are_likely_codes(far: list[float], usual: np.ndarray, counts: np.ndarray) -
     if len(usual) > _LEAST_VALUES:
         if any(_is_far(value, usual) for value in far):
             return True
-        # Amounts that are mostly small reach far, and are often capped at a value such as 99999.
-        if far[0] > usual[-1] > 10 * abs(np.median(np.repeat(usual, counts))):
+        # Amounts that are mostly near 0 reach far, and are often capped at a value such as 99999.
+        if far[0] > usual[-1] > 100 * abs(np.median(np.repeat(usual, counts))):
             return False
+    # A low value such as a saturation of 88 is the start of its scale.
+    far = [x for x in far if not 0 < x < usual[0] or set(number_name(x)) <= set("9.")]
     is_choice = usual[0] >= 0 and usual[-1] <= 3  # surveys give 7 and 8 to "refused" and the like
     return any(_SURE_CODE.fullmatch(number_name(x)) or (is_choice and x in (7, 8)) for x in far)
 
@@ -303,15 +342,24 @@ def _review_id(table: Table, position: int, target: int, has_classes: bool) -> N
     if len(distinct) < (max(_LEAST_VALUES, len(numbers) / 20) if is_id else len(numbers)):
         return
     is_named, counts_up = is_id or _COUNTER_NAME.search(name), (np.diff(distinct) == 1).all()
-    if not (is_named or counts_up):
+    # Under any name, it may rise through a file that is sorted by its label.
+    is_sorted = has_classes and (counts_up or (np.diff(numbers) > 0).all())
+    follows_label = is_sorted and _are_in_runs(table.columns[target].as_names()[1][ranks.argsort()])
+    if not (is_named or counts_up or follows_label):
         return
     text = f"it looks like an id, as in {number_name(float(numbers[0]))}, but is used as a number"
     # A column that counts up under any other name may be the time of a trend.
     is_sure = is_named or (has_classes and _FIRST_IDS.fullmatch(number_name(float(distinct[0]))))
-    if is_sure and _go_together(ranks, table.columns[target], has_classes):
+    if (is_sure or follows_label) and _go_together(ranks, table.columns[target], has_classes):
         table.doubt(position, f"{text}, and predicts the outcome. List it in data.drop.")
     else:
         table.notice("id", position, f"{text}. If it is an id, list it in data.drop.")
+
+
+def _are_in_runs(classes: np.ndarray) -> bool:
+    """Whether each class's rows come one after another."""
+    classes = classes[classes >= 0]
+    return np.count_nonzero(np.diff(classes)) < len(np.unique(classes))
 
 
 def _go_together(ranks: np.ndarray, outcome: Column, has_classes: bool) -> bool:
@@ -336,10 +384,13 @@ def review_labels(
     numbers = sorted(float(name) for name in labels if is_number(name))
     words = [name for name in labels if not is_number(spelling_key(name))]
     # Among words, "unknown" may be a class to predict, but it is never a case of the event.
-    odd = [name for name in words if says_unknown(name) and (numbers or negative)]
+    unknown = filter(says_unknown, words)
+    odd = [name for name in unknown if numbers or negative or "label" in name.lower()]
     if len(numbers) > max(1, len(words)):
         odd = [name for name in words if not any(map(str.isdigit, name))]
     usual = [x for x in numbers if not _SURE_CODE.fullmatch(number_name(x)) and x != 255]
+    if usual[:2] in ([0, 1], [1, 2]) and set(usual[2:]) <= {7, 8}:  # a survey's "refused"
+        usual = usual[:2]
     # -1 and 1, with or without 0, are classes.
     if usual and usual[0] >= 0 and not set(numbers) <= {-1, 0, 1}:
         reach = usual[-1] + max(2, usual[-1] - usual[0]) if len(usual) > 1 else np.inf
@@ -383,6 +434,12 @@ def review_new_numbers(table: Table, positions: list[int], layout: TableLayout) 
                 f"{'2024-01-31' if field.time == 'date' else '13:45'}."
             )
         _review_signs(table, position)
+        if len(values) > _LEAST_VALUES and not field.time and (codes := sure_codes(values)):
+            # Training's mean shows whether it had them too.
+            usual = values[~np.isin(values, codes)]
+            if abs(usual.mean() - field.fill) < abs(values.mean() - field.fill):
+                doubt_codes(table, position, codes)
+                continue
         if not field.time and _is_other_level(values, field.fill):
             text = (
                 f"it has a mean of {values.mean():.4g}, but training had {field.fill:.4g}. If it "

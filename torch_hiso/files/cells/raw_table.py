@@ -33,6 +33,7 @@ _READ_BACK = re.compile(r"Unnamed[:. ]+0(?:\.\d+)*(?:_[xy])?|\.\.\.1|__index_lev
 _STAND_IN = re.compile(r"X(?:\.\d+)?|X1|V1|v1|VAR1|var1|Column ?1|_c0|C1|F1|[Ff]ield_?1")
 _INDEX_NAMES = ("index", "level_0", "rownames", "row.names", "row_names", "rowname")
 _LABEL_NAMES = ("label", "labels", "target", "outcome")
+_NO_LABEL_NAMES = ("fold", "split", "subset", "partition", "idx", "index", "id")
 
 
 def cells_of(block: Block) -> Sequence[str]:
@@ -143,6 +144,8 @@ def review_last_as_label(names: Sequence[str], remarks: Remarks) -> None:
     called = [name for name in names if name.lower() in _LABEL_NAMES]
     if called and names[-1].lower() not in (*_LABEL_NAMES, "y", "class"):
         remarks.doubt(names[-1], f"{text} If it is {quoted(called[0])}, name that in data.target.")
+    elif names[-1].lower() in _NO_LABEL_NAMES:
+        remarks.doubt(names[-1], f"{text} Name the label in data.target.")
     else:
         remarks.notices.append(f"{text} data.target names it.")
 

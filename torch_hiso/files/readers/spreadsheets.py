@@ -63,9 +63,13 @@ def read_workbook(content: bytes, source: Source) -> RawTable:
         uncalculated = [] if source.hint.plain_types else sheets[name].uncalculated()
         merges = sheets[name].merges()
     _fill_down(rows, merges)
-    rows = {line: row for line, row in rows.items() if line > (source.dialect.skip_lines or 0)}
+    top = source.dialect.skip_lines or 0
+    rows = {line: row for line, row in rows.items() if line > top}
     width = max(map(len, rows.values()), default=0)
-    padded = ((line, cells + [""] * (width - len(cells))) for line, cells in rows.items())
+    # A workbook does not store its empty rows, but each needs its line among predictions.
+    lines = range(top + 1, max(rows, default=0) + 1) if source.hint.every_row else rows
+    check_shape(len(lines), width, content, source, text)
+    padded = ((line, (rows.get(line, []) + [""] * width)[:width]) for line in lines)
     table = build_table(padded, source, f"sheet {quoted(name)}", True)
     first = int(table.lines[0]) if len(table.lines) else max(rows) + 1
     for at in (at for at, line in durations.items() if line >= first):
