@@ -175,6 +175,8 @@ def test_an_id_with_gaps_is_doubted_by_its_name_or_its_order(table, name):
         ([1, 2, 8], {}, 1),
         (["cat", "dog", "unlabeled"], {}, 1),
         (["No", "Yes", "Y"], {}, 1),
+        (["No", "N", "Yes"], {"negative": ["No"]}, 1),
+        (["No", "N", "Yes", "Y"], {"negative": ["No", "N"]}, 0),
         (["no", "yes", "Not Reported"], {"negative": ["no"]}, 1),
         ([*["no", "yes"] * 59, "no", "yess"], {}, 1),
         ([0, 1, 9], {"negative": [0, 9]}, 0),

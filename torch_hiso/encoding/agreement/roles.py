@@ -138,10 +138,9 @@ def agree_roles(
             fields[index] = Field(name, role, time=time, date_order=order)
             if profile.words:
                 _compare_kinds(name, by_site, setup.remarks)
-    is_selected = bool(setup.options.columns.use)
     for site in sites:
         review_training(
-            site.table, site.positions, fields, columns.chosen, has_classes, is_selected
+            site.table, site.positions, fields, columns.chosen, has_classes, setup.options
         )
     if not any(field.role in ("number", "text") for field in fields):
         raise InputError(

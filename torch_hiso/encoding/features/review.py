@@ -6,7 +6,9 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from torch_hiso.base.remarks import Remarks, counted, listed, quoted
+from torch_hiso.base.settings.data import Options
 from torch_hiso.encoding.features.layout import Field, TableLayout
+from torch_hiso.encoding.features.row_roles import label_values
 from torch_hiso.encoding.features.table_features import find_categories
 from torch_hiso.errors import InputError
 from torch_hiso.files.cells.column import Column, selector
@@ -102,11 +104,11 @@ def review_training(
     fields: Sequence[Field],
     chosen: Mapping[int, str],
     has_classes: bool,
-    is_selected: bool,
+    options: Options,
 ) -> None:
     """Doubt the columns whose type, or whose missing marks, only the user can settle.
 
-    It needs no more of `fields` than their roles. `is_selected`: the user listed the features.
+    It needs no more of `fields` than their roles.
     """
     target = positions[[field.role for field in fields].index("label")]
     for index, (field, position) in enumerate(zip(fields, positions, strict=True)):
@@ -116,12 +118,12 @@ def review_training(
             (_review_dates if field.time == "date" else _review_extremes)(table, position)
         if field.role in ("text", "label"):
             _review_codes(table, position)
-            _review_short_words(table, position)
+            _review_short_words(table, position, options.classes.negative * (position == target))
         if field.role == "number" and is_guessed:
             _review_strays(table, position)
             if not field.time:
                 _review_numbers(table, position, field)
-            if not (field.time or is_selected):
+            if not (field.time or options.columns.use):
                 _review_id(table, position, target, has_classes)
         elif field.role in ("text", "ignored") and is_guessed:
             _review_texts(table, position, field.role == "ignored")
@@ -213,11 +215,14 @@ def _review_codes(table: Table, position: int) -> None:
         table.notice("unlabelled codes", position, text)
 
 
-def _review_short_words(table: Table, position: int) -> None:
-    """Doubt M beside Male, as when two files were joined."""
-    written = {text.lower(): text for text in table.columns[position].texts}
+def _review_short_words(table: Table, position: int, negative: Collection[object]) -> None:
+    """Doubt M beside Male, as when two files were joined, unless `negative` merges them."""
+    column = table.columns[position]
+    counts = np.bincount(column.codes[column.codes >= 0], minlength=len(column.texts))
+    written = {text.lower(): text for text, n in zip(column.texts, counts, strict=True) if n > 1}
     for short, word in _SHORT_WORDS.items():
-        if short in written and word in written:
+        are_merged = negative and not np.ptp(label_values([short, word], negative))
+        if short in written and word in written and not are_merged:
             text = (
                 f"{quoted(written[short])} and {quoted(written[word])} would be two values. If "
                 "they mean the same, match them with data.recode."
