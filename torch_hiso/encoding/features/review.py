@@ -364,7 +364,7 @@ def _review_id(table: Table, position: int, target: int, has_classes: bool) -> N
 def _are_in_runs(classes: np.ndarray) -> bool:
     """Whether each class's rows come one after another."""
     classes = classes[classes >= 0]
-    return np.count_nonzero(np.diff(classes)) < len(np.unique(classes))
+    return bool(np.count_nonzero(np.diff(classes)) < len(np.unique(classes)))
 
 
 def _go_together(ranks: np.ndarray, outcome: Column, has_classes: bool) -> bool:
