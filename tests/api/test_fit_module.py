@@ -1,6 +1,7 @@
 """`fit_module`: convex modules against scikit-learn, and any other against plain autograd."""
 
 import copy
+from collections import UserList
 from functools import partial
 
 import numpy as np
@@ -190,7 +191,19 @@ def tokens(layer):
     return Tokens(layer), torch.randint(9, (100, 3))
 
 
+def repeated():
+    layer = nn.Linear(6, 6)
+    return network(layer, nn.Tanh(), layer), torch.randn(100, 5)
+
+
+class Gated(nn.Linear):
+    def forward(self, x):
+        return F.glu(super().forward(x))
+
+
 MODULES = {
+    "layer with two names": repeated,
+    "subclass of Linear": lambda: (network(Gated(6, 12)), torch.randn(100, 5)),
     "convolution": pictures,
     "shared layer": lambda: (Twice(), torch.randn(100, 5)),
     "lstm": lambda: tokens(nn.LSTM(4, 4, batch_first=True)),
@@ -225,6 +238,67 @@ def test_each_agents_gradient_is_autograds_and_the_module_trains(name, is_kept, 
     solution = fit_module(module, F.cross_entropy, shards, l2=0.1, max_steps=8)
     assert solution.objective == pytest.approx(plain_cost(module, X, y, 0.1)[0].item())
     assert solution.objective < 0.97 * solution.history[0]["objective"]
+
+
+def test_a_sparse_embedding_trains_as_a_dense_one():
+    (dense, X), y = tokens(nn.Identity()), torch.randint(3, (100,))
+    sparse = copy.deepcopy(dense)
+    sparse.embed.sparse = True
+    for module in (dense, sparse):
+        fit_module(module, F.cross_entropy, dealt(X, y), max_steps=3)
+    torch.testing.assert_close(sparse.state_dict(), dense.state_dict())
+    assert sparse.embed.sparse
+
+
+def test_a_padding_row_stays_as_it_is_and_the_rest_is_the_optimum():
+    table, X, y = nn.Embedding(9, 3, padding_idx=0), torch.randint(9, (100,)), classes()[1]
+    padding = nn.init.normal_(table.weight)[0].clone()
+    assert fit_module(table, F.cross_entropy, dealt(X, y)).status == "converged"
+    assert table.weight[0].equal(padding)
+    assert plain_cost(table, X, y, 1.0)[1][3:].abs().max() < 1e-4
+
+
+def test_tied_embeddings_are_not_taken_for_convex():
+    module, X = nn.Sequential(nn.Embedding(20, 4), nn.Linear(4, 20)), torch.randint(20, (100, 5))
+    module[1].weight = module[0].weight
+
+    def loss(outputs, targets):
+        return F.cross_entropy(outputs.mT, targets, reduction="sum")
+
+    with pytest.raises(ValueError, match="convex"):
+        fit_module(module, loss, dealt(X, X.roll(1, 1)), solver="lazy_newton", max_steps=1)
+
+
+def test_a_module_that_squeezes_takes_agents_of_one_row():
+    module, X, y = nn.Linear(5, 1), torch.randn(4, 5), torch.randn(4)
+    module.register_forward_hook(lambda _layer, _inputs, outputs: outputs.squeeze())
+    fit_module(module, nn.MSELoss(), dealt(X, y, 1), l2=2.0)
+    assert_same(module, Ridge().fit(X.double(), y.double()))
+
+
+@pytest.mark.parametrize("solver", ["dhiso_qn", "lazy_newton"])
+def test_hubers_loss_from_far_away_converges_only_at_its_optimum(solver):
+    X, y = torch.randn(100, 5).double(), torch.randn(100, 1).double() + 500
+    module = nn.Linear(5, 1).double()
+    solution = fit_module(module, nn.HuberLoss(), dealt(X, y), solver=solver, max_steps=100)
+    cost = F.huber_loss(module(X), y, reduction="sum") + module.weight.norm() ** 2 / 2
+    is_best = all(g.abs().max() < 1e-2 for g in torch.autograd.grad(cost, [*module.parameters()]))
+    assert is_best == (solution.status == "converged")
+    assert is_best or solver == "lazy_newton"  # which needs a curvature to steer by
+
+
+def test_a_float32_network_reaches_targets_that_are_far_from_zero():
+    X, y = torch.randn(100, 5), 1e5 + 100 * torch.randn(100, 1)
+    module = nn.Sequential(nn.Linear(5, 6), nn.Tanh(), nn.Linear(6, 1))
+    fit_module(module, nn.MSELoss(), dealt(X, y), max_steps=20)
+    assert F.mse_loss(module(X), y) < 1e8
+
+
+def test_sparse_tensors_and_any_sequence_are_rows_too():
+    (X, y), module = classes(), nn.Linear(5, 3)
+    sequence = UserList(zip(X[50:], y[50:], strict=True))
+    fit_module(module, F.cross_entropy, [(X[:50].to_sparse(), y[:50]), sequence])
+    assert_same(module, softmax_fit(X, y))
 
 
 def test_a_batch_of_every_row_gives_the_whole_gradient():
@@ -334,8 +408,11 @@ class Noisy(nn.Module):
 @pytest.mark.parametrize(
     ("layer", "message"),
     [
-        (nn.Dropout(), r"'1', a Dropout.*module\.eval\(\)"),
-        (nn.BatchNorm1d(6), "'1', a BatchNorm1d.*LayerNorm"),
+        (nn.Dropout(), r"Dropout layer '1'.*module\.eval\(\)"),
+        (nn.BatchNorm1d(6), "BatchNorm1d layer '1'.*LayerNorm"),
+        (nn.utils.parametrizations.spectral_norm(nn.Linear(6, 6)), r"buffer.*module\.eval\(\)"),
+        (nn.DataParallel(nn.Tanh()), "plain module"),
+        (nn.Embedding(6, 6, max_norm=1.0), "Leave out max_norm"),
         (Noisy(), "other outputs each time"),
         (Centred(), "depends on the other rows"),
     ],
@@ -357,6 +434,8 @@ def test_bad_rows_and_losses_are_refused_with_the_remedy():
         (loss, [(X, y), (X.where(X > -2, torch.nan), y)], "agent 1 .*NaN"),
         (nn.CrossEntropyLoss, dealt(X, y), r"nn\.CrossEntropyLoss\(\)"),
         (lambda o, t: F.cross_entropy(o, t, weight), dealt(X, y), "weighted mean"),
+        (lambda o, t: F.cross_entropy(o, t, weight), dealt(X, torch.arange(100) == 5), "weighted"),
+        (loss, [(X.where(X > -2, torch.inf), y)], "agent 0 .*infinity"),
     ]:
         with pytest.raises(ValueError, match=message):
             fit_module(nn.Linear(5, 3), loss_given, datasets)

@@ -14,7 +14,7 @@ from torch_hiso.base.blocks import Features, row_blocks
 from torch_hiso.base.own_code import find_named
 from torch_hiso.base.settings.job import Architecture
 from torch_hiso.errors import InputError
-from torch_hiso.models.modules.calls import hooked
+from torch_hiso.models.modules.calls import hooked, linear_layers
 
 # Rows go through a module in blocks, as if its widest layer had at least so many units.
 HIDDEN_WIDTH = 512
@@ -127,7 +127,7 @@ def outer_layers(module: nn.Module, features: int) -> tuple[set[str], set[str]]:
     def note(name: str, _layer: nn.Module, inputs: tuple[Any, ...], output: Any) -> None:
         calls[name] = inputs[0] if inputs else None, output
 
-    layers = {name: part for name, part in module.named_modules() if isinstance(part, nn.Linear)}
+    layers = linear_layers(module)
     with hooked(layers | {"": module}, note):
         trial_outputs(module, features)
     called = [name for name in layers if name in calls]

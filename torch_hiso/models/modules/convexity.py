@@ -17,17 +17,21 @@ RowLosses = Callable[[Tensor], Tensor]
 _LENGTHS, _SEGMENTS = (0.1, 1.0, 3.0), 4
 
 
-def is_convex(losses: RowLosses, flat: FlatModule) -> bool:
-    """Whether every row's loss is at most the mean of its ends, in the middle of each segment."""
+def is_convex(losses: RowLosses, flat: FlatModule, is_bias: Tensor) -> bool:
+    """Whether every row's loss is at most the mean of its ends, in the middle of each segment.
+
+    Some segments move only the weights, about 0, where a product of weights has a saddle.
+    """
     generator = torch.Generator().manual_seed(0)
     spreads = torch.empty_like(flat.x0)
     for name, values in flat.parameters(flat.x0).items():
         spreads[flat.slices[name]] = values.shape[1:].numel() ** -0.5
     slack = torch.finfo(flat.x0.dtype).eps ** 0.6
+    regions = (flat.x0, spreads), (torch.zeros_like(flat.x0), spreads * ~is_bias)
     with torch.no_grad():
-        for length, _ in product(_LENGTHS, range(_SEGMENTS)):
+        for (centre, spread), length, _ in product(regions, _LENGTHS, range(_SEGMENTS)):
             draws = torch.randn(2, len(spreads), generator=generator, device="cpu")
-            ends = flat.x0 + length * spreads * draws.to(spreads)
+            ends = centre + length * spread * draws.to(spread)
             chord, middle = (losses(ends[0]) + losses(ends[1])) / 2, losses(ends.mean(0))
             if (middle > chord + slack * (1 + chord.abs())).any():
                 return False

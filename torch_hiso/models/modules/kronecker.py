@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 
 from torch_hiso.base.tensors import Summands
 from torch_hiso.models.curvature.base import Cholesky, Curvature, Factorisation, positive, shifted
-from torch_hiso.models.modules.calls import FlatModule, Parameters, hooked
+from torch_hiso.models.modules.calls import FlatModule, Parameters, hooked, linear_layers
 from torch_hiso.models.modules.rows import Tiles
 
 # A factor keeps only its diagonal if it is wider, or if all agents' together would hold more.
@@ -43,7 +43,7 @@ class Blocks:
 
     def __init__(self, flat: FlatModule, inputs: Tensor, all_agents: int) -> None:
         self.flat, self.all_agents = flat, all_agents
-        linear = {n: m for n, m in flat.module.named_modules() if isinstance(m, nn.Linear)}
+        linear = linear_layers(flat.module)
         calls: dict[str, list[torch.Size]] = {name: [] for name in linear}
 
         def note(name: str, _layer: nn.Module, given: tuple[Tensor, ...], output: Tensor) -> None:

@@ -2,7 +2,8 @@
 
 import copy
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from itertools import chain
 
 import torch
 from torch import Tensor, nn
@@ -14,10 +15,13 @@ Loss = Callable[[Tensor, Tensor], Tensor]
 _MOVE = 0.03
 
 
-def by_row(loss: Loss, outputs: Tensor, targets: Tensor) -> Loss:
+def by_row(
+    loss: Loss, outputs: Tensor, targets: Tensor, batches: Iterable[tuple[Tensor, Tensor]]
+) -> Loss:
     """Return the function that gives `loss` of each of R rows, [R], whatever its reduction.
 
     A row with several outputs adds up their losses. `outputs` and `targets` are a few real rows.
+    A function with no `reduction` is also tried on the `batches`, which are more such pairs.
     """
     if isinstance(loss, type) or not callable(loss):
         raise InputError("`loss` must take (outputs, targets), as nn.CrossEntropyLoss() does.")
@@ -33,8 +37,8 @@ def by_row(loss: Loss, outputs: Tensor, targets: Tensor) -> Loss:
     if outputs.shape != targets.shape and outputs.squeeze().shape == targets.squeeze().shape:
         # Broadcasting would set each output against every row's target.
         return lambda outputs, targets: row_losses(outputs, targets.reshape(outputs.shape))
-    if not entries:
-        _require_separable(loss, row_losses, outputs, targets)
+    for batch in () if entries else chain([(outputs, targets)], batches):
+        _require_separable(loss, row_losses, *batch)
     return row_losses
 
 
@@ -71,7 +75,8 @@ def curvature_roots(row_losses: Loss, outputs: Tensor, targets: Tensor, noise: T
 
     For standard normal `noise` z, v points along Hz, and ‖v‖² = zᵀHz has the mean trace(H). That
     takes the place of drawing a label from the model, which only some losses allow. Where a loss
-    has no curvature, its slope stands in.
+    shows no curvature, its slope stands in, at no more than unit length, since a large slope's
+    rounding may be what hides the curvature.
     """
     slope = slopes(row_losses, outputs, targets).reshape(len(outputs), -1)
     # Probabilities must stay inside their range.
@@ -82,4 +87,5 @@ def curvature_roots(row_losses: Loss, outputs: Tensor, targets: Tensor, noise: T
     image = (slopes(row_losses, moved, targets).reshape(slope.shape) - slope) / scale
     size = (image * noise).sum(1, keepdim=True)
     roots = image * (size / image.square().sum(1, keepdim=True)).sqrt()
-    return roots.where((size > 0) & roots.isfinite(), slope).reshape(outputs.shape)
+    stand_in = slope / slope.norm(dim=1, keepdim=True).clamp(min=1)
+    return roots.where((size > 0) & roots.isfinite(), stand_in).reshape(outputs.shape)

@@ -24,6 +24,7 @@ from torch_hiso.models.problem import Advice, Problem
 _CHUNK, _GPU_CHUNK = 2**22, 2**26
 _TALLEST_TILE, _FIRST_ROWS, _TRIAL_ROWS = 128, 8, 128
 _NOISE_NUMBERS = 2**16
+_NEAR = 1e-3
 
 
 @contextmanager
@@ -41,6 +42,7 @@ class ModuleProblem(Problem):
     Args:
         all_agents: N, if other processes of the `group` hold some.
         dtype: that of the work. None is the module's own.
+        scaling_remedies: what to advise a user whose inputs may be badly scaled.
     """
 
     form = "kronecker"
@@ -56,18 +58,24 @@ class ModuleProblem(Problem):
         all_agents: int | None = None,
         group: Group | None = None,
         dtype: torch.dtype | None = None,
+        scaling_remedies: Sequence[str] = ("standardise the inputs",),
     ) -> None:
         self.agents, self._rows, self.l2 = len(rows.sizes), rows, number("l2", l2, zero=True)
         self._all_agents, self.may_be_singular = all_agents or self.agents, not l2
-        self.row_counts = rows.sizes
+        self.row_counts, self._scaling_remedies = rows.sizes, scaling_remedies
         self._flat = flat = FlatModule(module, dtype)
         self.x0, self.write = flat.x0, flat.write
         rows.place(self.x0)
         first = rows.sample(_FIRST_ROWS)
         outputs, row_numbers = flat.try_on(first.inputs)
-        self._row_losses = by_row(loss, outputs.detach(), first.targets)
         self._numbers = _GPU_CHUNK if self.x0.is_cuda else _CHUNK
         self._chunk = max(1, self._numbers // row_numbers)
+        # A rare class's weight, or a rare ignored row, shows in only some of the batches.
+        batches = (
+            (self.outputs_at(self.x0, batch.inputs), batch.targets)
+            for batch in rows.chunks(self._chunk)
+        )
+        self._row_losses = by_row(loss, outputs.detach(), first.targets, batches)
 
         self._biases = [name for name in flat.slices if "bias" in name.rpartition(".")[2]]
         self._is_bias = torch.zeros_like(self.x0, dtype=torch.bool)
@@ -76,11 +84,17 @@ class ModuleProblem(Problem):
         level = self._is_bias.to(self.x0)
         trial = rows.sample(min(self._chunk, _TRIAL_ROWS))
 
-        def losses(x: Tensor) -> Tensor:
-            return self._losses(flat.parameters(x), trial)
+        def losses(x: Tensor, rows: Batch = trial) -> Tensor:
+            return self._losses(flat.parameters(x), rows)
 
-        is_convex = convexity.is_convex(losses, flat)
+        is_convex = convexity.is_convex(losses, flat, self._is_bias)
+        flat.require_steady_buffers()
         is_curved = is_convex and convexity.is_curved(losses, self.x0)
+        if is_convex and not is_curved and trial.targets.is_floating_point():
+            # Huber's loss is curved only near its targets.
+            near = trial._replace(targets=self.outputs_at(self.x0, trial.inputs) + _NEAR)
+            is_alike = near.targets.numel() == trial.targets.numel()
+            is_curved = is_alike and convexity.is_curved(partial(losses, rows=near), self.x0)
         is_level = is_convex and convexity.ignores(losses, self.x0, level)
         found = [is_convex, not is_curved, is_level, int(rows.sizes.max())]
         convex, straight, levels, sizes = zip(*(group or Group()).gather(found), strict=True)
@@ -239,7 +253,7 @@ class ModuleProblem(Problem):
         return {"l2": self.l2, "parameters": shapes} | super().identity()
 
     def advice(self) -> Advice:
-        remedies = ["standardise the inputs", f"raise l2 from {self.l2:g}"]
+        remedies = [*self._scaling_remedies, f"raise l2 from {self.l2:g}"]
         if not self.is_convex:
             return Advice(remedies, "", "A cost that is not convex may go on falling for long.")
         cause = "With l2=0, classes that can be separated have no optimum."
@@ -268,7 +282,13 @@ class ModuleProblem(Problem):
         return (moved.norm() / self.l2 * (1 + lever) + 2 * step.norm()).nan_to_num(math.inf).item()
 
     def newton_step(self, gradient: Tensor, hessian: Tensor) -> Tensor:
-        """A module may have parameters that change nothing, and the step leaves those out."""
+        """A module may have parameters that change nothing, and the step leaves those out.
+
+        It is NaN if the cost slopes where it has no curvature, as Huber's does far out.
+        """
         scale = positive(hessian.diagonal()).rsqrt()
         inverse = torch.linalg.pinv((hessian * scale * scale[:, None]).nan_to_num(), hermitian=True)
-        return (scale * (inverse @ (scale * gradient))).where(hessian.any(), torch.nan)
+        step = scale * (inverse @ (scale * gradient))
+        rounding = torch.finfo(step.dtype).eps ** 0.5 * (hessian.diagonal() + gradient.abs())
+        is_solved = ((hessian @ step - gradient).abs() <= rounding).all()
+        return step.where(is_solved & hessian.any(), torch.nan)

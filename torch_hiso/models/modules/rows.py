@@ -1,6 +1,6 @@
 """The agents' rows for a module, from tensors or data sets, handed out a few at a time."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence, Sized
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any, NamedTuple, Self
@@ -63,10 +63,16 @@ def _of_arrays(arrays: Any, chosen: np.ndarray | None = None) -> _Source:
     arrays = [a if sparse.issparse(a) or isinstance(a, Tensor) else np.asarray(a) for a in arrays]
 
     def read(places: np.ndarray) -> list[Any]:
-        parts = [array[places if chosen is None else chosen[places]] for array in arrays]
-        return [part.toarray() if sparse.issparse(part) else part for part in parts]
+        return [_dense_rows(a, places if chosen is None else chosen[places]) for a in arrays]
 
     return _Source(len(targets if chosen is None else chosen), read)
+
+
+def _dense_rows(array: Any, places: np.ndarray) -> Any:
+    if isinstance(array, Tensor) and array.layout != torch.strided:
+        index = torch.from_numpy(places).to(array.device)
+        return array.to_sparse_coo().index_select(0, index).to_dense()
+    return array[places].toarray() if sparse.issparse(array) else array[places]
 
 
 def _of_dataset(dataset: Any, chosen: np.ndarray, collate: Callable[..., Any]) -> _Source:
@@ -94,9 +100,9 @@ def _source(data: Any) -> _Source:
     if isinstance(data, IterableDataset):
         data = DataLoader(data, batch_size=256)
     if not isinstance(data, DataLoader):
-        if not isinstance(data, Dataset | list | tuple):
+        if not isinstance(data, Sized) or hasattr(data, "shape") or isinstance(data, dict | str):
             raise InputError(f"An agent's rows are a {type(data).__name__}. {_FORMS}")
-        return _of_dataset(data, np.arange(len(data)), default_collate)  # type: ignore[arg-type]
+        return _of_dataset(data, np.arange(len(data)), default_collate)
     if isinstance(data.dataset, IterableDataset) or data.batch_sampler is None:
         # These can only be read from end to end.
         batches = [_pair(batch) for batch in data]
@@ -187,15 +193,12 @@ class AgentRows:
             weights = np.ones(len(numbers)) if self._weights is None else self._weights[numbers]
         inputs, targets = (_joined(parts) for parts in zip(*pairs, strict=True))
         for part in (inputs, targets):
-            if (
-                part.is_floating_point()
-                and (bad := part.isnan().reshape(len(part), -1).any(1)).any()
-            ):
+            if (bad := ~part.isfinite().reshape(len(part), -1).all(1)).any():
                 agent = np.searchsorted(
                     self.sizes.cumsum(), numbers[int(bad.int().argmax())], "right"
                 )
                 raise InputError(
-                    f"The rows of agent {agent} hold NaN. Fill or remove those values."
+                    f"The rows of agent {agent} hold NaN or infinity. Fill or remove those values."
                 )
         # PyTorch's losses take classes in 64 bits only.
         targets = targets if targets.is_floating_point() else targets.long()
