@@ -122,8 +122,9 @@ def test_auto_leaves_a_card_that_the_job_does_not_fit(small_gpu, capsys, feature
     assert distance(torch.tensor([*model.coef_[0], *model.intercept_]), optimum(X, y)) < 1e-6
 
 
-def test_the_command_leaves_it_too(small_gpu, capsys, tmp_path):
-    assert train_here(tmp_path, "data=wine")["status"] == "converged"
+@pytest.mark.parametrize("model", [[], ["model=mlp", "model.hidden=[2]"]])
+def test_the_command_leaves_it_too(small_gpu, capsys, tmp_path, model):
+    assert train_here(tmp_path, "data=wine", *model)["status"] == "converged"
     assert "does not fit in the GPU" in capsys.readouterr().err
 
 

@@ -7,7 +7,14 @@ from typing import Self
 import numpy as np
 from torch import Tensor, nn
 
-from torch_hiso.base.hardware import choose_device, choose_dtype, full_precision
+from torch_hiso.base.hardware import (
+    CPU,
+    choose_device,
+    choose_dtype,
+    full_precision,
+    require_memory,
+    roomy_device,
+)
 from torch_hiso.base.remarks import Remark, in_order
 from torch_hiso.base.settings.job import Architecture, JobSettings, ModelSettings, Stopping
 from torch_hiso.encoding.agreement.setup import Screening, Setup
@@ -33,6 +40,7 @@ from torch_hiso.models.modules.problem import ModuleProblem
 from torch_hiso.models.modules.rows import AgentRows
 from torch_hiso.models.rows.store import Resources
 from torch_hiso.solvers import make_solver
+from torch_hiso.solvers.solver import Solver
 from torch_hiso.statistics.analysis import Analysis, Findings
 from torch_hiso.statistics.inference import weighted_design
 from torch_hiso.statistics.placement import placed
@@ -107,15 +115,7 @@ class ModuleJob(Job):
 
     @cached_property
     def problem(self) -> ModuleProblem:  # type: ignore[override]
-        design, own, group = self.design, self.network.own, self.network.group
-        device, dtype = design.resources.device, design.resources.dtype
-        response = design.family.standardised(design.response, design.null_model)
-        loss, targets = loss_and_targets(design.family, response, design.shape[1], dtype)
-        owners = response.owners - own.start
-        rows = AgentRows.dealt(design.features, targets, owners, len(own), response.weights)
-        l2, agents = self.penalty.l2, design.agents
-        with full_precision(device):
-            return ModuleProblem(self.module, loss, rows, l2, all_agents=agents, group=group)
+        return _module_problem(self.design, self.module, self.penalty.l2, self.network)
 
     def conclude(self, terms: Terms, x: Tensor, converged: bool) -> Findings:
         self.problem.write(x)
@@ -131,6 +131,42 @@ class ModuleJob(Job):
             return like.new_zeros(0, self.design.shape[1]).double()
         outputs = self.problem.outputs_at(x, table.to_dense().to(like))
         return outputs.double() * null_model.unit + null_model.origin
+
+
+def _module_problem(
+    design: Design, module: nn.Module, l2: float, network: Network, alone: bool = False
+) -> ModuleProblem:
+    """A problem that is made `alone` asks no other process."""
+    own, device, dtype = network.own, design.resources.device, design.resources.dtype
+    response = design.family.standardised(design.response, design.null_model)
+    loss, targets = loss_and_targets(design.family, response, design.shape[1], dtype)
+    owners = response.owners - own.start
+    rows = AgentRows.dealt(design.features, targets, owners, len(own), response.weights)
+    with full_precision(device):
+        return ModuleProblem(
+            module,
+            loss,
+            rows,
+            l2,
+            all_agents=design.agents,
+            group=None if alone else network.group,
+            scaling_remedies=design.scaling_remedies(),
+        )
+
+
+def _module_placed(design: Design, chosen: Architecture, solver: Solver, on: Network) -> Design:
+    """As `placed`, for a module that `device=auto` gave to a GPU."""
+    gpu = design.resources.device
+
+    def load() -> None:
+        module = build_module(chosen, design.width, design.shape[1]).to(gpu, design.resources.dtype)
+        problem = _module_problem(design, module, 1.0, on, alone=True)
+        problem.suit(solver.needs_convex)
+        numbers = solver.numbers(problem, on)
+        require_memory(numbers * problem.x0.element_size(), gpu, "The solver", "")
+
+    device = roomy_device(gpu, load, on.group.local.gather)
+    return replace(design, resources=replace(design.resources, device=device))
 
 
 def build_job(
@@ -214,9 +250,11 @@ def build_job(
         standardised=dataset.encoding.scaling is not None,
         resources=Resources(device, dtype, computing.curvature, computing.mixed_precision),
     )
-    if not settings.starting.model:
+    if not (chosen := settings.starting.model):
         design = placed(design, computing.device, settings.model, solver, graph, group)
-        device = design.resources.device
+    elif computing.device == "auto" and device != CPU:
+        design = _module_placed(design, chosen, solver, Network(graph, group=group))
+    device = design.resources.device
     kind = network_type or (Network if group.size == 1 else DistributedNetwork)
     faults = asdict(settings.faults)
     network = kind(graph, seed=seed, group=group, device=device, dtype=dtype, **faults)
@@ -236,7 +274,7 @@ def build_job(
         design = replace(design, null_model=NullModel(origin_for(sums.sum[1] / sums.sum[0])))
     check = partial(screening.holders, Setup(data, network.pooling)) if screening else None
     rows = dataset, train, test, class_weights
-    if chosen := settings.starting.model:
+    if chosen:
         module = build_module(chosen, design.width, design.shape[1], seed).to(device, dtype)
         return ModuleJob(design, settings.model, network, solver, *rows, chosen, module)
     return Job(design, settings.model, network, solver, *rows, check_holders=check)
