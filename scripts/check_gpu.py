@@ -1,4 +1,4 @@
-"""Check CUDA against the CPU, for every solver and form, then NCCL if there are two GPUs."""
+"""Check CUDA against the CPU, for every solver, form and kind of model, and NCCL on two GPUs."""
 
 import argparse
 import os
@@ -12,7 +12,9 @@ from typing import Any
 import numpy as np
 import torch
 from scipy import sparse
+from torch import nn
 
+from torch_hiso import HISOClassifier, fit_module
 from torch_hiso.encoding.builtin import two_gaussians
 from torch_hiso.encoding.splits import deal
 from torch_hiso.exchange.network import Network
@@ -98,11 +100,15 @@ def _fit(X: Any, y: np.ndarray, solver: str, device: str, **options: Any) -> np.
     return solution.x[0].cpu().numpy() * (1 if solution.status == "converged" else np.nan)
 
 
-def check_whole_fits(device: str) -> Iterator[tuple[str, float]]:
-    """Mixed precision with TF32 turned on, many classes, wide rows and each family."""
+def _twenty_classes() -> tuple[np.ndarray, np.ndarray]:
     random = np.random.default_rng(0)
     X = (random.normal(size=(900, 40)) / 4).astype(np.float32)
-    y = (X @ random.normal(size=(40, 20)) + random.gumbel(size=(900, 20))).argmax(1)
+    return X, (X @ random.normal(size=(40, 20)) + random.gumbel(size=(900, 20))).argmax(1)
+
+
+def check_whole_fits(device: str) -> Iterator[tuple[str, float]]:
+    """Mixed precision, many classes, wide rows and each family."""
+    X, y = _twenty_classes()
     jobs: dict[str, tuple[Any, np.ndarray, str, dict[str, Any]]] = {
         f"{form} curvature": (X, y, "dhiso_qn", {"classes": 20, "curvature": form})
         for form in FORMS
@@ -112,11 +118,62 @@ def check_whole_fits(device: str) -> Iterator[tuple[str, float]]:
     jobs["blocks of 30 classes"] = X, np.arange(900) % 30, "lazy_newton", {"classes": 30}
     for name in ("gaussian", "poisson", "cox"):
         jobs[name] = X, y % 2.0, "dhiso_qn", {"family": FAMILIES[name], "time": y + 1.0}
-    torch.backends.cuda.matmul.fp32_precision = "tf32"
     for label, (rows, outcomes, solver, options) in jobs.items():
         found = _fit(rows, outcomes, solver, device, mixed_precision=True, **options)
         expected = _fit(rows, outcomes, "dhiso_qn", "cpu", mixed_precision=False, **options)
         yield f"{solver}, mixed precision, {label}", _gap(found, expected)
+
+
+def _classified(X: np.ndarray, y: np.ndarray, device: str, **options: Any) -> np.ndarray:
+    """The weights of a fit, which a warm start first makes on 2% fewer rows."""
+    model = HISOClassifier(agents=_AGENTS, device=device, tol=1e-8, **options)
+    if model.warm_start:
+        model.fit(X[len(y) // 50 :], y[len(y) // 50 :])
+    return model.fit(X, y).coef_
+
+
+def check_estimators(device: str) -> Iterator[tuple[str, float]]:
+    """Against Newton's method from nothing, on the CPU."""
+    X, y = _twenty_classes()
+    adaptive = {"solver": "dhiso_adaptive", "curvature": "shared"}
+    jobs: dict[str, dict[str, Any]] = {
+        "dhiso_qn, class centres": {"curvature": "shared"},
+        "dhiso_adaptive, warm start": adaptive | {"warm_start": True},
+    }
+    for bits in (8, 16, 64):
+        label = f"dhiso_adaptive, class centres, {bits} bits"
+        jobs[label] = adaptive | {"solver_settings": {"bits": bits}}
+    for solver in ("dhiso_qn", "lazy_newton"):
+        jobs[f"{solver}, lasso"] = {"solver": solver, "l1_ratio": 1.0}
+        jobs[f"{solver}, warm start"] = {"solver": solver, "l1_ratio": 0.5, "warm_start": True}
+    for label, options in jobs.items():
+        reference = {"solver": "lazy_newton", "l1_ratio": options.get("l1_ratio", 0.0)}
+        expected = _classified(X, y % 5, "cpu", **reference)
+        yield label, _gap(_classified(X, y % 5, device, **options), expected)
+
+
+def _module(name: str) -> nn.Module:
+    torch.manual_seed(0)
+    if name == "convex head":
+        return nn.Linear(40, 20)
+    convolution = nn.Unflatten(1, (1, 40)), nn.Conv1d(1, 2, 5), nn.Tanh(), nn.Flatten()
+    # In float32, two devices would soon be on different paths down a cost that is not convex.
+    return nn.Sequential(*convolution, nn.Linear(72, 8), nn.Tanh(), nn.Linear(8, 20)).double()
+
+
+def check_modules(device: str) -> Iterator[tuple[str, float]]:
+    """Through `fit_module`, on uneven agents whose rows are on the CPU."""
+    X, y = (torch.from_numpy(part).split([100, 0, 450, 350]) for part in _twenty_classes())
+    datasets, loss = list(zip(X, y, strict=True)), nn.CrossEntropyLoss(torch.linspace(1, 2, 20))
+    jobs: list[tuple[str, str, int | None]] = [("convex head", "dhiso_qn", None)]
+    jobs += [("network", solver, _STEPS) for solver in ("dhiso_qn", "dsgd", "fedavg", "choco")]
+    for name, solver, steps in jobs:
+        answers = []
+        for place in (device, "cpu"):
+            module = _module(name).to(place)
+            fit_module(module, loss, datasets, solver=solver, max_steps=steps, tol=1e-8)
+            answers.append(nn.utils.parameters_to_vector(module.parameters()).numpy(force=True))
+        yield f"{solver}, {name}", _gap(*answers)
 
 
 def check_processes(device: str) -> Iterator[tuple[str, float]]:
@@ -167,7 +224,8 @@ def main() -> None:
         sys.exit("error: PyTorch finds no GPU. Run this on a machine with one, and a CUDA build.")
     if sys.platform == "linux":
         os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
-    checks = [check_solvers, check_large_sparse, check_whole_fits]
+    torch.backends.cuda.matmul.fp32_precision = "tf32"  # which every fit must turn off
+    checks = [check_solvers, check_large_sparse, check_whole_fits, check_estimators, check_modules]
     if device == "cpu" or torch.cuda.device_count() > 1:
         checks.append(check_processes)
     else:
