@@ -97,7 +97,11 @@ FEW = T.index % 10 == 0
         (where(T, "status", FEW, 9), [*COX, "data.negative=[0]"], "'1', '9' would be an event"),
         (where(T, "status", FEW, -1), [*COX, "data.negative=[0]"], "'-1' would be an event"),
         (where(T, "stop", FEW, 9999), COX, r"stop:\[9999"),
-        (where(T, "level", FEW, 999), [*LINEAR, "data.weights=level"], r"level:\[999"),
+        (
+            where(T, "level", FEW, 999),
+            [*LINEAR, "family=poisson", "formula='start ~ age'", "data.exposure=level"],
+            r"level:\[999",
+        ),
         (where(T, "start", FEW, 99), [*LINEAR, "data.where='start > 1'"], r"start:\[99"),
         (where(T, "status", T.status == 0, None), COX, "only events"),
         (where(T, "stop", (T.status == 0) & (T.age > 55), None), COX, "censored rows"),
@@ -127,6 +131,28 @@ def test_a_site_whose_events_are_coded_from_1(tmp_path):
         fit(tmp_path, table, *keys, sites=3)
     found = fit(tmp_path, table, *keys, "data.by_site={site2:{recode:{status:{1:0}}}}", sites=3)
     assert found["age"] == pytest.approx(slope(T, strata=np.arange(120) // 40), rel=1e-5)
+
+
+DOSES = pd.DataFrame({"dose": range(6), "n": [50, 49, 46, 48, 50, 47], "r": [0, 6, 16, 24, 42, 44]})
+
+
+@pytest.mark.parametrize("outcome", [DOSES.r, (DOSES.r / DOSES.n).round(1)])
+def test_events_or_rough_shares_beside_their_trials_are_no_classes(tmp_path, outcome):
+    with pytest.raises(InputError, match="family=binomial"):
+        fit(tmp_path, DOSES.assign(r=outcome), "formula='r ~ dose'", "data.weights=n")
+
+
+def test_a_table_of_counts_keeps_its_classes(tmp_path):
+    counts = np.array([[99, 12, 30, 8, 21], [99, 25, 14, 9, 7]])
+    table = pd.DataFrame({"x": np.repeat([0, 1], 5), "y": [*range(1, 6)] * 2, "n": counts.ravel()})
+    found = fit(tmp_path, table, "formula='y ~ x'", "data.weights=n")
+    np.testing.assert_allclose(found["x"], np.log(counts[1, 1:] / counts[0, 1:]), rtol=1e-5)
+
+
+def test_a_rare_class_beside_large_weights_is_no_count(tmp_path):
+    table = T.assign(grade=[6, *np.resize(range(1, 6), 119)], weight=100 * T.age)
+    fit(tmp_path, table, "formula='grade ~ age'", "data.weights=weight", "l2=1", "inference=false")
+    assert len(pd.read_csv(tmp_path / "run/coefficients.csv")["class"].unique()) == 5
 
 
 def test_the_end_of_a_trial_is_no_code(tmp_path):

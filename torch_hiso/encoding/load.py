@@ -81,7 +81,7 @@ from torch_hiso.files.formats import (
 from torch_hiso.files.readers.arrays import ArrayFile
 from torch_hiso.files.readers.libsvm import IndexedFile
 from torch_hiso.files.source import Hint, Source
-from torch_hiso.models.families.binomial import BINOMIAL, share_flags
+from torch_hiso.models.families.binomial import BINOMIAL, may_be_grouped, share_flags
 from torch_hiso.models.families.family import Family
 from torch_hiso.models.families.logistic import LOGISTIC
 
@@ -242,9 +242,16 @@ class _Loader:
         rules, has_trials = self._options.classes, self._options.columns.weights is not None
         if not (self._family.has_classes and has_trials) or rules.negative or rules.many_classes:
             return False
-        outcomes = (table.columns[at].numbers for table, at in targets)
-        flags = map(share_flags, outcomes, (roles["weights"] for roles in self._roles))
-        between, others = (yield from total(SHARES, flags)).sum
+        outcomes = [table.columns[at].numbers for table, at in targets]
+        trials = [roles["weights"] for roles in self._roles]
+        between, others = (yield from total(SHARES, map(share_flags, outcomes, trials))).sum
+        if others and may_be_grouped(np.concatenate(outcomes), np.concatenate(trials)):
+            table, at = targets[0]
+            text = (
+                "each value would be a class. If data.weights has the trials, give the events' "
+                "share of them, and set family=binomial."
+            )
+            table.doubt(at, text)
         return bool(between and not others)
 
     def _learn_tables(self, files: list[RawTable]) -> Steps[Encoding]:

@@ -43,7 +43,7 @@ def with_outcomes(
             tables = [with_outcome(*site, outcome) for site in zip(tables, targets, strict=True)]
     roles = list(map(columns.role_positions, columns.positions))
     for table, positions in zip(tables, roles, strict=True):
-        for at in (at for key, at in positions.items() if key not in ("cluster", "offset")):
+        for at in (positions[key] for key in ("time", "entry", "exposure") if key in positions):
             doubt_codes(table, at, sure_codes(table.columns[at].numbers))
     if setup.options.classes.negative and not family.has_classes:
         _doubt_further_labels(tables, targets, columns.names[columns.target], setup)

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 # A share may have been rounded to two decimals.
 _ROUNDING = 0.00501
+_FEW_CLASSES = 4
 
 
 def _log_loss(predictors: "Tensor", shares: "Tensor") -> tuple["Tensor", "Tensor", "Tensor"]:
@@ -34,6 +35,18 @@ def share_flags(values: np.ndarray, trials: np.ndarray) -> list[int]:
     is_whole = (trials % 1 == 0) & (abs(events - events.round()) <= _ROUNDING * trials)
     is_share = is_whole & (values >= 0) & (values <= 1)
     return [int(((values > 0) & (values < 1)).any()), int(not is_share.all())]
+
+
+def may_be_grouped(values: np.ndarray, trials: np.ndarray) -> bool:
+    """Whether outcomes that are no exact shares look like rough ones, or like counts of events."""
+    known = ~np.isnan(values)
+    values, trials = values[known], trials[known]
+    distinct, rows = np.unique(values, return_counts=True)
+    if len(distinct) <= _FEW_CLASSES or distinct[0] < 0:
+        return False
+    # A survey's weights dwarf its labels, and a table of counts has each class in several rows.
+    are_events = (values <= trials).all() and (values > trials / 10).any() and rows.min() == 1
+    return bool(distinct[-1] <= 1 or are_events)
 
 
 class Binomial(Family):
