@@ -43,3 +43,12 @@ def test_every_released_format_opens(path):
     np.testing.assert_allclose(module(torch.tensor(rows)).detach(), rows @ coef.T + intercept)
     assert len(module.feature_names) == coef.shape[1]
     assert torch.equal(stream, torch.get_rng_state())
+
+
+def test_a_site_that_is_a_number_may_be_given_as_one(tmp_path):
+    rows = "".join(f"{i % 7},{i % 3},{int(i % 5 < 2)}\n" for i in range(40))
+    (tmp_path / "rows.csv").write_text(f"dose,ward,y\n{rows}")
+    keys = "data=file", "data.target=y", "data.site=ward", "site_intercepts=true"
+    train_here(tmp_path, *keys, f"data.path={tmp_path / 'rows.csv'}")
+    expected = np.load(tmp_path / "model.npz")["site_intercepts"][1]
+    assert load(tmp_path / "model.npz", site=1)(torch.zeros(1)).tolist() == expected.tolist()

@@ -9,7 +9,7 @@ from torch_hiso.statistics.terms import terms_of
 
 
 def load(
-    path: str | PathLike[str], site: str | None = None, target: Target | None = None
+    path: str | PathLike[str], site: str | int | None = None, target: Target | None = None
 ) -> Predictor:
     """Open a run's model.npz as an `nn.Module` on the CPU, in evaluation mode. It uses no pickle.
 
@@ -26,7 +26,7 @@ def load(
     Raises:
         InputError: if the file is no model, or one of the other arguments is needed.
     """
-    model = load_model(Path(path).expanduser(), target).at_site(site)
+    model = load_model(Path(path).expanduser(), target).at_site(None if site is None else str(site))
     module = model.predictor()
     module.classes = model.encoding.classes
     module.feature_names = list(terms_of(model.encoding, (), {}).features)
