@@ -1,5 +1,8 @@
 """`dhiso_adaptive`, against scikit-learn and the splitting method that it should be."""
 
+import copy
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -140,6 +143,24 @@ def test_both_ends_of_a_link_agree_whatever_is_lost(form):
     torch.testing.assert_close(state["v"], -state["v"][back], rtol=1e-12, atol=1e-12)
     assert torch.equal(state["told"], state["heard"][back])
     assert state["v"].abs().max() > 0.01
+
+
+@pytest.mark.parametrize("options", [{"split": "sorted"}, {"link_loss": 0.3, "graph": "grid"}])
+def test_gains_in_float32_leave_float64s_accuracy_and_resume_exactly(options):
+    X, y = blobs(300, 10, 5)
+    options = options | {"agents": 6, "curvature": "shared", "mixed_precision": True}
+    problem, network = setup(X, y, **options)
+    for progress in iterate(problem, network, SOLVER, 1e-10):
+        if progress.snapshot.steps == 22:
+            state = progress.snapshot.state
+            kept = {key: copy.deepcopy(state[key]) for key in state if not key.startswith("_")}
+            saved = replace(progress.snapshot, state=kept)
+    state = progress.snapshot.state
+    assert state["_by_link"].dtype == torch.float32
+    assert torch.equal(state["v"], -state["v"][network.graph.reverse_arcs])
+    assert distance(progress.solution.x, optimum(X, y)) < 1e-9
+    *_, resumed = iterate(*setup(X, y, **options), SOLVER, 1e-10, None, saved)
+    assert torch.equal(resumed.solution.x, progress.solution.x)
 
 
 def test_with_frozen_gains_it_is_douglas_rachford_splitting():

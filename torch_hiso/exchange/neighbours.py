@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -67,6 +68,13 @@ class Arcs:
         columns = self.edge_index[0, self._order]
         matrix = csr(self._starts, columns, weights[self._order], self.shape)
         return matrix, matrix @ weights.new_ones(self.shape[1], 1)
+
+    @cached_property
+    def twins(self) -> tuple[Tensor, Tensor]:
+        """If no arc comes from another process: each link's lower end, and each arc's link."""
+        low, high = self.edge_index.sort(0).values
+        link_of_arc = (low * self.shape[0] + high).unique(return_inverse=True)[1]
+        return (2 * link_of_arc + self.is_upper[:, 0]).argsort()[::2], link_of_arc
 
     def spread(self, by_agent: Tensor) -> Tensor:
         """[arcs, ...]: each agent's row of `by_agent`, on every arc into it. Nothing is sent."""

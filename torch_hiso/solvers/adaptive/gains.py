@@ -166,6 +166,29 @@ def times_each(schedule: Schedule, state: State, *vectors: Tensor) -> Sequence[T
     return [product.flatten(1).mul_(state["strength"]) for product in products]
 
 
+def single_by_link(state: State, links: "Arcs") -> Tensor:
+    """[links, width, width] in float32: the gains as whole matrices, one for both ends."""
+    ends = links.twins[0]
+    whole = state["gain"][ends]
+    whole.diagonal(dim1=1, dim2=2).add_((state["gain_level"] * state["link_diagonal"])[ends])
+    return whole.mul_(state["strength"][ends, None]).float()
+
+
+def times_both_ends(
+    matrices: Tensor, links: "Arcs", gap: Tensor, move: Tensor
+) -> tuple[Tensor, Tensor]:
+    """C times a `gap` that is opposite at a link's two ends, and times a `move` that is alike.
+
+    Both ends get the one product, so float32's rounding can't upset vᵢⱼ = −vⱼᵢ.
+    """
+    ends, link_of_arc = links.twins
+    gap, move = (
+        (matrices @ v[ends].float().unflatten(1, (matrices.shape[1], -1))).flatten(1).to(v)
+        for v in (gap, move)
+    )
+    return gap[link_of_arc].mul_(1 - 2 * links.is_upper), move[link_of_arc]
+
+
 def plain_diagonals(state: State, links: "Arcs") -> Tensor:
     """[n, width]: Σⱼ Cᵢⱼ without the corrections."""
     return links.gather(state["strength"] * state["gain_level"] * state["link_diagonal"])

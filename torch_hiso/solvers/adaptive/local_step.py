@@ -26,10 +26,11 @@ _RESIDUAL = 0.3
 
 
 class Newton(NamedTuple):
-    """Products of vectors [n, d] with (Hᵢ + Σⱼ Cᵢⱼ)⁻¹, and with Σⱼ Cᵢⱼ."""
+    """Products of vectors [n, d] with (Hᵢ + Σⱼ Cᵢⱼ)⁻¹, and with Σⱼ Cᵢⱼ, maybe in float32."""
 
     solve: Operator
     gains_times: Operator
+    is_single: bool = False
 
 
 def newton(
@@ -95,7 +96,7 @@ def _by_classes(curvature: Curvature, stiffness: Tensor) -> Newton:
             _RESIDUAL,
         ).to(z)
 
-    return Newton(solve, gains_times)
+    return Newton(solve, gains_times, matrices.dtype == torch.float32)
 
 
 def _inverse_with_centres(matrices: Tensor, sums: Tensor | None) -> Operator:
@@ -127,12 +128,14 @@ def _inverse_with_centres(matrices: Tensor, sums: Tensor | None) -> Operator:
 def descend(problem: Problem, network: Network, state: State) -> None:
     """Take the step, halved until the agent's own cost falls without overshooting far."""
     links, x, gradient = network.links, state["x"], state["_gradient"]
-    solve, gains_times = state["_newton"]
-    pull = links.gather(state["v"]) + state["tension"] + gains_times(x - state["factored_x"])
+    solve, gains_times, _ = state["_newton"]
+    pull = links.gather(state["v"]) + state["tension"]
     # An agent waits until each of its links has a gain, as its own Hessian may be singular.
     moves = links.gather((state["gain_level"] == 0).to(x.dtype)) == 0
     if (awake := network.awake()) is not None:
         moves &= awake
     z = (gradient + pull).where(moves, 0)
     p = solve(z)
-    state |= searched(problem, state, p, pull, vecdot(p, gains_times(p)))[0]
+    resistance = gains_times(p)
+    moved, t = searched(problem, state, p, pull, vecdot(p, resistance))
+    state |= moved | {"tension": state["tension"] - t[:, None] * resistance}

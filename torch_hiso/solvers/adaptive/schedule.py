@@ -70,8 +70,12 @@ class Schedule:
         return self.is_matrix and self.columns > 1
 
     def next_refresh(self, step: int) -> int:
-        """Models are corrected at steps 0, 4, 8, 12, 20, 32 and so on."""
-        return 4 * math.ceil(max(step + 4, step * math.sqrt(2)) / 4)
+        """Models are corrected at steps 0, 4, 8, 12, 20, 32 and so on.
+
+        A shared matrix costs more to correct, and gains nothing from more than each doubling.
+        """
+        growth = 2 if self.shares_matrix else math.sqrt(2)
+        return 4 * math.ceil(max(step + 4, step * growth) / 4)
 
     def next_gain(self, step: int) -> int:
         """The step of the next new gains and factorisation: the next at first, and then rarer."""

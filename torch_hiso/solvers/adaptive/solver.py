@@ -80,11 +80,13 @@ class DhisoAdaptive(Solver):
             curvature = problem.curvature(state["factored_x"], schedule.shares_matrix)
             state["_newton"] = newton(problem, schedule, network, state, curvature)
         if "tension" not in state or step == state["glided_at"]:
-            # Σⱼ Cᵢⱼ(xᵢ − mᵢⱼ), at the xᵢ where the gains last moved.
-            stretch = network.links.spread(state["factored_x"]) - state["m"]
+            # Σⱼ Cᵢⱼ(xᵢ − mᵢⱼ), which follows x and m until the gains move again.
+            stretch = network.links.spread(state["x"]) - state["m"]
             state["tension"] = network.links.gather(gains.times_each(schedule, state, stretch)[0])
         if "_diagonals" not in state or step == state["glided_at"]:
             state["_diagonals"] = gains.diagonals(schedule, state)
+            if step and state["_newton"].is_single and problem.agents == network.graph.agents:
+                state["_by_link"] = gains.single_by_link(state, network.links)
         # The first round only introduces the neighbours.
         if step:
             descend(problem, network, state)
@@ -111,7 +113,7 @@ class DhisoAdaptive(Solver):
 def _learn(schedule: Schedule, problem: Problem, network: Network, state: State) -> None:
     """Take the Hessians again, correct the models if that is due, and move the gains."""
     step, links, x = state["steps"], network.links, state["x"]
-    state["_newton"] = None
+    state |= {"_newton": None, "_by_link": None}
     curvature = problem.curvature(x, schedule.shares_matrix)
     if step == state["refresh_at"]:
         state["refresh_at"] = schedule.next_refresh(step)
@@ -176,7 +178,10 @@ def _exchange(schedule: Schedule, network: Network, state: State) -> None:
         ours = links.spread(state["x"])
         theirs = points.latest(ours)
     gap, move = (ours - theirs).div_(2), (ours + theirs).div_(2).sub_(state["m"])
-    gain_gap, gain_move = gains.times_each(schedule, state, gap, move)
+    if (by_link := state.get("_by_link")) is not None:
+        gain_gap, gain_move = gains.times_both_ends(by_link, links, gap, move)
+    else:
+        gain_gap, gain_move = gains.times_each(schedule, state, gap, move)
     apart, moved = vecdot(gap, gain_gap)[:, None], vecdot(move, gain_move)[:, None]
     relaxation = _RELAXATION * news[0].delivered.to(ours.dtype)
     if noise is not None:
