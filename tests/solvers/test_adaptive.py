@@ -158,6 +158,7 @@ def test_gains_in_float32_leave_float64s_accuracy_and_resume_exactly(options):
     state = progress.snapshot.state
     assert state["_by_link"].dtype == torch.float32
     assert torch.equal(state["v"], -state["v"][network.graph.reverse_arcs])
+    assert state["x"].view(6, -1, 5).mean(2).abs().max() < 1e-14
     assert distance(progress.solution.x, optimum(X, y)) < 1e-9
     *_, resumed = iterate(*setup(X, y, **options), SOLVER, 1e-10, None, saved)
     assert torch.equal(resumed.solution.x, progress.solution.x)

@@ -135,7 +135,9 @@ def descend(problem: Problem, network: Network, state: State) -> None:
     if (awake := network.awake()) is not None:
         moves &= awake
     z = (gradient + pull).where(moves, 0)
-    p = solve(z)
+    # Rounding would move a softmax's mean over classes, which merged gains take long to undo.
+    is_merged = problem.curvature_width < problem.dim
+    p = problem.normalised(solve(problem.normalised(z))) if is_merged else solve(z)
     resistance = gains_times(p)
     moved, t = searched(problem, state, p, pull, vecdot(p, resistance))
     state |= moved | {"tension": state["tension"] - t[:, None] * resistance}
