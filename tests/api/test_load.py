@@ -3,9 +3,10 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
-from commands import train_here
+from commands import command_here, train_here
 from sklearn.datasets import load_wine
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
@@ -15,6 +16,8 @@ from torch_hiso.api.loading import load
 from torch_hiso.errors import InputError
 
 STORED = Path(__file__).parents[1] / "stored"
+MODULE = STORED / "model_version_4.npz"
+LINEAR = sorted(set(STORED.glob("model_*.npz")) - {MODULE})
 
 
 def test_it_takes_the_files_own_units_to_scikit_learns_logits(tmp_path):
@@ -30,7 +33,7 @@ def test_it_takes_the_files_own_units_to_scikit_learns_logits(tmp_path):
     assert module.float()(rows.float()).dtype == torch.float32
 
 
-@pytest.mark.parametrize("path", sorted(STORED.glob("model_*.npz")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", LINEAR, ids=lambda path: path.stem)
 def test_every_released_format_opens(path):
     with np.load(path) as stored:
         coef, intercept, site = stored["coef"], stored["intercept"], None
@@ -43,6 +46,23 @@ def test_every_released_format_opens(path):
     np.testing.assert_allclose(module(torch.tensor(rows)).detach(), rows @ coef.T + intercept)
     assert len(module.feature_names) == coef.shape[1]
     assert torch.equal(stream, torch.get_rng_state())
+
+
+def test_a_stored_module_opens_predicts_and_starts_a_run(tmp_path):
+    table, out = STORED / "plain-rules/rows.csv", tmp_path / "out.csv"
+    rows = pd.read_csv(table)[["age", "dose"]].to_numpy()
+    with np.load(MODULE) as stored:
+        scaled = (rows - stored["shift"]) / stored["scale"]
+        hidden = np.tanh(scaled @ stored["state.0.weight"].T + stored["state.0.bias"])
+        logits = hidden @ stored["state.2.weight"].T + stored["state.2.bias"]
+    np.testing.assert_allclose(load(MODULE)(torch.tensor(rows)).detach(), logits)
+    keys = f"model='{MODULE}'", f"data.path='{table}'", f"output='{out}'"
+    assert command_here("torch_hiso.predict", *keys) == 0
+    np.testing.assert_allclose(pd.read_csv(out)["1"], 1 / (1 + np.exp(-logits[:, 0])))
+    job = ["data=file", keys[1], "data.use=[age,dose]", "data.target=ill", "agents=2", "l2=0.1"]
+    job += ["model=mlp", "model.hidden=[3]", "model.activation=tanh", "max_steps=1"]
+    result = train_here(tmp_path / "run", *job, f"init='{MODULE}'")
+    assert result["objective"] == pytest.approx(30.3105, rel=1e-3)  # where that run ended
 
 
 def test_a_site_that_is_a_number_may_be_given_as_one(tmp_path):

@@ -146,6 +146,7 @@ def test_stored_checkpoints_of_format_1_still_resume(tmp_path, solver, capsys):
         f"solver={solver}",
         "max_steps=8",
     ]
+    job += ["solver.batch_size=2"] * (solver in ("dsgd", "fedavg", "choco"))
     shutil.copytree(STORED / "checkpoints-1" / solver, tmp_path / "run" / "checkpoints")
     train_here(tmp_path / "run", *job, f"resume={tmp_path / 'run'}")
     assert "Resuming from step 3" in capsys.readouterr().out

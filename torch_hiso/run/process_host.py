@@ -150,7 +150,10 @@ class ProcessHost(Host):
             if job.model.inference and job.model.formula is None:
                 self.console.tell(Remark("notice", "The run keeps its data.complete_rows=false."))
             columns = replace(columns, complete_rows=False)
-        data = replace(job.data, columns=columns, is_resumed=True, **readings)
+        classes = job.data.classes
+        if readings["plain_rules"]:  # shares beside their trials stay classes
+            classes = replace(classes, many_classes=True)
+        data = replace(job.data, columns=columns, classes=classes, is_resumed=True, **readings)
         self.settings = replace(self.settings, job=replace(job, data=data))
 
     def find_start(self, job: Job) -> Part | None:

@@ -272,6 +272,8 @@ class Options:
     plain_types: bool = False
     # To resume one whose rows were scaled by moments that differ in their last digit.
     merged_moments: bool = False
+    # To resume one from before shares, spellings and round-off were recognised.
+    plain_rules: bool = False
     # In a study, and with `site`, `paths` are the sites' names, and this gives their files.
     files: Mapping[str, str] = field(default_factory=dict)
 
@@ -316,6 +318,8 @@ def parse_options(config: Mapping[str, Any]) -> Options:
         for key in fields(part)
         if key.name in KEYS and getattr(part, key.name) not in (key.default, {})
     )
+    if not options.columns.complete_rows:  # any data may keep all its rows
+        given -= {"complete_rows"}
     options = replace(options, given=given)
     _check_kind(options)
     # The sites of `data.site` are known only once its file is read.

@@ -24,7 +24,14 @@ from torch_hiso.statistics.job import Job
 FORMAT_VERSION = 1
 _COUNTS = ("steps", "rounds", "bytes_sent", "seconds", "notes")
 # The ways in which a run reads its files as an earlier release did.
-_READINGS = ("plain_words", "plain_types", "merged_moments", "at_risk_from_entry", "fills_gaps")
+_READINGS = (
+    "plain_words",
+    "plain_types",
+    "plain_rules",
+    "merged_moments",
+    "at_risk_from_entry",
+    "fills_gaps",
+)
 
 
 @dataclass(frozen=True)

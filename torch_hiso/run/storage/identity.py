@@ -151,6 +151,7 @@ def job_identity(settings: JobSettings, job: Job, init: bytes | None = None) -> 
         "fills_gaps": settings.data.columns.complete_rows is False,
         "plain_words": settings.data.plain_words,
         "plain_types": settings.data.plain_types,
+        "plain_rules": settings.data.plain_rules,
         "merged_moments": settings.data.merged_moments,
         "class_weight": job.class_weights.tolist(),
     }

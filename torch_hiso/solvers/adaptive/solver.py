@@ -71,6 +71,9 @@ class DhisoAdaptive(Solver):
         # A run that began without rounding goes on so.
         bits = self.bits if "told" in state else 64
         schedule, step = Schedule.of(problem, network, self.rank, bits), state["steps"]
+        if state.pop("pull", None) is not None and problem.curvature_width < problem.dim:
+            # An earlier release let the mean over classes drift, and no step here moves it back.
+            state["x"] = problem.normalised(state["x"])
         if "_value" not in state:
             state["_value"], state["_gradient"] = (s.each() for s in problem.evaluate(state["x"]))
             state["_first"] = problem.curvature(problem.start(), schedule.shares_matrix)
