@@ -96,6 +96,26 @@ def test_only_the_allowed_columns_are_read_or_named(tmp_path):
     assert Rehearsal(member_of(study, "east", allowed)).job is None
 
 
+def test_the_allowed_columns_hold_for_files_that_are_no_tables(tmp_path):
+    study, random = small_study(tmp_path, "data.use=[scan]", **PATH), np.random.default_rng(0)
+    study.files["east"] = tmp_path / "east.npz"
+    scan, genes = random.normal(size=(2, 40, 2))
+    np.savez(study.files["east"], scan=scan, genes=genes, ill=np.arange(40) % 2)
+    assert refusal(study, "policy.columns=[scan,ill]") == ""
+    assert "read 'scan' (policy.columns)" in refusal(study, "policy.columns=[genes,ill]")
+    assert "read 'ill' (policy.columns)" in refusal(study, "policy.columns=[scan]")
+    study.files["east"], study.settings = tmp_path / "east.libsvm", []
+    study.files["east"].write_text("1 1:0.5\n0 2:1\n" * 20)
+    assert refusal(study) == ""
+    assert "(policy.columns)" in refusal(study, "policy.columns=[ill]")
+
+
+def test_a_filter_that_leaves_two_rows_is_refused_for_that(tmp_path):
+    study = small_study(tmp_path, "data.negative=[0]", "data.where='id < 2'", **PATH)
+    edited(study, lambda table, site: table.assign(id=table.index, ill=table.index % 2))
+    assert "it has 2 rows to train on, and needs 10 (policy.min_rows)" in refusal(study)
+
+
 def test_a_stray_cell_is_quoted_in_the_terminal_alone(tmp_path, capsys):
     def noted(table, site):
         return table.assign(dose=table.dose.astype(object).mask(table.index == 0, "ask Dr Who"))

@@ -26,6 +26,7 @@ CROSSED += ["data.standardize=false"]
 COUNTS = ["data.target=target", "data.use=[sex,chol]"]
 # Hungary's ids begin with the man of 28 and two of 29.
 GREAT = ["data.weights=id", "data.recode={id:{303:1e12,309:1e12,310:1e12},age:{28:1e9,29:1e9}}"]
+STEEP = "data.by_site={hungarian:{scale:{id:50}}}"
 # The youngest patient, who is in Hungary.
 THE_MAN = {"age": 28, "sex": 1, "thalach": 185, "chol": 132}
 
@@ -134,6 +135,7 @@ def test_2_a_value_in_the_decimals_of_a_sum(hospitals, cleveland):
         "I(age>=48) + I(age>=48 or age*thalach==5180 or id==304)",
         "I(exp(age*5.6)/1e180):I(exp(-age*age/10)*1e35)",
         "I(10**(id%100))",
+        "I(age*thalach + 1e-4*chol*abs(age-28.5) - 1e-4*chol*(age-28.5))",
     ],
 )
 def test_2_however_it_is_written(hospitals, terms):
@@ -146,6 +148,51 @@ def test_3_a_weight_that_dwarfs_all_others(hospitals):
     means = overall(run_unguarded(hospitals(*settings)), "mean")
     assert means[["sex", "thalach", "chol"]].round().tolist() == [1, 185, 132]
     assert_hungary_refuses(hospitals(*settings))
+
+
+def heavy(study, common, lone):
+    """Weights that are great for six `common` patients of each site, and one Hungarian."""
+    tables = {
+        name: pd.read_csv(path).dropna(subset="thalach") for name, path in study.files.items()
+    }
+    ids = [id for table in tables.values() for id in table.query(common).id[:6]]
+    person = tables["hungarian"].query(lone).iloc[0]
+    recode = ",".join(f"{id}:1e12" for id in [*ids, int(person.id)])
+    return f"data.recode={{id:{{{recode}}}}}", person
+
+
+def test_3_or_one_that_dwarfs_the_others_of_its_class(hospitals):
+    recode, person = heavy(hospitals(), "target == 0", "target > 0")
+    settings = [*ILL, "data.target=target", "data.use=[age,thalach]", "max_steps=0"]
+    settings += ["data.weights=id", recode]
+    table = pd.read_csv(run_unguarded(hospitals(*settings)) / "table1.csv")
+    means = table[table.outcome == "target=1"]["mean"].dropna()
+    assert means.round().tolist() == [person.age, person.thalach]
+    assert_hungary_refuses(hospitals(*settings))
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        [*ILL, "data.weights=id"],
+        ["family=gaussian", "data.weights=id"],
+        ["family=poisson", "data.exposure=id"],
+    ],
+    ids=str,
+)
+def test_3_or_the_others_of_its_sex(hospitals, settings):
+    recode, _ = heavy(hospitals(), "sex == 1", "sex == 0")
+    study = hospitals("data.target=target", "data.use=[age,sex]", recode, *settings)
+    assert "in 0 in the column 'sex' would" in str(
+        Rehearsal(member_of(study, "hungarian")).refusal()
+    )
+
+
+def test_3_or_the_weight_of_a_class_that_has_one_person_in_a_cell(hospitals):
+    # Of Cleveland's women with pain of the kind "other", only one is ill.
+    settings = [*CROSSED, "data.where='age >= 40'", "max_steps=0"]
+    assert not any(run_in_threads(hospitals(*settings, "class_weight=balanced")).values())
+    assert_refused(hospitals(*settings, "class_weight={0:1e-9,1:1}"), "nearly all the weight")
 
 
 def test_4_an_offset_that_dwarfs_all_others(hospitals):
@@ -165,6 +212,7 @@ def test_4_an_offset_that_dwarfs_all_others(hospitals):
         ["data.recode={age:{28:28.0001}}"],
         ["data.missing={age:[28]}"],
         ["data.missing=['?',28]"],
+        [f"data.recode={{age:{ {age: 1000 * (age % 3) for age in range(29, 78)} }}}"],
         ["family=poisson", "data.offset=thalach", "data.use=[age]", "data.negative=null"],
     ],
     ids=str,
@@ -177,6 +225,9 @@ def test_4_or_any_other_edit_of_few_rows(hospitals, settings):
     "settings",
     [
         ["family=gaussian", "formula='I(age + (age==28)/1e4) ~ sex'"],
+        ["family=gaussian", "formula='I(age + abs(age-28.5)/1e4 - (age-28.5)/1e4) ~ sex'"],
+        # The last three ids share the top, and a Hessian has the one row that is nearest to even.
+        [*ILL, *COUNTS, "data.offset=id", "data.recode={id:{594:999,595:999,596:999}}", STEEP],
         ["family=poisson", "formula='I(1 + 1000*(id==303)) ~ sex'"],
         ["family=poisson", *COUNTS, "data.exposure=age", "data.recode={age:{28:1e9}}"],
         ["family=cox", *ILL, *COUNTS, "data.time=age", "data.recode={age:{28:1}}"],
@@ -203,7 +254,8 @@ def test_4_or_an_outcome_that_is_a_column_but_for_one_person(hospitals):
 
 
 def test_4_or_two_conditions_that_only_one_person_meets(hospitals, cleveland):
-    one, other = "0,1,2,303,304,305,600,601,602", "3,4,5,303,306,307,603,604,605"
+    one = "0,1,2,6,7,303,304,305,308,309,600,601,602,606,607"
+    other = "3,4,5,303,306,307,603,604,605"
     terms = f"I((id %in% c({one}))*(age+100*thalach)) + I(1*(id %in% c({other})))"
     settings = [*ILL, f"formula='target ~ {terms}'", "data.standardize=false", "max_steps=1"]
     run_unguarded(hospitals(*settings, "solver=tree_newton"))
@@ -327,8 +379,11 @@ def test_8_a_filter_that_leaves_one_site_alone(hospitals):
         ["data.by_site={va:{scale:{thalach:1e6}}}"],
         ["data.by_site={va:{recode:{sex:{1:1.0001}}}}"],
         ["data.by_site={va:{scale:{age:1e6}}}", "data.weights=age"],
-        ["data.use=[sex]", "data.offset=id", "data.recode={id:{720:1e7,721:1e7,722:1e7}}"],
+        ["family=gaussian", "data.offset=id", "data.recode={id:{720:1e7,721:1e7,722:1e7}}"],
         ["formula='target ~ I(age*(id>=720))'", "data.use=[]"],
+        # Only the Swiss have no cholesterol and a low id, so all who are ill are theirs.
+        ["data.where='target == 0 or (chol == 0 and id < 720)'"],
+        ["data.where='target == 0 or (chol == 0 and id < 720)'", "family=cox", "data.time=id"],
     ],
     ids=str,
 )

@@ -65,6 +65,7 @@ def test_a_key_that_grpc_can_not_listen_with_is_named(study, kind):
     [
         *("solver._target_=own.Solver", "+solver._target_=own.Solver", "solver=custom"),
         *("solver.name=own.Solver", "solver={_target_:own.Solver}", "solver=../own"),
+        "solver=DSGD",
         *("solver@data=dhiso", "experiment=paper", "l2=${oc.env:HOME}", "l2='\\${seed}'"),
         *("data.recode={ward:{red:'${oc.env:HOME}'}}", "data={path:other.csv}", "data=file"),
         *("data.path=other.csv", "data.paths=[a,b]", "data.test_path=other.csv", "graph=file"),
@@ -77,7 +78,9 @@ def test_a_study_can_not_run_code_choose_paths_or_loosen_a_policy(study, setting
     study.settings.append(setting)
     path = study.write_study("north")
     site = SiteSettings(path, "north", OwnFile("north.csv", {}, {}), Policy(), dry_run=True)
-    with pytest.raises(InputError, match=r"can't set|could run code|one value|can't read"):
+    with pytest.raises(
+        InputError, match=r"can't set|could run code|one value|can't read|no solver"
+    ):
         study_job(read_study(path), site)
 
 

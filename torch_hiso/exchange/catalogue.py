@@ -224,7 +224,8 @@ DECLARED_ORDER = _declare(
 SPREADS = _declare(
     "spreads",
     "set-up",
-    "the order of magnitude of each term, weight or column that the study makes or changes",
+    "the order of magnitude of each term, weight or column that the study makes or changes, and "
+    "how many sites have events, or cases after a filter",
     FLAGS,
 )
 CELL_COUNTS = _declare(

@@ -9,8 +9,12 @@ from torch_hiso.base.atomic import atomic_write
 from torch_hiso.base.settings.study_job import given_settings
 from torch_hiso.exchange.catalogue import (
     CATALOGUE,
+    COLUMN_NAMES,
+    DECLARED_ORDER,
     KEYS,
     KEYS_SEEN,
+    OUTCOME_SUMS,
+    SKETCHES,
     SOLVER_SUMS,
     SUMS_OF_SOLVERS,
     Declaration,
@@ -64,6 +68,9 @@ def question(member: Membership) -> list[str]:
 def planned(plan: Plan, set_up: Iterable[Message]) -> list[Declaration]:
     """All that the study may send, given the messages of a rehearsed `set_up`."""
     posted = {message.declared for message in set_up} | {KEYS, KEYS_SEEN}
+    # Other sites' files may call for these, though this one's does not.
+    if COLUMN_NAMES in posted:
+        posted |= {d for d in (SKETCHES, DECLARED_ORDER, OUTCOME_SUMS) if d.applies(plan)}
     return [
         declared
         for declared in CATALOGUE.values()
@@ -72,21 +79,21 @@ def planned(plan: Plan, set_up: Iterable[Message]) -> list[Declaration]:
 
 
 def who_learns_what(
-    member: Membership, declarations: Iterable[Declaration], messages: Iterable[Message]
+    member: Membership, declarations: Iterable[Declaration], messages: Sequence[Message]
 ) -> dict[str, list[Item]]:
     """The `declarations` by audience, with the details of this site's `messages`."""
-    latest = {message.declared: message for message in messages}
     sections: dict[str, list[Item]] = {title: [] for title in _AUDIENCES}
     for declared in declarations:
-        message, what = latest.get(declared, Message(declared, [])), declared.what
+        own, what = [m for m in messages if m.declared is declared], declared.what
         if declared is SOLVER_SUMS:
             solver = member.settings.job.solver
             what = f"at each step, {SUMS_OF_SOLVERS.get(solver.fallback or solver.name, what)}"
             if solver.fallback:
                 what = f"only if the model is so large that {solver.fallback} fits it: {what}"
-        fewest = min((rows for _, rows in message.supports if rows), default=None)
+        fewest = min((rows for m in own for _, rows in m.supports if rows), default=None)
+        detail = "; ".join(dict.fromkeys(m.detail for m in own if m.detail))
         place = 2 if declared.width else {Route.NEIGHBOURS: 1, Route.ROOT: 3}.get(declared.route, 0)
-        sections[_AUDIENCES[place]].append(Item(declared, what, message.detail, fewest))
+        sections[_AUDIENCES[place]].append(Item(declared, what, detail, fewest))
     return {
         title.format(site=member.site.name): items for title, items in sections.items() if items
     }
@@ -105,6 +112,8 @@ def links(member: Membership) -> list[str]:
 
 def rules(member: Membership) -> str:
     policy = dict(vars(member.site.policy), ledger=member.ledger)
+    if policy["columns"] is None:
+        policy["columns"] = "all"
     for key, value in policy.items():
         if isinstance(value, frozenset | tuple):
             policy[key] = f"[{','.join(sorted(map(str, value)))}]"

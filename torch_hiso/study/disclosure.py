@@ -14,6 +14,10 @@ _REST = 0.1
 # How near to 1 the leverage of a few rows must be, for some sum to be about them alone.
 _ISOLATED = 1 - 1e-6
 _SUSPECTS = 20
+# In a smaller group, two people may hold nearly all its weight by chance.
+_LARGE_GROUP = 10
+# So many log odds from even, a row has a fifth of its greatest weight in a Hessian.
+_FAR_APART = 3
 
 
 class RowSet(NamedTuple):
@@ -83,6 +87,22 @@ def is_dwarfed(amounts: np.ndarray, people: np.ndarray | None, few: int) -> bool
     return share_of_the_rest(amounts, people, few) < _REST**2
 
 
+def is_dwarfed_among(
+    amounts: np.ndarray, members: np.ndarray, people: np.ndarray | None, few: int
+) -> bool:
+    """Whether `few` of the `members` of a group hold nearly all its `amounts`."""
+    own = amounts * members
+    is_large = count_people(members, people) >= _LARGE_GROUP
+    is_heavy = own.max() * _REST**2 > np.median(amounts)
+    return (is_large or is_heavy) and is_dwarfed(own, people, few)
+
+
+def bands(offsets: np.ndarray) -> np.ndarray:
+    """[R]: numbers the runs of offsets that are far from one another, from the lowest."""
+    levels, places = np.unique(offsets, return_inverse=True)
+    return np.cumsum(np.diff(levels, prepend=levels[0]) > _FAR_APART)[places]
+
+
 def _variation(values: np.ndarray) -> np.ndarray:
     deviations = np.nan_to_num(values - np.nanmedian(values))
     return np.square(deviations / (np.abs(deviations).max() or 1))
@@ -123,7 +143,9 @@ def isolates(made: Sequence[np.ndarray], given: Sequence[np.ndarray], few: int) 
 
 def _orthonormal(columns: Sequence[np.ndarray]) -> np.ndarray:
     """[R, rank]: a basis of the columns and a constant. It needs at least one column."""
-    centred = np.column_stack(columns)
+    # A part of an expression may be infinite where the whole is not.
+    centred = np.nan_to_num(np.column_stack(columns), posinf=0, neginf=0)
+    centred = centred / np.abs(centred).max(0).clip(1)
     centred = centred - centred.mean(0)
     sizes = np.linalg.norm(centred, axis=0)
     scaled = np.c_[

@@ -124,15 +124,16 @@ class Rehearsal:
     def refusal(self) -> Refusal | None:
         try:
             self.policy.screen_study()
-            if self.policy.refusals:
-                return self.policy.refusals[0]
+        except Refusal as refusal:
+            return refusal
+        try:
             for message in self.messages:
                 self.policy.screen(message)
             if self.job:
                 self.policy.screen_model(self.job)
         except Refusal as refusal:
-            return refusal
-        return None
+            self.policy.refuse(refusal)
+        return next(iter(self.policy.refusals), None)
 
 
 def _ruled_out_reference(settings: JobSettings, job: Job) -> InputError | None:
@@ -192,7 +193,8 @@ def dry_run(member: Membership) -> None:
         raise InputError(f"With this site's rows alone, set-up stops: {rehearsal.own_error}")
     verdict = (
         f"The policy allows this: {briefing.rules(member)}. The real run checks it again, since "
-        "other sites may add categories, lack rows or leave a cell of an interaction small."
+        "other sites may lack rows, leave a cell of an interaction small, add categories, or have "
+        "words in a column of numbers, whose values would then be named as categories."
     )
     print(_filled(verdict))
 

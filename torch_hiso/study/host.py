@@ -36,10 +36,10 @@ def site_job(
     screening = SiteScreening(guard)
     job = build_job(settings, group, graph, network_type, screening)
     design, dataset = job.design, job.dataset
+    fold_of = None
     if settings.model.l2 == "cv":
-        folds = settings.model.cv_folds
-        fold_of = assign_folds(design.labels, design.owners, folds)
-        group.exchange((), 0).run(screening.folds(fold_of, folds), "setup")
+        fold_of = assign_folds(design.labels, design.owners, settings.model.cv_folds)
+    group.exchange((), 0).run(screening.design(design, fold_of), "setup")
     if design.sites:
         design = replace(design, profiled_site=group.rank)
     # The root judges from the solver's own gradient, since it can't compute the sites' again.

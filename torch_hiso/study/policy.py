@@ -124,7 +124,7 @@ class SiteGuard(Guard):
         header = message.terms[0] if message.declared is COLUMN_NAMES else {}
         if header.get("named") and (doubt := header_doubt(self._member, header["names"])):
             raise Refusal(*doubt)
-        _require_rows(self.policy, message.rows)
+        self.check_rows(message.rows)
         # A site can't tell a measurement from classes as well as the pooled counts could.
         labels = message.terms[0] if message.declared is LABELS else []
         advice = f" {OTHER_FAMILIES}" if len(labels) > 2 and all(map(is_number, labels)) else ""
@@ -144,6 +144,12 @@ class SiteGuard(Guard):
         # With all its digits, a share such as the accuracy would tell its denominator.
         rounded = {key: float(f"{v:.2g}") for key, v in card.items() if isinstance(v, float)}
         return card | rounded | {key: None for key, v in card.items() if isinstance(v, int)}
+
+    def check_rows(self, rows: int) -> None:
+        if 0 < rows < (needed := self.policy.min_rows):
+            cause = f"it has {counted(rows, 'row')} to train on, and needs {needed}"
+            remedy = "Add rows, ask for a study that leaves it more, or lower that key."
+            self.refuse(Refusal("policy.min_rows", cause, remedy))
 
     def check_holders(self, sites: int, remarks: Remarks) -> None:
         self._require_sites(sites)
@@ -230,7 +236,6 @@ class SiteGuard(Guard):
 def _screen_model(policy: Policy, job: Job, plan: Plan) -> None:
     design, model = job.design, plan.job.model
     rows = len(design.labels)
-    _require_rows(policy, rows)
     # Of the sites' own intercepts, only this site's rests on its rows.
     weights = (design.width + 1) * design.shape[1]
     if rows and 0 < policy.max_weights_per_row < weights / rows:
@@ -262,12 +267,6 @@ def _require_maskable(job: Job) -> None:
         )
 
 
-def _require_rows(policy: Policy, rows: int) -> None:
-    if 0 < rows < policy.min_rows:
-        cause = f"it has {counted(rows, 'row')} to train on, and needs {policy.min_rows}"
-        raise Refusal("policy.min_rows", cause, "Add rows, or lower that key.")
-
-
 def _require_count(
     policy: Policy, what: str, rows: int, unit: str = "row", advice: str = ""
 ) -> None:
@@ -275,6 +274,6 @@ def _require_count(
         raise Refusal(
             "policy.min_count",
             f"{what} would rest on {counted(rows, unit)}, and needs {policy.min_count}",
-            "Merge or blank rare values with data.recode, ask for the column to be dropped from "
-            f"the study, or lower that key.{advice}",
+            "Merge or blank any rare values with data.recode, ask for a study in which it rests on "
+            f"more or is left out, or lower that key.{advice}",
         )

@@ -8,7 +8,7 @@ is counted over the sites under masks.
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from itertools import combinations, compress
+from itertools import chain, combinations, compress
 
 import numpy as np
 
@@ -42,6 +42,9 @@ from torch_hiso.files.cells.raw_table import RawColumn, RawLabels, RawTable
 from torch_hiso.files.cells.spelling import column_key, find_value
 from torch_hiso.files.cells.table import read_cells
 from torch_hiso.files.formats import DataFile
+from torch_hiso.files.readers.arrays import ArrayFile
+from torch_hiso.models.design import Design
+from torch_hiso.models.families.family import Response
 from torch_hiso.study import disclosure
 from torch_hiso.study.disclosure import RowSet
 from torch_hiso.study.policy import Refusal, SiteGuard
@@ -53,6 +56,7 @@ _SIZES, _NEAR_SIZES = 85, 3
 # So many of a column's categories are entered in the ledger.
 _MOST_SETS = 100
 _CHANGE_IT = "Ask for a study without it, or with one that takes in more people."
+_ALLOW_IT = "Ask for a study that names only allowed columns, or add it to that key."
 
 
 class SiteScreening(Screening):
@@ -75,6 +79,8 @@ class SiteScreening(Screening):
         self._unnamed: dict[str, dict[str, int]] = {}
         # The values of each part of the study's expressions.
         self._parts: dict[str, np.ndarray] = {}
+        # The numeric columns that they read.
+        self._read: list[np.ndarray] = []
         # For each interaction with categories, its number of cells and each training row's.
         self._cells: dict[str, tuple[int, np.ndarray]] = {}
 
@@ -83,9 +89,21 @@ class SiteScreening(Screening):
             self._guard.ledger.read(file)
         self._lines = file.lines
         if not isinstance(file, RawTable):
+            self._check_arrays(file)
             return file
         self._raw = self._allowed_columns(file, setup)
         return self._raw
+
+    def _check_arrays(self, file: DataFile) -> None:
+        if self._policy.columns is None:
+            return
+        if not isinstance(file, ArrayFile):
+            cause = "a LIBSVM file has no names by which its features could be held back"
+            return self._refuse("columns", cause, "Give a table, or set that key to all.")
+        allowed = set(map(column_key, self._policy.columns))
+        for name in filter(None, [*file.used, file.target]):
+            if column_key(name) not in allowed:
+                self._refuse("columns", f"the study would read {quoted(name)}", _ALLOW_IT)
 
     def _allowed_columns(self, file: RawTable, setup: Setup) -> RawTable:
         if self._policy.columns is None:
@@ -110,7 +128,7 @@ class SiteScreening(Screening):
                     f"the study names the column {quoted(names[at])} by its place"
                     if is_index
                     else f"the study would read the column {quoted(names[at])}",
-                    "Ask for a study that names only allowed columns, or add it to that key.",
+                    _ALLOW_IT,
                 )
                 return file
         # A column keeps its place, with no cells, if the study knows of it anyway.
@@ -164,6 +182,7 @@ class SiteScreening(Screening):
 
     def matrix(self, train: np.ndarray) -> None:
         self._train = train
+        self._guard.check_rows(len(train))
         self._add([RowSet.of("the training rows", "all", np.ones(len(train), bool))])
 
     def table(
@@ -251,7 +270,12 @@ class SiteScreening(Screening):
                 self._refuse("min_sites", f"{cause}, which leaves it to other sites", _CHANGE_IT)
             changed[at] = np.array([*old_names, ""])[old] != np.array([*names, ""])[new]
             are_words = not any(map(is_number, names))
-            for code in np.unique(new[changed[at]]):
+            made = np.unique(new[changed[at]])
+            # Beside great round numbers, the values that stay would show in a sum's last digits.
+            if any(is_number(names[code]) for code in made if code >= 0):
+                what = f"the values that the study leaves in the column {quoted(name)}"
+                self._require_people(what, ~np.isin(new, [*made, -1]))
+            for code in made:
                 members = new == code
                 value = quoted(names[code]) if code >= 0 else "missing"
                 what = f"the rows in which the study makes the column {quoted(name)} {value}"
@@ -275,15 +299,27 @@ class SiteScreening(Screening):
         offset = offset_of(roles)
         if not len(self._train):
             return
-        amounts = {"the weight": self._weights}
-        if offset is not None and self._guard.plan.job.model.family == "gaussian":
+        family = self._guard.plan.job.model.family
+        if offset is not None and family == "gaussian":
             self._require_spread("the offset", offset, [])
-        elif offset is not None:
-            effects = np.exp(offset - offset.max()) * roles.get("weights", 1)
-            amounts["the offset's or the exposure's effect"] = effects
-        for what, values in amounts.items():
-            if values is not None and disclosure.is_dominated(values, self._people, self._few):
+        elif offset is not None and family != "poisson":
+            # A Hessian may sum only the rows whose offset is near some level in the middle.
+            bands = disclosure.bands(offset)
+            if is_small(np.array(self._people_by_cell(bands, 0)[1:-1]), self._few + 1).any():
+                self._refuse_few("an offset that is far from all others would be that of")
+        for what, values in self._amounts(self._weights, offset).items():
+            if disclosure.is_dominated(values, self._people, self._few):
                 self._refuse_few(f"nearly all {what} would be that of")
+
+    def _amounts(
+        self, weights: np.ndarray | None, offset: np.ndarray | None
+    ) -> dict[str, np.ndarray]:
+        """How much each row counts in the sums."""
+        amounts = {} if weights is None else {"the weight": weights}
+        if offset is not None and self._guard.plan.job.model.family != "gaussian":
+            effects = np.exp(offset - offset.max()) * amounts.get("the weight", 1)
+            amounts["the offset's or the exposure's effect"] = effects
+        return amounts
 
     def _sizes_of_edited(
         self, site: SiteTable, columns: Columns, finder: Finder
@@ -383,7 +419,18 @@ class SiteScreening(Screening):
                 if len(np.unique(values)) == 2:
                     self._add_condition(what, values == values[0])
                 self._require_spread(what, values, _inputs(part, variables, rows))
+            self._read += _inputs(text, variables, rows)
+        if sizes and len(rows):
+            self._require_no_difference(texts, [], [])
         return sizes
+
+    def _require_no_difference(
+        self, texts: Sequence[str], made: list[np.ndarray], given: list[np.ndarray]
+    ) -> None:
+        """Parts count too, since a sum of whole numbers keeps a small part in its decimals."""
+        made, given = [*self._parts.values(), *made], [*self._read, *given]
+        if made and self._few and disclosure.isolates(made, given, self._few):
+            self._refuse_few(f"some difference of {listed(texts)} and their parts would be about")
 
     def formula(
         self,
@@ -403,7 +450,7 @@ class SiteScreening(Screening):
         conditions = {
             part: self._parts[part] == 1 for part in compress(self._parts, are_conditions)
         }
-        self._parts = {}
+        self._parts, self._read = {}, []
         for index in np.flatnonzero(has_two & (np.array(sizes) == 0)):
             sizes[index], codes[index] = 2, values[index] == 1
         columns = dict(zip(formula.columns, formula.matrix(values).T, strict=True))
@@ -459,28 +506,56 @@ class SiteScreening(Screening):
         rows: np.ndarray,
     ) -> None:
         """Terms that are harmless alone may single someone out in a product or a difference."""
-        made, given = {}, {}
+        made, given, bases = [], {}, []
         # Knots that the study places itself may cut off a few rows.
         placed = [f.name for f in parse_formula(formula.text).factors if _has_given_knots(f)]
         for index, (factor, x) in enumerate(zip(formula.factors, values, strict=True)):
             if factor.kind != "category":
                 given[index] = _inputs(factor.expression, variables, rows)
             if factor.kind != "category" and factor.column is None:
-                made[factor.name] = [x.astype(float)]
+                made.append(factor.name)
             if factor.name in placed:
-                made[factor.name] = list(factor.basis(x))
+                made.append(factor.name)
+                bases += list(factor.basis(x))
         for term in formula.terms:
             numbers = [f for f in term.factors if formula.factors[f].kind == "number"]
             if len(numbers) > 1 and any(formula.factors[f].name in made for f in numbers):
                 product = np.prod([values[f] for f in numbers], 0)
                 inputs = [x for f in numbers for x in given[f]]
                 self._require_spread(f"the term {quoted(formula.name_of(term))}", product, inputs)
-        columns = [x for each in made.values() for x in each]
-        inputs = [np.ones(len(rows)), *(x for each in given.values() for x in each)]
-        if columns and self._few and disclosure.isolates(columns, inputs, self._few):
-            self._refuse_few(f"some difference of {listed(made)} and their columns would be about")
+        self._require_no_difference(made, bases, [x for each in given.values() for x in each])
 
-    def folds(self, fold_of: np.ndarray, folds: int) -> Steps[None]:
+    def design(self, design: Design, fold_of: np.ndarray | None) -> Steps[None]:
+        """The rows as the solver gets them, with their classes' weights, and any folds."""
+        job, kinds = self._guard.plan.job, design.family.kinds(design.labels)
+        cells = {f"a cell of {name}": cells for name, (_, cells) in self._cells.items()}
+        cells["the rows of one outcome"] = kinds
+        steps, holds = [], {}
+        if fold_of is not None:
+            steps.append(self._folds(fold_of, job.model.cv_folds))
+            folded = {name: of * job.model.cv_folds + fold_of for name, of in cells.items()}
+            cells |= {f"{name} in a fold of l2=cv": of for name, of in folded.items()}
+        self._require_shared_weight(design.response, cells)
+        # Cox's model learns nothing at a site with no event, and Table 1 sums each outcome apart.
+        if not design.family.has_independent_rows:
+            holds["the rows with an event"] = kinds.any()
+        elif job.data.where is not None:
+            holds["the cases that data.where leaves"] = kinds.any()
+            holds["the first class that data.where leaves"] = bool(design.classes) and 0 in kinds
+        yield from together(*steps, self._require_company(holds))
+
+    def _require_shared_weight(self, response: Response, cells: Mapping[str, np.ndarray]) -> None:
+        """Three people may have a great weight, and yet only one of them be ill, or a woman."""
+        rows = len(response.weights)
+        amounts = self._amounts(response.weights, response.offset) if rows else {}
+        for what, values in amounts.items():
+            sets = ((each.name, np.unpackbits(each.bits, count=rows) > 0) for each in self._sets)
+            parts = ((name, of == cell) for name, of in cells.items() for cell in np.unique(of))
+            for name, members in chain(sets, parts) if np.ptp(values) else ():
+                if disclosure.is_dwarfed_among(values, members, self._people, self._few):
+                    self._refuse_few(f"nearly all {what} in {name} would be that of")
+
+    def _folds(self, fold_of: np.ndarray, folds: int) -> Steps[None]:
         """The difference of two folds' sums is about the rows of those folds."""
         counts = {"a fold of l2=cv": self._people_by_cell(fold_of, folds)}
         for name, (size, cells) in self._cells.items():

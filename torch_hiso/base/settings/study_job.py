@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 from hydra import compose
@@ -13,7 +14,7 @@ from omegaconf import OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
 from torch_hiso.base.remarks import quoted
-from torch_hiso.base.settings.command_line import WrittenSettings, admit, escaped
+from torch_hiso.base.settings.command_line import CONFIG_DIR, WrittenSettings, admit, escaped
 from torch_hiso.base.settings.data import KEYS, Site
 from torch_hiso.base.settings.job import Faults, ModelSettings, Stopping, TrainSettings
 from torch_hiso.base.settings.keys import keys_of, no_such_key
@@ -128,6 +129,11 @@ def given_settings(settings: tuple[str, ...] | Mapping[str, Any]) -> dict[str, A
             raise InputError(f"The value of {key} could run code. Write a plain value.")
         if key == "solver" and (value == "custom" or not str(value).isidentifier()):
             raise InputError(f"{quoted(value)} could run code. Name a solver that ships with us.")
+        if key == "solver":
+            # By the files' own names, since some disks would open dsgd.yaml for DSGD.
+            shipped = {path.stem for path in Path(CONFIG_DIR, "solver").glob("*.yaml")}
+            if value not in shipped:
+                raise InputError(f"There is no solver {quoted(value)}. Leave `solver` unset.")
         if key == "solver" and value in ("dsgd", "fedavg", "choco"):
             raise InputError(
                 f"A study can't use solver={value}: a mini-batch's gradient is about a few people, "

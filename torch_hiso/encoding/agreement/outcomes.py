@@ -32,6 +32,7 @@ from torch_hiso.files.source import MAX_CLASSES
 from torch_hiso.models.families.family import Family, NullModel, Response
 
 FEW_CLASSES = 20
+_HELD_OUT = "the scores of the held-out rows of data.test_fraction"
 OTHER_FAMILIES = (
     "Set family=gaussian for a measurement, family=poisson for a count, or family=cox for a time "
     "to an event."
@@ -100,7 +101,7 @@ def _count_numbers(
     supports = [
         ("the outcome's mean", train),
         ("the outcomes above 0", above_zero),
-        ("the scores of the held-out rows", held_out),
+        (_HELD_OUT, held_out),
     ]
     counts, sums = yield from together(
         total(LABEL_COUNTS, terms, detail=f"{train:,} rows", supports=supports, rows=train),
@@ -184,7 +185,7 @@ def _label_counts(
         (f"the class {quoted(group[0])} in training", sum(trained[name] for name in group))
         for group in group_spellings(trained, setup.options.classes.spellings)
     ]
-    supports.append(("the scores of the held-out rows", len(splits[0].test)))
+    supports.append((_HELD_OUT, len(splits[0].test)))
     detail = listed(trained, 12, lambda name: f"{quoted(name)}: {trained[name]:,}")
     return total(LABEL_COUNTS, terms, detail=detail, supports=supports, rows=len(splits[0].train))
 
