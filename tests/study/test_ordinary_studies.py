@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import pytest
 from commands import admitted
 from ordinary_studies import ordinary_study
 from threaded_sites import at_sites, job_at
@@ -26,12 +27,30 @@ def refusal_of(settings, folder):
     return str(refusals[0]) if refusals else ""
 
 
-def test_at_least_95_of_100_ordinary_studies_are_allowed(data_dir, tmp_path):
+def settings_of(data_dir, study):
     paths = ",".join(str(data_dir / f"tables/heart/{name}.data") for name in HOSPITALS)
+    return admitted("data=sites", f"data.paths=[{paths}]", "device=cpu", *study)[0].job
+
+
+@pytest.mark.parametrize(
+    "study",
+    [
+        # Two Swiss women are under 50, and one Hungarian has no restecg.
+        ["formula='target ~ I(age >= 50 and sex == 1) + sex + age'"],
+        ["data.use=[age,restecg]", "data.recode={restecg:{2:1}}"],
+        ["formula='target ~ age + I(maximum(age - 55, 0))'", "class_weight=balanced"],
+        ["data.use=[age,sex]", "data.weights=thalach", "data.offset=oldpeak", "l2=cv"],
+    ],
+    ids=str,
+)
+def test_other_ordinary_work_is_allowed(data_dir, tmp_path, study):
+    assert refusal_of(settings_of(data_dir, ["data.negative=[0]", *study]), tmp_path) == ""
+
+
+def test_at_least_95_of_100_ordinary_studies_are_allowed(data_dir, tmp_path):
     refusals = []
     for seed in range(100):
-        study = ordinary_study(seed)
-        settings = admitted("data=sites", f"data.paths=[{paths}]", "device=cpu", *study)[0].job
+        settings = settings_of(data_dir, ordinary_study(seed))
         (tmp_path / str(seed)).mkdir()
         refusals.append(refusal_of(settings, tmp_path / str(seed)))
     print(f"{refusals.count('')} of 100 are allowed")

@@ -87,7 +87,10 @@ def test_only_the_allowed_columns_are_read_or_named(tmp_path):
     assert [word in sent for word in (b"ward", b"dose", b"patient")] == [True, False, False]
 
     plain = study.settings
-    for asking in ("data.use=[dose]", "data.where='dose > 1'", "data.weights=dose", "data.use=[2]"):
+    for asking in (
+        *("data.use=[dose]", "data.where='dose > 1'", "data.weights=dose", "data.use=[2]"),
+        *("data.missing={dose:[0]}", "data.by_site={south:{scale:{dose:2}}}"),
+    ):
         study.settings = [*plain, asking]
         assert "(policy.columns)" in refusal(study, allowed), asking
     study.settings = [*plain, "data.drop=[patient]"]
@@ -166,6 +169,14 @@ def test_the_ledger_outlives_a_kill_and_holds_no_row(tmp_path):
     with closing(sqlite3.connect(ledger)) as database:
         database.execute("PRAGMA user_version = 2")
     assert "Upgrade torch-hiso" in str(Rehearsal(member_of(study, "east")).own_error)
+
+
+def test_another_encoding_makes_no_new_rows_for_the_ledger(tmp_path):
+    study = small_study(tmp_path, "max_steps=0", "data.use=[age]", **PATH)
+    edited(study, lambda table, site: table.assign(id=table.index, town="Zürich"))
+    assert not any(run_in_threads(study).values())
+    study.settings += ["data.encoding=cp1252", "data.where='id > 0'"]
+    assert "policy.ledger" in refusal(study)
 
 
 def test_the_ledger_knows_the_conditions_of_earlier_studies(tmp_path):

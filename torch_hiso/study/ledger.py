@@ -61,7 +61,9 @@ def _row_digests(file: DataFile) -> np.ndarray:
     if isinstance(file, RawTable):
         digests = np.zeros(len(file.lines), np.uint64)
         for column in file.columns:
-            cells = [cell for block in column.text_blocks() for cell in cells_of(block)]
+            texts = (cell for block in column.text_blocks() for cell in cells_of(block))
+            # Or a study could make new rows of these, by setting another data.encoding.
+            cells = [text.encode("ascii", "ignore") for text in texts]
             digests += pd.util.hash_array(np.array(cells, object), categorize=False)
     else:
         matrix = file.matrix

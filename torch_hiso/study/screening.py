@@ -79,8 +79,9 @@ class SiteScreening(Screening):
         self._unnamed: dict[str, dict[str, int]] = {}
         # The values of each part of the study's expressions.
         self._parts: dict[str, np.ndarray] = {}
-        # The numeric columns that they read.
+        # The numeric columns that they read, and the parts that must not combine to isolate anyone.
         self._read: list[np.ndarray] = []
+        self._made: dict[str, np.ndarray] = {}
         # For each interaction with categories, its number of cells and each training row's.
         self._cells: dict[str, tuple[int, np.ndarray]] = {}
 
@@ -116,7 +117,10 @@ class SiteScreening(Screening):
             at for at, name in enumerate(names) if allowed.isdisjoint({column_key(name), str(at)})
         ]
         asked = [-1 if roles.target is None else roles.target, *roles.use, *roles.by_role.values()]
-        asked += [*roles.text, *roles.numeric, *where_columns(setup.options.where)]
+        asked += [*roles.text, *roles.numeric, *roles.reference]
+        asked += where_columns(setup.options.where)
+        for edits in (setup.options.edits, *(s.edits for s in self._guard.by_site.values())):
+            asked += [*edits.recode, *edits.missing, *edits.scale]
         finder = Finder(names, file.named, Remarks())
         for key in [*asked, *roles.drop]:
             at = key % len(names) if isinstance(key, int) else finder.by_name(key)
@@ -288,7 +292,7 @@ class SiteScreening(Screening):
                 if is_renamed:
                     sets.append(RowSet.of(what, "data", members))
                 else:
-                    self._add_condition(what, members)
+                    self._add_condition(what, members, new >= 0)
         # Beside a study that left them as they were, the changed cells stand alone.
         for at, members in changed.items():
             what = f"the rows in which the study changes the column {quoted(raw.names[at])}"
@@ -413,22 +417,25 @@ class SiteScreening(Screening):
             parts: dict[str, np.ndarray] = {}
             values = evaluate(text, variables, centres, parts.__setitem__)[rows]
             sizes[f"the term {quoted(text)}"] = _deviation(values)
+            self._made[text] = values
             self._parts |= {part: values[rows] for part, values in parts.items()}
             for part in parts if len(rows) else ():
                 values, what = self._parts[part], f"the expression {quoted(part)}"
                 if len(np.unique(values)) == 2:
                     self._add_condition(what, values == values[0])
+                else:
+                    self._made[part] = values
                 self._require_spread(what, values, _inputs(part, variables, rows))
             self._read += _inputs(text, variables, rows)
         if sizes and len(rows):
-            self._require_no_difference(texts, [], [])
+            self._require_no_difference([t for t in texts if t in self._made], [], [])
         return sizes
 
     def _require_no_difference(
         self, texts: Sequence[str], made: list[np.ndarray], given: list[np.ndarray]
     ) -> None:
         """Parts count too, since a sum of whole numbers keeps a small part in its decimals."""
-        made, given = [*self._parts.values(), *made], [*self._read, *given]
+        made, given = [*self._made.values(), *made], [*self._read, *given]
         if made and self._few and disclosure.isolates(made, given, self._few):
             self._refuse_few(f"some difference of {listed(texts)} and their parts would be about")
 
@@ -450,7 +457,7 @@ class SiteScreening(Screening):
         conditions = {
             part: self._parts[part] == 1 for part in compress(self._parts, are_conditions)
         }
-        self._parts, self._read = {}, []
+        self._parts, self._made, self._read = {}, {}, []
         for index in np.flatnonzero(has_two & (np.array(sizes) == 0)):
             sizes[index], codes[index] = 2, values[index] == 1
         columns = dict(zip(formula.columns, formula.matrix(values).T, strict=True))
@@ -530,17 +537,18 @@ class SiteScreening(Screening):
         job, kinds = self._guard.plan.job, design.family.kinds(design.labels)
         cells = {f"a cell of {name}": cells for name, (_, cells) in self._cells.items()}
         cells["the rows of one outcome"] = kinds
-        steps, holds = [], {}
+        steps = []
         if fold_of is not None:
             steps.append(self._folds(fold_of, job.model.cv_folds))
             folded = {name: of * job.model.cv_folds + fold_of for name, of in cells.items()}
             cells |= {f"{name} in a fold of l2=cv": of for name, of in folded.items()}
         self._require_shared_weight(design.response, cells)
         # Cox's model learns nothing at a site with no event, and Table 1 sums each outcome apart.
+        holds: dict[str, float] = {}
         if not design.family.has_independent_rows:
-            holds["the rows with an event"] = kinds.any()
+            holds["the rows with an event"] = bool(kinds.any())
         elif job.data.where is not None:
-            holds["the cases that data.where leaves"] = kinds.any()
+            holds["the cases that data.where leaves"] = bool(kinds.any())
             holds["the first class that data.where leaves"] = bool(design.classes) and 0 in kinds
         yield from together(*steps, self._require_company(holds))
 
@@ -595,8 +603,10 @@ class SiteScreening(Screening):
                 top = np.flatnonzero(sites)[-1]
                 self._guard.check_company(what, int(sites[max(0, top - _NEAR_SIZES) :].sum()))
 
-    def _add_condition(self, what: str, members: np.ndarray) -> None:
-        sides = members, ~members
+    def _add_condition(
+        self, what: str, members: np.ndarray, filled: np.ndarray | bool = True
+    ) -> None:
+        sides = members, ~members & filled
         for side in sides:
             self._require_people(f"one side of {what}", side)
         self._add([RowSet.of(what, "study", side) for side in sides])
