@@ -1,5 +1,6 @@
 """What stays at a site though no question singles anyone out, and the ledger."""
 
+import json
 import sqlite3
 import stat
 from contextlib import closing
@@ -13,6 +14,7 @@ from local_studies import NAMES, QUIET, RING, hospital_files, killed_at, small_s
 from threaded_sites import Wires, member_of, run_in_threads
 
 from torch_hiso.errors import InputError
+from torch_hiso.exchange.catalogue import CATALOGUE
 from torch_hiso.run.storage.model_file import load_model
 from torch_hiso.study.dry_run import Rehearsal
 from torch_hiso.study.run_folder import open_journal
@@ -51,6 +53,19 @@ def test_patients_names_never_leave(tmp_path, rows_each, capsys):
     assert all(f"'east Quennell {index}'" in shown for index in range(80 // rows_each))
     assert all(run_in_threads(study, wires=wires).values())
     assert wires.sent == []
+
+
+def test_the_dry_run_lists_what_only_another_sites_file_calls_for(tmp_path, capsys):
+    def counted(table, site):
+        return table.assign(trials=4, ill=table.ill / (1 if site == "east" else 2))
+
+    study, wires = edited(small_study(tmp_path, "data.weights=trials", **PATH), counted), Wires()
+    assert dry_run(study) == 0
+    shown = " ".join(capsys.readouterr().out.split())
+    assert not any(run_in_threads(study, wires=wires).values())
+    sent = {name for _, _, note, _ in wires.sent for name in json.loads(note)["messages"]}
+    assert "outcome_sums" in sent
+    assert [name for name in sent if CATALOGUE[name].what not in shown] == []
 
 
 def test_a_cluster_counts_as_one_person(tmp_path):

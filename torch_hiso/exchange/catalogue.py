@@ -400,7 +400,10 @@ SUMS_OF_SOLVERS = {
         "cost, gradient and Hessian diagonal; and two that are not linear in the rows, the inverse "
         "Hessian times a common vector and, once, its pivots to a factor of two"
     ),
-    "dhiso": "or less often, the logarithm of the Hessian's determinant",
+    "dhiso": (
+        "or less often, the logarithm of the Hessian's determinant; with l2=cv also each fit's "
+        "first gradient and last point"
+    ),
     "tree_lbfgs": "cost and gradient",
     "tree_newton": "cost, gradient and Hessian",
 }
