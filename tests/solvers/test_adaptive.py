@@ -71,6 +71,13 @@ def test_large_features_and_fewer_rows_than_unknowns():
     assert fit(*setup(X, y, **options), SOLVER, max_steps=600).status == "converged"
 
 
+def test_agents_with_three_rows_of_one_class_do_not_drift_away():
+    # Most directions lose their curvature here, so the level must be free to follow them.
+    X, y, options = random_job(285)
+    solution = fit(*setup(X, y, **options), SOLVER, max_steps=1024)
+    assert distance(solution.x, careful_optimum(X, y, options["l2"])) < 1
+
+
 def test_the_classifier_takes_it():
     X, y = bundled("wine")
     model = HISOClassifier(solver="dhiso_adaptive").fit(X, y)

@@ -147,9 +147,10 @@ _ULPS = 64
 _FILL = 0.1
 # A pivot is rounding alone below this many times √eps of its diagonal.
 _SINGULAR = 30
-# The least level, as a share of a typical column's. One direction that collapses, as a far-out
+# The least level, as a share of a typical pivot's. One direction that collapses, as a far-out
 # row's does, would take the level along, and so inflate the model and the gains that it enters.
 _LEAST_LEVEL = 0.03
+_MOST_LOSS = 1e4
 
 
 def start(schedule: Schedule, curvature: Curvature) -> State:
@@ -201,6 +202,17 @@ def collinear_filling(curvature: Curvature, agents: int) -> Tensor | float:
     return _FILL * own * (found[:, 0] < _SINGULAR * torch.finfo(own.dtype).eps ** 0.5 * own)
 
 
+def _memory_roots(memory: float, first: Curvature, curvature: Curvature) -> Tensor:
+    """[n, c, 1]: the root of the share of each column of the `first` Hessian that a model keeps.
+
+    One far-out row can make 10¹⁴ times the curvature that its column has later. So no column counts
+    as having lost much more than a typical one.
+    """
+    losses = positive(first.diagonal().each()) / positive(curvature.diagonal().each())
+    most = _MOST_LOSS * losses.median(1, keepdim=True).values
+    return (memory * (most / losses).clamp(max=1)).sqrt()[..., None]
+
+
 def refresh(
     schedule: Schedule,
     state: State,
@@ -211,26 +223,26 @@ def refresh(
 ) -> None:
     """Set each level from the Hessian, and queue `count` [n] corrections, which is at `most`."""
     diagonal, step, first = state["diagonal"], state["steps"], state["_first"]
-    memory = schedule.memory(step)
+    roots = _memory_roots(schedule.memory(step), first, curvature)
     draws = noise(diagonal, step, schedule.width + schedule.queue, schedule.columns)
     solve: Operator
     if schedule.is_matrix:
         floor = _ULPS * torch.finfo(diagonal.dtype).eps * diagonal * state["level"] + filling
         if "_first_matrices" not in state:
             state["_first_matrices"] = first.matrices()
-        remembered = memory * state["_first_matrices"].to(diagonal)
+        remembered = roots * state["_first_matrices"] * roots.mT
         matrices = shifted(remembered + curvature.matrices(), floor)
         factor, own = Cholesky(matrices), Cholesky(state["model"])
         hessian = Matrices(matrices.matmul, factor.solve_each)
         model = Matrices(state["model"].matmul, own.solve_each)
         solve, probe = own.solve_each, own.colour(draws[: schedule.width])
         level = ((factor.log_det() - own.log_det()) / schedule.width).exp()[:, None]
-        typical = (matrices.diagonal(dim1=1, dim2=2) / diagonal).median(1, keepdim=True).values
+        typical = (factor.squared_pivots() / diagonal).median(1, keepdim=True).values
         level = level.maximum(_LEAST_LEVEL * typical)
     else:
 
         def times(v: Tensor) -> Tensor:
-            product = curvature.times_columns(v).add(first.times_columns(v), alpha=memory)
+            product = curvature.times_columns(v).addcmul(roots, first.times_columns(roots * v))
             return product.addcmul_(filling[..., None], v)
 
         hessian = Matrices(times, None)
@@ -247,7 +259,7 @@ def refresh(
         product = curvature.times(v.flatten(1)).view_as(v).addcmul(filling[..., None], v)
         if schedule.is_matrix:
             return product.baddbmm_(remembered, v)
-        return product.add_(first.times(v.flatten(1)).view_as(v), alpha=memory)
+        return product.addcmul_(roots, first.times((roots * v).flatten(1)).view_as(v))
 
     # Merging the classes hides how little curvature most directions have.
     steps = _STEPS_IF_SHARED if schedule.is_matrix else _LANCZOS_STEPS
@@ -259,9 +271,9 @@ def refresh(
         vectors, ratios = worst_directions(levelled, model, diagonal, most, step)
     weights, sent = ratios - 1 if schedule.is_matrix else (ratios - 1).relu(), vectors
     if schedule.is_rounded:
-        roots = diagonal.sqrt()[:, None]
-        sent, scales = rounding.encoded(vectors / roots, torch.int16)
-        vectors = rounding.decoded(sent, roots)
+        units = diagonal.sqrt()[:, None]
+        sent, scales = rounding.encoded(vectors / units, torch.int16)
+        vectors = rounding.decoded(sent, units)
         if schedule.is_matrix:
             weights = _keeping_definite(weights, own.whiten(vectors.mT * scales.mT))
         weights = weights * scales[..., 0].square()

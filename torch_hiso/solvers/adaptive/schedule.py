@@ -15,7 +15,7 @@ _LONGEST_GAP = 16
 _RING_OF_TEN = 3.24
 _HALF_LIFE, _PATIENCE = 2.5, 40
 _SETTLING = 20
-_MEMORY, _REMEMBERED, _FORGOTTEN = 1e-4, 30, 100
+_MEMORY, _REMEMBERED = 1e-4, 30
 
 
 @dataclass(frozen=True)
@@ -91,11 +91,10 @@ class Schedule:
         """The share of the first Hessian that a model keeps.
 
         Without it, agents that fit their few rows perfectly take the gains down to nothing before
-        they agree. It fades, since it may dwarf the true curvature of large features,
-        and then far faster, since one far-out row can make 10¹⁴ times what remains of it.
+        they agree. It fades, since it may dwarf the true curvature of large features.
         """
         age = (step + 1) * self.delivery / self.slow
-        return _MEMORY * min(1, _REMEMBERED / age) ** 2 * min(1, _FORGOTTEN / age) ** 8
+        return _MEMORY * min(1, _REMEMBERED / age) ** 2
 
     def boost_pace(self, gap: int) -> float:
         """The rate at which boosts change: slower if they take effect only every `gap` steps."""
