@@ -5,14 +5,17 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
-from commands import train_here, weights_of
+from commands import command_here, train_here, weights_of
 from oracles import model_distance, pooled_fit
 from sklearn.datasets import load_svmlight_file
+from statsmodels.duration.hazard_regression import PHReg
 
 STORED = Path(__file__).parents[1] / "stored"
 LIBSVM = ["data=file", "data.path=rows.libsvm", "agents=3"]
 TABLE = ["data=file", "data.path=plain-rules/rows.csv", "agents=2", "data.standardize=false"]
+SITES = ["data=sites", "data.paths=[plain-rules/a.csv,plain-rules/b.csv]", "data.standardize=false"]
 ROWS = pd.read_csv(STORED / "plain-rules/rows.csv")
 
 
@@ -65,6 +68,47 @@ def test_shares_beside_their_trials_stay_classes(resumed, tmp_path):
     job = ["data.target=share", "data.weights=trials", "data.use=[age]"]
     resumed("plain-rules/shares", *TABLE, *job)
     assert_pooled(tmp_path, ROWS[["age"]], ROWS.share * 2, sample_weight=ROWS.trials)
+
+
+@pytest.mark.parametrize(
+    ("name", "terms", "columns"),
+    [
+        ("logical", "age:smoker", [ROWS.age * ROWS.smoker]),
+        ("threshold", "age + I(dose > 0.3)", [ROWS.age, ROWS.dose > 0.3]),
+    ],
+)
+def test_a_formula_keeps_its_columns(resumed, tmp_path, name, terms, columns):
+    resumed(f"plain-rules/{name}", *TABLE, f"formula='ill ~ {terms}'")
+    X = np.transpose(columns)
+    assert_pooled(tmp_path, X, ROWS.ill)
+    keys = f"model='{tmp_path}/model.npz'", TABLE[1], f"output='{tmp_path}/out.csv'"
+    assert command_here("torch_hiso.predict", *keys) == 0
+    expected = pooled_fit(X, ROWS.ill).predict_proba(X)[:, 1]
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "out.csv")["1"], expected, atol=1e-5)
+
+
+def test_a_filter_keeps_its_rows(resumed, tmp_path):
+    where = """data.where='dose > 0.1 and zip == "42"'"""
+    resumed("plain-rules/filter", *TABLE, "data.use=[age]", "data.target=ill", where)
+    kept = ROWS.query("dose > 0.1 and zip == 42")
+    assert_pooled(tmp_path, kept[["age"]], kept.ill)
+
+
+def test_sites_keep_a_nearly_empty_column(resumed, tmp_path):
+    resumed("plain-rules/thin", *SITES, "data.target=ill")
+    assert_pooled(tmp_path, ROWS[["age", "thin"]].fillna(ROWS.thin.mean()), ROWS.ill)
+
+
+def test_sites_keep_a_splines_bounds(resumed, tmp_path):
+    resumed("plain-rules/spline", *SITES, "formula='ill ~ bs(age, df=4)'")
+    assert_pooled(tmp_path, patsy.dmatrix("bs(age, df=4) - 1", ROWS), ROWS.ill)
+
+
+def test_cox_keeps_its_events_and_times(resumed, tmp_path):
+    job = ["family=cox", "data.time=time", "data.target=state", "data.negative=[alive]"]
+    resumed("plain-rules/cox", *TABLE[:2], *job, "data.use=[age]", "l2=0")
+    pooled = PHReg(ROWS.time, ROWS[["age"]], ROWS.state != "alive", ties="efron").fit()
+    np.testing.assert_allclose(weights_of(tmp_path)[0][0], pooled.params, rtol=1e-5)
 
 
 def test_any_data_may_keep_its_incomplete_rows(tmp_path):

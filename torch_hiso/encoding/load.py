@@ -188,8 +188,8 @@ class _Loader:
         return files, own_formats
 
     def _as_resumed(self, hint: Hint) -> Hint:
-        is_plain = self._options.plain_types
-        return replace(hint, plain_types=is_plain, plain_rows=is_plain)
+        is_plain, rules = self._options.plain_types, self._options.plain_rules
+        return replace(hint, plain_types=is_plain, plain_rows=is_plain, plain_rules=rules)
 
     def _agree_formats(self, own: list[str]) -> Steps[None]:
         options = self._options

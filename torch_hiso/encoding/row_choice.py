@@ -54,19 +54,20 @@ def rows_where(
     where, place_of, rules = str(options.where), {}, {}
     compared = list(compared_values(parse_expression(where)))
     codes = {finder.by_name(n) for n, x in compared if isinstance(x, str) and is_number(x)}
+    is_exact = not options.plain_rules
     for name in where_columns(options.where):
         index = finder.find(name, "where")
         if (at := positions[index]) < 0:
             raise InputError(f"{file.source.path} lacks {quoted(name)}, which data.where needs.")
         is_text = index in map(finder.by_name, options.columns.text)
         # A code in quotes is compared as it is written, so 250.10 is not "250.1".
-        is_text |= index in codes and file.columns[at].numbers is None
+        is_text |= is_exact and index in codes and file.columns[at].numbers is None
         times = () if is_text else ("date", "time")
         rules[at] = cell_rules(finder.names[index], layers, verbatim=is_text, times=times)
         place_of[name] = at
     table, spellings = read_cells(file, rules), options.classes.spellings
     cells = {name: (at, own_cells(table, at, spellings)) for name, at in place_of.items()}
-    variables = TableVariables(table, cells.__getitem__, are_codes_exact=True)
+    variables = TableVariables(table, cells.__getitem__, is_exact, are_codes_exact=is_exact)
     with blamed_on("data.where"):
         variables.check_comparisons(where)
         holds = evaluate(where, variables, {})

@@ -39,6 +39,7 @@ class Hint:
     # These two read a file as the releases did whose checkpoints have no `plain_types`.
     plain_types: bool = False  # no declared order, categories, durations or weights are followed
     plain_rows: bool = False  # numbers of columns, and footers other than totals, are data
+    plain_rules: bool = False  # for a checkpoint without that key: no allowance for round-off
 
 
 @dataclass(frozen=True)

@@ -39,7 +39,8 @@ def agree_formula(
     setup: Setup,
 ) -> Steps[tuple[TableLayout, Scaling]]:
     """The layout with its formula, and the scaling of the formula's columns."""
-    written = yield from _with_logicals(written, sites, layout, columns)
+    if not setup.options.plain_rules:
+        written = yield from _with_logicals(written, sites, layout, columns)
     factors = _with_categories(written, layout, columns, setup)
     held = [(table_variables(s.table, s.positions, layout), s.train) for s in sites]
     first, train = held[0]
@@ -63,7 +64,8 @@ def agree_formula(
             factors[index] = factor
 
     terms = coded_terms(factors, written.terms)
-    formula = Formula(written.text, written.outcome, tuple(factors), terms, centres)
+    rounds = first.float32_thresholds
+    formula = Formula(written.text, written.outcome, tuple(factors), terms, centres, rounds)
     if empty := [formula.name_of(term) for term in terms if not term.columns]:
         fault = f"{listed(empty)} has only one category in the rows that are used"
         if not formula.columns:
@@ -210,7 +212,8 @@ def _agree_knots(
 
 def _hides_extremes(setup: Setup) -> bool:
     """Whether the rows are in several files, so that no one person's value may reach the model."""
-    return len(setup.options.paths) > 1 and setup.options.site is None
+    options = setup.options
+    return len(options.paths) > 1 and options.site is None and not options.plain_rules
 
 
 def _quantiles(spline: Factor, rows: int, setup: Setup) -> np.ndarray:

@@ -281,7 +281,7 @@ def _choose_role(name: str, profile: _Profile, chosen: str | None, setup: Setup)
         notice("empty", "is empty in the training rows, and is left out.")
         return "ignored"
     # The model would hold their mean, which may be one person's value.
-    if cells < setup.exchange.min_count:
+    if cells < setup.exchange.min_count and not setup.options.plain_rules:
         notice("nearly empty", f"has {setup.shown(cells)} values, and is left out.")
         return "ignored"
     if chosen == "numeric" or (chosen is None and profile.is_numeric()):

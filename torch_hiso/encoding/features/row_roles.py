@@ -11,7 +11,7 @@ from torch_hiso.encoding.features.layout import is_gap
 from torch_hiso.errors import InputError
 from torch_hiso.files.cells.numbers import PLAIN_NUMBER
 from torch_hiso.files.cells.raw_table import RawLabels
-from torch_hiso.files.cells.spelling import spelling_key, value_name
+from torch_hiso.files.cells.spelling import find_value, spelling_key, value_name
 from torch_hiso.files.cells.table import Table
 from torch_hiso.files.cells.times import find_dates, read_durations
 from torch_hiso.files.source import MAX_MAGNITUDE
@@ -96,7 +96,8 @@ def read_roles(table: Table, positions: Mapping[str, int]) -> Roles:
         if key in _NOT_NEGATIVE:
             rule = f"{_NOT_NEGATIVE[key]} can't be negative. {_REMEDY}"
             _refuse(table, position, roles[key] < 0, rule)
-    roles = with_ties(roles)
+    if not table.source.hint.plain_rules:
+        roles = with_ties(roles)
     if {"time", "entry"} <= roles.keys():
         rule = "data.time is in another unit. Write both in one"
         _refuse(table, positions["entry"], (roles["entry"] > 0) & (len(units) > 1), rule)
@@ -113,7 +114,11 @@ def read_outcomes(
 ) -> np.ndarray:
     """[R], with NaN where there is none. Any `negative` labels are 0, and then all others are 1."""
     if negative:
-        return label_numbers(table.labels(position), table.source.path, family, negative)
+        labels = table.labels(position)
+        if table.source.hint.plain_rules:  # each took only its nearest spelling
+            zeros = [find_value(labels.names, label) for label in negative]
+            return np.where(labels.codes < 0, np.nan, ~np.isin(labels.codes, zeros))
+        return label_numbers(labels, table.source.path, family, negative)
     rule = f"with family={family.name} {family.demand}. {family.remedy}"
     values = _numbers(table, position, rule)
     _refuse(table, position, family.is_invalid(values), rule)

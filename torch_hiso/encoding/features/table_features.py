@@ -85,7 +85,10 @@ def table_variables(table: Table, positions: list[int], layout: TableLayout) -> 
             return at, (field.categories, category_indices(table.columns[at], field))
         return at, np.nan_to_num(table.numbers(at), nan=field.fill)
 
-    return TableVariables(table, read, not layout.formula or layout.formula.float32_thresholds)
+    rounds = not table.source.hint.plain_rules
+    return TableVariables(
+        table, read, layout.formula.float32_thresholds if layout.formula else rounds
+    )
 
 
 def _by_formula(formula: Formula, variables: TableVariables, rows: np.ndarray) -> np.ndarray:

@@ -114,6 +114,8 @@ class TableVariables:
 
     def check_comparisons(self, expression: str) -> None:
         """Refuse a date that is compared with a number, or a number with a code in quotes."""
+        if self.table.source.hint.plain_rules:
+            return
         for name, value in compared_values(parse_expression(expression)):
             position, cells = self.read(name)
             column = self.table.columns[position]
@@ -169,7 +171,7 @@ def merged_categories(column: Column, spellings: str | None) -> Categories:
 def one_column(table: Table, position: int) -> TableVariables:
     """For an outcome's expression, in which every name means the column at `position`."""
     cells = own_cells(table, position, None)
-    return TableVariables(table, lambda _: (position, cells))
+    return TableVariables(table, lambda _: (position, cells), not table.source.hint.plain_rules)
 
 
 def with_outcome(table: Table, position: int, outcome: str | None) -> Table:
