@@ -87,8 +87,8 @@ class Findings:
         if likelihood.errors == "model" and likelihood.overdispersion:
             return (
                 f"The counts are overdispersed: their variance is {likelihood.overdispersion:.3g} "
-                "times the model's. The ratios still hold, but errors=model are too small. Leave "
-                "errors unset, or set errors=robust."
+                "times the model's. The ratios still hold, but the model's errors are too small. "
+                "Leave errors unset, or set errors=robust."
             )
         if 0 < likelihood.clusters < _FEW_CLUSTERS:
             return (

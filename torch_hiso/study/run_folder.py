@@ -110,7 +110,7 @@ def open_journal(member: Membership) -> Journal:
     identity = _identity(member)
     if not journal.has_sent():
         if site.resume is not None:
-            print(f"{site.resume} shows that nothing was sent, so this site starts afresh.")
+            print(f"{site.resume} has no message to go on from, so this site starts afresh.")
         if journal.fact("identity") != identity:
             journal.clear()
             journal.note("identity", identity)
