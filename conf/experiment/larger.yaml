@@ -1,7 +1,7 @@
 # @package _global_
 # The three forms of DHISO on larger problems: digits, MNIST, and 20,000 Gaussian rows.
 log_distance: true
-max_steps: 600
+max_steps: 1000
 
 hydra:
   mode: MULTIRUN
